@@ -1,0 +1,86 @@
+cmake_minimum_required(VERSION 3.18...4.0)
+project(a2lh LANGUAGES CXX)
+
+option(A2LH_STRICT "Treat warnings as errors" OFF)
+set(A2LH_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+# Link-time optimisation could move wide instructions into baseline code.
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
+set(CMAKE_COMPILE_WARNING_AS_ERROR ${A2LH_STRICT})
+
+if(MSVC)
+  add_compile_options(/W3 /permissive-)
+  set(avx2_flags /arch:AVX2)
+  set(avx512_flags /arch:AVX512)
+else()
+  # Without trapping maths the compiler may vectorise a clamp. Results stay the same.
+  add_compile_options(-Wall -Wextra -Wpedantic -fno-trapping-math)
+  set(avx2_flags -mavx2 -mfma -mpopcnt)
+  set(avx512_flags ${avx2_flags} -mavx512f)
+endif()
+if(A2LH_SANITIZE)
+  add_compile_options(-fsanitize=${A2LH_SANITIZE} -fno-sanitize-recover=all -g)
+  add_link_options(-fsanitize=${A2LH_SANITIZE})
+endif()
+
+add_library(kernels STATIC
+  cpp/common/parallel.cpp
+  cpp/common/simd.cpp
+  cpp/hamming/kernel.cpp
+  cpp/hamming/kernel_scalar.cpp
+  cpp/hamming/planes.cpp
+  cpp/hamming/repeats.cpp
+  cpp/hamming/scanner.cpp
+  cpp/hamming/search.cpp
+  cpp/metrics/ranking.cpp
+  cpp/metrics/smooth_precision.cpp
+  cpp/rbf/features.cpp
+  cpp/rbf/gaussian_baseline.cpp
+  cpp/similarity/similarity.cpp)
+target_include_directories(kernels PUBLIC cpp)
+find_package(Threads REQUIRED)
+target_link_libraries(kernels PUBLIC Threads::Threads)
+
+# Ask the compiler, not the host: they differ in a cross build.
+include(CheckCXXSourceCompiles)
+function(check_target result condition)
+  check_cxx_source_compiles("#if !(${condition})\n#error\n#endif\nint main() {}" ${result})
+endfunction()
+check_target(A2LH_X86 "defined(__x86_64__) || defined(_M_X64)")
+check_target(A2LH_NEON "defined(__aarch64__) || defined(_M_ARM64)")
+if(A2LH_X86)
+  target_compile_definitions(kernels PRIVATE A2LH_X86)
+  foreach(level avx2 avx512)
+    set(sources cpp/hamming/kernel_${level}.cpp cpp/rbf/gaussian_${level}.cpp)
+    target_sources(kernels PRIVATE ${sources})
+    set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS "${${level}_flags}")
+  endforeach()
+elseif(A2LH_NEON)
+  target_compile_definitions(kernels PRIVATE A2LH_NEON)
+  target_sources(kernels PRIVATE cpp/hamming/kernel_neon.cpp)
+endif()
+
+if(SKBUILD)
+  set(PYBIND11_FINDPYTHON ON)
+  find_package(pybind11 CONFIG REQUIRED)
+  pybind11_add_module(_core
+    cpp/bindings/arrays.cpp
+    cpp/bindings/blas.cpp
+    cpp/bindings/hamming.cpp
+    cpp/bindings/metrics.cpp
+    cpp/bindings/module.cpp
+    cpp/bindings/rbf.cpp
+    cpp/bindings/simd.cpp
+    cpp/bindings/similarity.cpp)
+  target_link_libraries(_core PRIVATE kernels)
+  install(TARGETS _core DESTINATION a2lh)
+else()
+  add_executable(kernel_tests cpp/tests/kernel_tests.cpp)
+  target_link_libraries(kernel_tests PRIVATE kernels)
+endif()

@@ -1,0 +1,74 @@
+// From NumPy and SciPy objects to the kernels' views. The kernels trust their input, so every
+// shape and index is checked here.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include "common/parallel.hpp"
+#include "common/views.hpp"
+
+namespace a2lh::bindings {
+
+namespace py = pybind11;
+
+// An array of another layout, or of a type that converts without loss, is copied.
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+// Raises ValueError unless the condition holds.
+void require(bool condition, const char* message);
+
+template <class T>
+const T* aligned_data(const Array<T>& array) {
+  const void* data = array.py::array::data();
+  require(reinterpret_cast<std::uintptr_t>(data) % alignof(T) == 0, "an array is not aligned");
+  return static_cast<const T*>(data);
+}
+
+template <class T>
+Matrix<const T> matrix(const Array<T>& array) {
+  require(array.ndim() == 2, "expected a matrix");
+  return {aligned_data(array), array.shape(0), array.shape(1)};
+}
+
+template <class T>
+const T* vector(const Array<T>& array, Size size) {
+  require(array.ndim() == 1 && array.size() == size, "a vector has the wrong length");
+  return aligned_data(array);
+}
+
+// A new matrix for a kernel to fill.
+template <class T>
+struct Output {
+  Output(Size rows, Size cols) : array({rows, cols}), view{array.mutable_data(), rows, cols} {}
+
+  Array<T> array;
+  Matrix<T> view;
+};
+
+// A SciPy CSR matrix, with the arrays that keep its view alive.
+class Csr {
+ public:
+  explicit Csr(py::handle matrix);
+  [[nodiscard]] Sparse view() const { return view_; }
+
+ private:
+  Array<Size> offsets_;
+  Array<Size> columns_;
+  py::array_t<float, py::array::c_style | py::array::forcecast> values_;
+  Sparse view_;
+};
+
+// Calls work(workers) without the GIL. Ctrl-C stops it.
+template <class Work>
+void run_released(Size n_threads, const Work& work) {
+  Workers workers(n_threads, [] {
+    const py::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  });
+  const py::gil_scoped_release released;
+  work(workers);
+}
+
+}  // namespace a2lh::bindings

@@ -1,0 +1,10 @@
+#include "bindings/topics.hpp"
+
+PYBIND11_MODULE(_core, module) {
+  module.doc() = "The native kernels of a2lh. Private: see _core.pyi.";
+  a2lh::bindings::register_simd(module);
+  a2lh::bindings::register_hamming(module);
+  a2lh::bindings::register_rbf(module);
+  a2lh::bindings::register_similarity(module);
+  a2lh::bindings::register_metrics(module);
+}

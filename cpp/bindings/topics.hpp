@@ -1,0 +1,13 @@
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+namespace a2lh::bindings {
+
+void register_simd(pybind11::module_& module);
+void register_hamming(pybind11::module_& module);
+void register_rbf(pybind11::module_& module);
+void register_similarity(pybind11::module_& module);
+void register_metrics(pybind11::module_& module);
+
+}  // namespace a2lh::bindings

@@ -1,0 +1,68 @@
+// The contract between the search and the kernels built for each instruction set.
+//
+// Codes are stored as bit planes: a block holds 512 items, and its plane j holds bit j of each.
+// A kernel then counts the bits of a whole vector of items at once, with carry-save adders.
+//
+// This header holds data only. An inline function here would be compiled with AVX-512 too, and
+// the linker could hand that copy to a CPU without it.
+#pragma once
+
+#include <cstdint>
+
+namespace a2lh::hamming {
+
+constexpr std::int64_t kBlockItems = 512;
+constexpr std::int64_t kPlaneWords = kBlockItems / 64;
+constexpr std::int64_t kMaxBits = std::int64_t{1} << 20;
+constexpr int kMaxDigits = 21;
+constexpr std::int64_t kMaxTileBlocks = 16;
+
+// A query, as a kernel sees it. For each item, the kernel computes
+//     score = (zeros in the item's code) + 2 * (ones among the listed planes)
+// and reports the item if (score >= threshold) differs from `flip`.
+struct Probe {
+  const std::uint32_t* planes;  // Offsets in words from the start of a block.
+  std::int64_t n_planes;
+  std::uint64_t flip;                            // No bit or every bit.
+  std::uint64_t threshold_inverted[kMaxDigits];  // Each binary digit, negated, in every bit.
+};
+
+// A few blocks: as many as stay in cache while every probe visits them.
+struct Tile {
+  const std::uint64_t* blocks;
+  const std::uint64_t* eligible;  // One bit an item, or null for all.
+  std::int64_t n_blocks;
+  std::int64_t n_bits;
+  int n_digits;  // Enough to hold any score.
+};
+
+// One vector of items, of which at least one is to be reported.
+struct Hits {
+  std::int64_t probe;
+  std::int64_t first_item;  // Counted from the start of the tile.
+  std::int64_t n_words;
+  std::uint64_t mask[kPlaneWords];
+  std::uint64_t score[kMaxDigits][kPlaneWords];  // As planes, the lowest digit first.
+};
+
+// Receives each probe's hits in the order of the items. It may tighten that probe's threshold.
+using Report = void (*)(void* context, const Hits& hits);
+
+struct Kernel {
+  // Returns the width in bits of the vectors that it used.
+  int (*scan)(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
+              void* context);
+  // Distances from one query to codes that are packed row by row.
+  void (*distances)(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_codes,
+                    std::int64_t n_words, std::int32_t* out);
+};
+
+Kernel scalar_kernel();
+Kernel avx2_kernel();
+Kernel avx512_kernel();
+Kernel neon_kernel();
+
+// The kernel of `active_simd()`.
+Kernel active_kernel();
+
+}  // namespace a2lh::hamming

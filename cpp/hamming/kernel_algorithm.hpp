@@ -1,0 +1,170 @@
+// The one Hamming algorithm, over any vector type.
+//
+// Each instruction set instantiates it with a `Vec` from its own unnamed namespace, which keeps
+// every instance private to that file. `Vec` gives:
+//     kWords, load, splat, store, any, prefetch, popcount, operator&, operator^,
+//     majority(a, b, c), and add(sum, a, b), which adds two bits into `sum` and returns the carry.
+#pragma once
+
+#include "hamming/kernel.hpp"
+
+// The counter's digits stay in registers only if every step on them is inlined.
+#ifdef _MSC_VER
+#define A2LH_INLINE __forceinline
+#else
+#define A2LH_INLINE [[gnu::always_inline]] inline
+#endif
+
+namespace a2lh::hamming {
+
+// One binary number for each bit position of a vector: a Harley-Seal population count.
+template <class Vec, int kDigits>
+struct Counter {
+  Vec digit[kDigits];
+
+  // Adds plane(0) ... plane(count - 1), each with the weight 2^kLow.
+  template <int kLow, class Plane>
+  A2LH_INLINE void add_planes(const Plane& plane, std::int64_t count) {
+    std::int64_t next = 0;
+    for (; next + 16 <= count; next += 16) ripple<kLow + 4>(reduce<kLow, 4>(plane, next));
+    if (next == count) return;
+    // The remainder joins one carry chain, a power of two at each digit.
+    Vec carry = Vec::splat(0);
+    carry = absorb<kLow, 0>(carry, plane, count, next);
+    carry = absorb<kLow, 1>(carry, plane, count, next);
+    carry = absorb<kLow, 2>(carry, plane, count, next);
+    carry = absorb<kLow, 3>(carry, plane, count, next);
+    ripple<kLow + 4>(carry);
+  }
+
+ private:
+  // Adds 2^kLevel planes into the digits below kLow + kLevel, and returns what carries out.
+  template <int kLow, int kLevel, class Plane>
+  A2LH_INLINE Vec reduce(const Plane& plane, std::int64_t first) {
+    if constexpr (kLevel == 0) {
+      return plane(first);
+    } else {
+      const Vec a = reduce<kLow, kLevel - 1>(plane, first);
+      const Vec b = reduce<kLow, kLevel - 1>(plane, first + (1 << (kLevel - 1)));
+      return Vec::add(digit[kLow + kLevel - 1], a, b);
+    }
+  }
+
+  template <int kLow, int kLevel, class Plane>
+  A2LH_INLINE Vec absorb(Vec carry, const Plane& plane, std::int64_t count, std::int64_t& next) {
+    if ((count & (1 << kLevel)) == 0) return half_add(digit[kLow + kLevel], carry);
+    const Vec more = reduce<kLow, kLevel>(plane, next);
+    next += 1 << kLevel;
+    return Vec::add(digit[kLow + kLevel], carry, more);
+  }
+
+  template <int kFrom>
+  A2LH_INLINE void ripple([[maybe_unused]] Vec carry) {
+    if constexpr (kFrom < kDigits) ripple<kFrom + 1>(half_add(digit[kFrom], carry));
+  }
+
+  A2LH_INLINE static Vec half_add(Vec& sum, Vec a) {
+    const Vec carry = sum & a;
+    sum = sum ^ a;
+    return carry;
+  }
+};
+
+// The zeros in each code of one vector of items. Every probe of the tile starts from this count.
+template <class Vec, int kDigits>
+A2LH_INLINE Counter<Vec, kDigits> count_zeros(const std::uint64_t* items, std::int64_t n_bits) {
+  // In two's complement, n_bits - ones = ~(~n_bits + ones).
+  Counter<Vec, kDigits> counter;
+  for (int d = 0; d < kDigits; ++d) counter.digit[d] = Vec::splat(((n_bits >> d) & 1) - 1);
+  const auto plane = [items](std::int64_t i) {
+    // The hardware's prefetcher stops at every page, and a block of 64-bit codes is one page.
+    constexpr std::uintptr_t kBytesAhead = 8192;
+    const std::uint64_t* words = items + i * kPlaneWords;
+    Vec::prefetch(reinterpret_cast<std::uintptr_t>(words) + kBytesAhead);
+    return Vec::load(words);
+  };
+  counter.template add_planes<0>(plane, n_bits);
+  for (Vec& digit : counter.digit) digit = digit ^ Vec::splat(~std::uint64_t{0});
+  return counter;
+}
+
+template <class Vec, int kDigits>
+void scan_tile(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
+               void* context) {
+  constexpr std::int64_t kPerBlock = kPlaneWords / Vec::kWords;
+  struct Lane {
+    Counter<Vec, kDigits> zeros;
+    Vec eligible;
+    const std::uint64_t* items;
+    std::int64_t first_item;
+  };
+  Lane lanes[kMaxTileBlocks * kPerBlock];
+  Lane* end = lanes;
+  for (std::int64_t i = 0; i < tile.n_blocks * kPerBlock; ++i) {
+    end->eligible = tile.eligible != nullptr ? Vec::load(tile.eligible + i * Vec::kWords)
+                                             : Vec::splat(~std::uint64_t{0});
+    if (!end->eligible.any()) continue;
+    end->items =
+        tile.blocks + i / kPerBlock * tile.n_bits * kPlaneWords + i % kPerBlock * Vec::kWords;
+    end->first_item = i * Vec::kWords * 64;
+    end->zeros = count_zeros<Vec, kDigits>(end->items, tile.n_bits);
+    ++end;
+  }
+
+  Hits hits;
+  hits.n_words = Vec::kWords;
+  for (std::int64_t p = 0; p < n_probes; ++p) {
+    const Probe& probe = probes[p];
+    for (const Lane* lane = lanes; lane != end; ++lane) {
+      Counter<Vec, kDigits> score;
+      for (int d = 0; d < kDigits; ++d) score.digit[d] = lane->zeros.digit[d];
+      const auto plane = [items = lane->items, planes = probe.planes](std::int64_t i) {
+        return Vec::load(items + planes[i]);
+      };
+      score.template add_planes<1>(plane, probe.n_planes);
+
+      // score >= threshold exactly where score + ~threshold + 1 carries out.
+      Vec reached = Vec::splat(~std::uint64_t{0});
+      for (int d = 0; d < kDigits; ++d) {
+        reached = Vec::majority(reached, score.digit[d], Vec::splat(probe.threshold_inverted[d]));
+      }
+      const Vec mask = (reached ^ Vec::splat(probe.flip)) & lane->eligible;
+      if (!mask.any()) continue;
+
+      hits.probe = p;
+      hits.first_item = lane->first_item;
+      mask.store(hits.mask);
+      for (int d = 0; d < kDigits; ++d) score.digit[d].store(hits.score[d]);
+      report(context, hits);
+    }
+  }
+}
+
+// Picks the narrowest counter that holds the tile's scores.
+template <class Vec, int kDigits = 5>
+int scan(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
+         void* context) {
+  if constexpr (kDigits < kMaxDigits) {
+    constexpr int kWider = kDigits < 13 ? kDigits + 1 : kMaxDigits;
+    if (tile.n_digits > kDigits) return scan<Vec, kWider>(tile, probes, n_probes, report, context);
+  }
+  scan_tile<Vec, kDigits>(tile, probes, n_probes, report, context);
+  return Vec::kWords * 64;
+}
+
+template <class Vec>
+void distances(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_codes,
+               std::int64_t n_words, std::int32_t* out) {
+  if (n_words == 1) {
+    const std::uint64_t word = *query;
+    for (std::int64_t i = 0; i < n_codes; ++i) out[i] = Vec::popcount(word ^ codes[i]);
+    return;
+  }
+  for (std::int64_t i = 0; i < n_codes; ++i, codes += n_words) {
+    int sum = 0;
+    for (std::int64_t w = 0; w < n_words; ++w) sum += Vec::popcount(query[w] ^ codes[w]);
+    out[i] = sum;
+  }
+}
+
+}  // namespace a2lh::hamming

@@ -1,0 +1,41 @@
+#include <immintrin.h>
+
+#include "hamming/kernel_algorithm.hpp"
+
+namespace a2lh::hamming {
+namespace {
+
+// Truth tables for vpternlog.
+constexpr int kParity = 0x96;
+constexpr int kMajority = 0xE8;
+constexpr int kCarryGivenSum = 0xB2;  // majority(a, ~sum, b)
+
+struct Vec {
+  static constexpr int kWords = 8;
+  __m512i v;
+
+  static Vec load(const std::uint64_t* p) { return {_mm512_loadu_si512(p)}; }
+  static Vec splat(std::uint64_t word) { return {_mm512_set1_epi64(static_cast<long long>(word))}; }
+  static void prefetch(std::uintptr_t address) {
+    _mm_prefetch(reinterpret_cast<const char*>(address), _MM_HINT_T1);
+  }
+  void store(std::uint64_t* p) const { _mm512_storeu_si512(p, v); }
+  [[nodiscard]] bool any() const { return _mm512_test_epi64_mask(v, v) != 0; }
+  Vec operator&(Vec b) const { return {_mm512_and_si512(v, b.v)}; }
+  Vec operator^(Vec b) const { return {_mm512_xor_si512(v, b.v)}; }
+  static Vec majority(Vec a, Vec b, Vec c) {
+    return {_mm512_ternarylogic_epi64(a.v, b.v, c.v, kMajority)};
+  }
+  // vpternlog overwrites its first operand. Taking the carry from the new sum saves a copy.
+  static Vec add(Vec& sum, Vec a, Vec b) {
+    sum.v = _mm512_ternarylogic_epi64(sum.v, a.v, b.v, kParity);
+    return {_mm512_ternarylogic_epi64(a.v, sum.v, b.v, kCarryGivenSum)};
+  }
+  static int popcount(std::uint64_t x) { return static_cast<int>(_mm_popcnt_u64(x)); }
+};
+
+}  // namespace
+
+Kernel avx512_kernel() { return {scan<Vec>, distances<Vec>}; }
+
+}  // namespace a2lh::hamming

@@ -1,0 +1,100 @@
+#include "hamming/planes.hpp"
+
+#include <algorithm>
+#include <array>
+
+#include "common/bits.hpp"
+
+namespace a2lh::hamming {
+namespace {
+
+using Square = std::array<Word, kWordBits>;
+
+template <int kSide>
+void swap_corners(Square& square, Word mask) {
+  for (int top = 0; top < kWordBits; top += 2 * kSide) {
+    for (int i = top; i < top + kSide; ++i) {
+      const Word difference = ((square[i] >> kSide) ^ square[i + kSide]) & mask;
+      square[i] ^= difference << kSide;
+      square[i + kSide] ^= difference;
+    }
+  }
+}
+
+// Transposes a 64 x 64 matrix of bits, by swapping ever smaller corners.
+void transpose(Square& square) {
+  swap_corners<32>(square, 0x00000000FFFFFFFF);
+  swap_corners<16>(square, 0x0000FFFF0000FFFF);
+  swap_corners<8>(square, 0x00FF00FF00FF00FF);
+  swap_corners<4>(square, 0x0F0F0F0F0F0F0F0F);
+  swap_corners<2>(square, 0x3333333333333333);
+  swap_corners<1>(square, 0x5555555555555555);
+}
+
+const Word* first_plane(const Database& database, Size group) {
+  return database.block(group / kPlaneWords) + group % kPlaneWords;
+}
+
+void read_one(const Database& database, Size position, Word* out) {
+  const Word* planes = first_plane(database, position / kWordBits);
+  std::fill_n(out, words_for(database.n_bits), 0);
+  for (Size bit = 0; bit < database.n_bits; ++bit) {
+    const Word value = bit_at(planes + bit * kPlaneWords, position % kWordBits);
+    out[bit / kWordBits] |= value << (bit % kWordBits);
+  }
+}
+
+}  // namespace
+
+void write_planes(Codes codes, Size n_bits, Size first, Word* blocks) {
+  for (Size done = 0; done < codes.rows;) {
+    const Size group = (first + done) / kWordBits;
+    const Size lane = (first + done) % kWordBits;
+    const Size count = std::min(kWordBits - lane, codes.rows - done);
+    const Word written = ~Word{0} >> (kWordBits - count) << lane;
+    Word* planes = blocks + group / kPlaneWords * n_bits * kPlaneWords + group % kPlaneWords;
+    for (Size word = 0; word < codes.cols; ++word) {
+      Square square{};
+      for (Size i = 0; i < count; ++i) square[lane + i] = codes[done + i][word];
+      transpose(square);
+      for (Size bit = word * kWordBits; bit < std::min(n_bits, (word + 1) * kWordBits); ++bit) {
+        Word& plane = planes[bit * kPlaneWords];
+        plane = (plane & ~written) | square[bit % kWordBits];
+      }
+    }
+    done += count;
+  }
+}
+
+void read_group(const Database& database, Size group, Word* out) {
+  const Size n_words = words_for(database.n_bits);
+  const Word* planes = first_plane(database, group);
+  for (Size word = 0; word < n_words; ++word) {
+    Square square{};
+    for (Size bit = 0; bit < std::min(kWordBits, database.n_bits - word * kWordBits); ++bit) {
+      square[bit] = planes[(word * kWordBits + bit) * kPlaneWords];
+    }
+    transpose(square);
+    for (Size i = 0; i < kWordBits; ++i) out[i * n_words + word] = square[i];
+  }
+}
+
+void read_codes(const Database& database, const Size* positions, Matrix<Word> out) {
+  std::vector<Word> group_codes(kWordBits * out.cols);
+  Size group_read = -1;
+  for (Size i = 0; i < out.rows; ++i) {
+    const Size group = positions[i] / kWordBits;
+    // A transposition costs about as much as reading four codes bit by bit.
+    if (group != group_read && i + 3 < out.rows && positions[i + 3] / kWordBits == group) {
+      read_group(database, group, group_codes.data());
+      group_read = group;
+    }
+    if (group == group_read) {
+      std::copy_n(&group_codes[positions[i] % kWordBits * out.cols], out.cols, out[i]);
+    } else {
+      read_one(database, positions[i], out[i]);
+    }
+  }
+}
+
+}  // namespace a2lh::hamming

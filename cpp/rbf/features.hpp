@@ -1,0 +1,40 @@
+// Centred RBF features, computed in blocks of rows that stay in cache.
+#pragma once
+
+#include <functional>
+#include <variant>
+
+#include "common/views.hpp"
+
+namespace a2lh::rbf {
+
+// Row-major c = a * b^T, from whichever BLAS the caller has.
+using Multiply = std::function<void(Matrix<const float> a, Matrix<const float> b, Matrix<float> c)>;
+
+// Dense rows go with dense anchors, one row an anchor. Sparse rows go with sparse anchors that
+// are transposed, one row a feature, so that only the features they share are ever touched.
+using Rows = std::variant<Matrix<const float>, Sparse>;
+
+// phi(x)[i] = exp(-gamma * |x - anchor i|^2) - mean[i]
+struct FeatureMap {
+  Rows anchors;
+  const float* anchor_norms = nullptr;  // Squared.
+  const float* mean = nullptr;
+  Size n_anchors = 0;
+  float gamma = 0;
+  Multiply multiply;
+};
+
+// An affine map of the features, one row of weights a bit.
+struct Projection {
+  Matrix<const float> weights;
+  const float* bias = nullptr;
+};
+
+void features(const FeatureMap& map, const Rows& rows, Matrix<float> out);
+
+// These two hold the features of one block only, and a row's result does not depend on the others.
+void project(const FeatureMap& map, const Rows& rows, Projection projection, Matrix<float> out);
+void encode(const FeatureMap& map, const Rows& rows, Projection projection, Matrix<Word> out);
+
+}  // namespace a2lh::rbf
