@@ -1,0 +1,1 @@
+"""What every layer needs: checks, errors, the machine, and the file container."""

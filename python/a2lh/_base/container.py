@@ -1,0 +1,195 @@
+"""The one file format of models, indexes and collections. docs/formats.md describes it."""
+
+import contextlib
+import io
+import json
+import math
+import mmap
+import struct
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import numpy as np
+
+from a2lh._base.atomic import atomic_write
+from a2lh._base.errors import FormatError
+from a2lh._base.machine import require_memory
+from a2lh._base.types import Array, PathLike
+
+MAGIC = b"\x89A2LH\r\n\x1a"
+VERSION = 1
+_PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
+_ALIGNMENT = 64
+_DTYPES = ("|u1", "<i8", "<u8", "<f4", "<f8")
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Contents:
+    """JSON metadata and named arrays. To be written, an array may be a list of its slices."""
+
+    kind: str
+    meta: dict[str, Any]
+    arrays: Mapping[str, Array | Sequence[Array]]
+
+    def array(self, name: str, dtype: type, *shape: int | None) -> Array:
+        """A stored array, checked against what the reader expects. None stands for any length."""
+        array = np.asarray(self.arrays[name])
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+        )
+        if array.dtype != dtype or not fits:
+            raise ValueError(f"its array {name!r} has the wrong type or shape")
+        return array
+
+    def nest(self, prefix: str) -> dict[str, Array | Sequence[Array]]:
+        """These arrays, named for storage inside other contents."""
+        return {f"{prefix}/{name}": array for name, array in self.arrays.items()}
+
+    def nested(self, prefix: str, meta: dict[str, Any]) -> "Contents":
+        """The reverse of `nest`."""
+        start = f"{prefix}/"
+        arrays = {n.removeprefix(start): a for n, a in self.arrays.items() if n.startswith(start)}
+        return Contents(self.kind, meta, arrays)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def save(path: PathLike, contents: Contents) -> None:
+    with atomic_write(path) as file:
+        _write(file, contents)
+
+
+def dumps(contents: Contents) -> bytes:
+    buffer = io.BytesIO()
+    _write(buffer, contents)
+    return buffer.getvalue()
+
+
+def load(
+    path: PathLike,
+    kind: str,
+    restore: Callable[[Contents], _T],
+    *,
+    mapped: bool = False,
+    verify: bool = True,
+) -> _T:
+    """Read a file and pass it to ``restore``, whose complaints also count as damage."""
+    with Path(path).open("rb") as file, _blaming(path):
+        return restore(_read(file, kind, mapped, verify))
+
+
+def loads(data: bytes, kind: str, restore: Callable[[Contents], _T]) -> _T:
+    with _blaming("the pickle"):
+        return restore(_read(io.BytesIO(data), kind, mapped=False, verify=True))
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What a file holds, or None if it is not one of ours."""
+    with Path(path).open("rb") as file, _blaming(path):
+        return str(_read_header(file)["kind"]) if file.read(len(MAGIC)) == MAGIC else None
+
+
+@contextlib.contextmanager
+def _blaming(source: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except FormatError as error:
+        raise FormatError(f"{source} {error}") from None
+    except MemoryError:
+        raise
+    except (LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise FormatError(f"{source} is damaged: its header is malformed ({error!r})") from error
+    except ValueError as error:
+        raise FormatError(f"{source} is damaged: {error}") from error
+
+
+def _bytes_of(array: Array) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+
+
+def _write(file: BinaryIO, contents: Contents) -> None:
+    sliced = {n: [a] if isinstance(a, np.ndarray) else a for n, a in contents.arrays.items()}
+    entries = []
+    for name, slices in sliced.items():
+        checksum = 0
+        for part in slices:
+            checksum = zlib.crc32(_bytes_of(part), checksum)
+        shape = [sum(len(part) for part in slices), *slices[0].shape[1:]]
+        dtype = slices[0].dtype.str
+        entries.append({"name": name, "dtype": dtype, "shape": shape, "crc32": checksum})
+    header = json.dumps({"kind": contents.kind, "meta": contents.meta, "arrays": entries}).encode()
+    file.write(_PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header)) + header)
+    for slices in sliced.values():
+        file.write(bytes(-file.tell() % _ALIGNMENT))
+        for part in slices:
+            file.write(_bytes_of(part))
+
+
+def _read_header(file: BinaryIO) -> dict[str, Any]:
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    preamble = file.read(_PREAMBLE.size)
+    if not preamble or not MAGIC.startswith(preamble[: len(MAGIC)]):
+        raise FormatError("is not an a2lh file")
+    if len(preamble) < _PREAMBLE.size:
+        raise ValueError("it is cut short")
+    _, version, length, checksum = _PREAMBLE.unpack(preamble)
+    if version > VERSION:
+        raise FormatError(
+            f"has format version {version}, from a newer a2lh; "
+            f"this one reads up to version {VERSION}, so upgrade it"
+        )
+    if length > size - _PREAMBLE.size:
+        raise ValueError("it is cut short")
+    header = file.read(length)
+    if version < 1 or zlib.crc32(header) != checksum:
+        raise ValueError("its header fails its checksum")
+    return json.loads(header)
+
+
+def _locate(entries: list[dict[str, Any]], start: int, size: int) -> list[tuple[int, int]]:
+    """The byte range of each array, once it is certain that the file holds exactly these."""
+    spans = []
+    for entry in entries:
+        shape = entry["shape"]
+        if entry["dtype"] not in _DTYPES or not all(type(n) is int and n >= 0 for n in shape):
+            raise ValueError("an array has an impossible type or shape")
+        first = start + -start % _ALIGNMENT
+        start = first + math.prod(shape) * np.dtype(entry["dtype"]).itemsize
+        spans.append((first, start))
+    if start != size:
+        state = "is cut short" if size < start else "is too long"
+        raise ValueError(f"it {state}: it has {size} bytes, and its header describes {start}")
+    return spans
+
+
+def _read(file: BinaryIO, kind: str, mapped: bool, verify: bool) -> Contents:
+    header = _read_header(file)
+    if header["kind"] != kind:
+        raise FormatError(f"holds an a2lh {header['kind']}, not an a2lh {kind}")
+    start, size = file.tell(), file.seek(0, io.SEEK_END)
+    spans = _locate(header["arrays"], start, size)
+    if mapped:
+        data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+    else:
+        require_memory(size, "loading this file", "an index can be loaded with mmap=True")
+        data = aligned_zeros((size,), np.uint8)
+        file.seek(0)
+        file.readinto(data.data)  # type: ignore[attr-defined]
+    arrays = {}
+    for entry, (first, end) in zip(header["arrays"], spans, strict=True):
+        if verify and zlib.crc32(data[first:end].data) != entry["crc32"]:
+            raise ValueError(f"its array {entry['name']!r} fails its checksum")
+        arrays[entry["name"]] = data[first:end].view(entry["dtype"]).reshape(entry["shape"])
+    return Contents(kind, header["meta"], arrays)

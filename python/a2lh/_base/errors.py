@@ -1,0 +1,15 @@
+"""The subclasses of ValueError that a caller may want to tell apart."""
+
+
+class FormatError(ValueError):
+    """A saved file is damaged, of the wrong kind, or from a newer version."""
+
+
+class TooLargeError(ValueError, MemoryError):
+    """The work was refused, because it would not fit in memory."""
+
+
+class UnknownIdError(ValueError, KeyError):
+    """An id is not in the index."""
+
+    __str__ = ValueError.__str__  # KeyError would put the message in quotes.

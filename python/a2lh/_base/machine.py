@@ -1,0 +1,61 @@
+"""The cores, memory and instruction sets that this process may use."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+from a2lh import _core
+from a2lh._base.checks import check_choice, check_integer
+from a2lh._base.errors import TooLargeError
+
+_MAX_THREADS = 1024
+_NOT_WORTH_CHECKING = 32 << 20
+
+
+def simd_level() -> str:
+    """Name the Hamming kernel in use: ``"scalar"``, ``"avx2"``, ``"avx512"`` or ``"neon"``.
+
+    The environment variable ``A2LH_SIMD``, read at import, selects a lower one.
+    """
+    return _core.simd_level()
+
+
+def apply_simd_override() -> None:
+    """Use the fastest supported level that is not above ``A2LH_SIMD``."""
+    if wanted := os.environ.get("A2LH_SIMD", "").strip().lower():
+        ceiling = _core.SIMD_LEVELS.index(check_choice("A2LH_SIMD", wanted, _core.SIMD_LEVELS))
+        allowed = _core.SIMD_LEVELS[: ceiling + 1]
+        _core.set_simd_level([s for s in _core.supported_simd_levels() if s in allowed][-1])
+
+
+def resolve_threads(n_threads: int | None) -> int:
+    """``None`` and -1 mean every core that the process may run on."""
+    if n_threads is not None and n_threads != -1:
+        return min(check_integer("n_threads", n_threads, 1), _MAX_THREADS)
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def memory_limit() -> int | None:
+    """The bytes of the machine, or of the container or process if less. None if unknown."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(cgroup).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(n_bytes: float, work: str, remedy: str) -> None:
+    """Refuse work before it allocates: past the limit, Linux kills instead of failing."""
+    if n_bytes > _NOT_WORTH_CHECKING and (limit := memory_limit()) and n_bytes > 0.9 * limit:
+        raise TooLargeError(
+            f"{work} needs about {n_bytes / 1e9:,.1f} GB of memory, "
+            f"and there are {limit / 1e9:,.1f} GB; {remedy}"
+        )

@@ -1,0 +1,67 @@
+"""Append-only storage of codes as bit planes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from a2lh import _core
+from a2lh._base.container import aligned_zeros
+from a2lh._base.types import Codes
+from a2lh._codes import native
+
+PLANE_WORDS = _core.BLOCK_ITEMS // 64
+_CHUNK_BYTES = 8 << 20
+
+
+def blocks_for(n_items: int) -> int:
+    return -(-n_items // _core.BLOCK_ITEMS)
+
+
+def _chunk_blocks(n_bits: int) -> int:
+    return max(_CHUNK_BYTES // (n_bits * PLANE_WORDS * 8), 1)
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Chunks of shape (blocks, n_bits, 8). Growth copies the last chunk at most, never the rest.
+
+    `append` may write into a chunk that this object shares, but only past its own items, so a
+    search that holds this object is not disturbed.
+    """
+
+    n_bits: int
+    n_items: int = 0
+    chunks: tuple[Codes, ...] = ()
+
+    @classmethod
+    def over(cls, blocks: Codes, n_items: int) -> "Planes":
+        step = _chunk_blocks(blocks.shape[1])
+        chunks = tuple(blocks[first : first + step] for first in range(0, len(blocks), step))
+        return cls(blocks.shape[1], n_items, chunks)
+
+    def used_blocks(self) -> list[Codes]:
+        step, used = _chunk_blocks(self.n_bits), blocks_for(self.n_items)
+        slices = [chunk[: used - i * step] for i, chunk in enumerate(self.chunks)]
+        return slices or [np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)]
+
+    def append(self, codes: Codes) -> "Planes":
+        capacity = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
+        chunks, done = list(self.chunks), 0
+        while done < len(codes):
+            first = (self.n_items + done) % capacity
+            part = codes[done : done + capacity - first]
+            chunk = self._with_room(chunks.pop() if first else None, blocks_for(first + len(part)))
+            _core.write_planes(native(part), self.n_bits, first, chunk)
+            chunks.append(chunk)
+            done += len(part)
+        return Planes(self.n_bits, self.n_items + done, tuple(chunks))
+
+    def _with_room(self, chunk: Codes | None, n_blocks: int) -> Codes:
+        if chunk is None:
+            return aligned_zeros((n_blocks, self.n_bits, PLANE_WORDS), np.uint64)
+        if len(chunk) >= n_blocks and chunk.flags.writeable:
+            return chunk
+        grown = min(max(n_blocks, len(chunk) + len(chunk) // 32), _chunk_blocks(self.n_bits))
+        larger = self._with_room(None, grown)
+        larger[: len(chunk)] = chunk
+        return larger
