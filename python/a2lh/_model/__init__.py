@@ -1,0 +1,1 @@
+"""The estimator, and the stages of its fit."""

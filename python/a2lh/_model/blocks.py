@@ -1,0 +1,115 @@
+"""Running a task over blocks of items, and adding up what it returns.
+
+Memory, disk and a cluster differ only in their `Source`.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from a2lh._base.threads import parallel_map, spans
+from a2lh._base.types import Array, Matrix, Sparse
+from a2lh._model.inputs import read_rows
+
+_BLOCK_VALUES = 1 << 23  # Caps a block of very wide dense rows.
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Items:
+    """Some of the rows, in ascending order, with what the caller holds for each."""
+
+    rows: Array
+    labels: Sparse | None = None
+    codes: tuple[Array, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | Array) -> "Items":
+        labels = None if self.labels is None else self.labels[which]
+        return Items(self.rows[which], labels, tuple(codes[which] for codes in self.codes))
+
+
+@dataclass
+class Partial:
+    """What some blocks gave: sums, which add up in float64, and parts, which line up."""
+
+    sums: dict[Any, Array] = field(default_factory=dict)
+    parts: list[Any] = field(default_factory=list)
+
+
+Task = Callable[[dict[str, Matrix], Items], Partial]
+
+
+def add_up(partials: Iterable[Partial]) -> Partial:
+    total = Partial()
+    for partial in partials:
+        total.parts += partial.parts
+        for key, value in partial.sums.items():
+            if key in total.sums:
+                total.sums[key] += value
+            else:
+                total.sums[key] = np.array(value, np.float64)
+    return total
+
+
+class Sample(Protocol):
+    def run(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        """Call ``function(local_source, rows, *arguments)`` wherever the sample's rows are."""
+
+
+class Source(Protocol):
+    def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
+        """Apply the task to every block of the items, telling ``advance`` how many are done."""
+
+    def sample(self, rows: Array) -> Sample:
+        """Hold on to some rows, for the stages that need only a sample."""
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    """Matrices in memory or mapped from disk, run by threads."""
+
+    matrices: Mapping[str, Matrix]
+    block_size: int
+    n_threads: int
+    first_row: int = 0  # Where these rows begin in the user's matrix, for messages.
+
+    def read(self, name: str, rows: Array) -> Matrix:
+        return read_rows(name, self.matrices[name], rows, self.first_row)
+
+    def blocks(self, n_rows: int) -> list[slice]:
+        widths = (m.shape[1] for m in self.matrices.values() if isinstance(m, np.ndarray))
+        return spans(n_rows, min(self.block_size, max(_BLOCK_VALUES // max(widths, default=1), 1)))
+
+    def map(
+        self, task: Callable[[dict[str, Matrix], Items], _T], items: Items
+    ) -> Iterable[tuple[slice, _T]]:
+        def run(span: slice) -> tuple[slice, _T]:
+            block = items[span]
+            return span, task({name: self.read(name, block.rows) for name in self.matrices}, block)
+
+        return parallel_map(run, self.blocks(len(items)), self.n_threads)
+
+    def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
+        def partials() -> Iterable[Partial]:
+            for span, partial in self.map(task, items):
+                yield partial
+                advance(span.stop - span.start)
+
+        return add_up(partials())
+
+    def sample(self, rows: Array) -> Sample:
+        return _LocalSample(self, rows)
+
+
+@dataclass(frozen=True)
+class _LocalSample:
+    source: LocalSource
+    rows: Array
+
+    def run(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        return function(self.source, self.rows, *arguments)

@@ -1,0 +1,84 @@
+"""Factorisations and products. Nothing here forms an inverse."""
+
+import numpy as np
+from scipy import linalg
+
+from a2lh._base.threads import parallel_map, spans
+from a2lh._base.types import Array
+
+# Past this order, work goes in panels: threads can share it, and Ctrl-C gets in between.
+_PANEL = 640
+
+
+class Cholesky:
+    """Factors a symmetric matrix that may be only semi-definite, with ``shift`` on its diagonal.
+
+    Empty classes, twin classes and repeated anchors make the paper's matrices singular. The least
+    further shift that lets the factorisation through picks the solution of least norm.
+    """
+
+    def __init__(self, matrix: Array, shift: float = 0.0) -> None:
+        scale = float(np.trace(matrix)) / len(matrix) or 1.0
+        for jitter in 10.0 ** np.arange(-12, 3, 2):
+            shifted = matrix.copy().T  # Symmetric, so this is only a change to LAPACK's layout.
+            shifted[np.diag_indices_from(shifted)] += shift + jitter * abs(scale)
+            self.lower, failed = linalg.lapack.dpotrf(shifted, lower=1, overwrite_a=1)
+            if not failed and np.isfinite(scale):
+                return
+        raise ValueError("the solver broke down: alpha, beta or eta is too extreme for this data")
+
+    def solve(self, right: Array) -> Array:
+        """matrix⁻¹ · right"""
+        solution = np.empty(right.shape)
+        for columns in spans(right.shape[1], _PANEL):
+            solution[:, columns] = linalg.cho_solve(
+                (self.lower, True), right[:, columns], check_finite=False
+            )
+        return solution
+
+    def divide(self, left: Array) -> Array:
+        """left · matrix⁻¹"""
+        return self.solve(left.T).T
+
+
+def whiten_rows(rows: Array, lower: Array) -> Array:
+    """rows · lower⁻ᵀ, in place. In panels, most of the work is products, which release the GIL."""
+    for panel in spans(len(lower), 128):
+        rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
+        rows[:, panel] = linalg.solve_triangular(
+            lower[panel, panel], rows[:, panel].T, lower=True, check_finite=False
+        ).T
+    return rows
+
+
+def product(left: Array, right: Array, n_threads: int) -> Array:
+    out = np.empty((len(left), right.shape[1]))
+    panels = spans(len(left), _PANEL)
+    list(parallel_map(lambda rows: np.matmul(left[rows], right, out=out[rows]), panels, n_threads))
+    return out
+
+
+def nearest_orthonormal(matrix: Array) -> Array:
+    """The orthonormal V that maximises tr(matrix · Vᵀ): PQᵀ, where PΣQᵀ is the matrix's SVD."""
+    if min(matrix.shape) > _PANEL and matrix.shape[0] >= matrix.shape[1]:
+        return _nearest_orthonormal_by_eigenvectors(matrix)
+    try:
+        left, _, right = linalg.svd(matrix, full_matrices=False)
+    except linalg.LinAlgError:
+        left, _, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return left @ right
+
+
+def _nearest_orthonormal_by_eigenvectors(matrix: Array) -> Array:
+    """Faster than the SVD, and through NumPy, whose LAPACK calls release the GIL.
+
+    The result is orthonormal to rounding. Squaring the matrix loses the directions whose singular
+    values are below 10⁻⁸ of the largest; they add no more than that to the trace.
+    """
+    right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1].copy()
+    left, triangle = np.linalg.qr(matrix @ right)
+    return (left * np.where(np.diag(triangle) < 0, -1.0, 1.0)) @ right.T
+
+
+def random_orthonormal(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    return nearest_orthonormal(rng.standard_normal(shape))
