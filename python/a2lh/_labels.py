@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import listing
+from a2lh._base.matrices import as_csr
 from a2lh._base.types import Array, Sparse
 
 _COLLECTIONS = (list, tuple, set, frozenset, np.ndarray)
@@ -106,8 +107,10 @@ def _from_vector(values: Array) -> Labels:
 
 def _from_indicator(matrix: Any) -> Labels:
     if sparse.issparse(matrix):
-        entries = sparse.coo_array(matrix)
-        rows, columns, values = entries.row, entries.col, entries.data
+        entries = as_csr("the label matrix", matrix).astype(np.float64).tocoo()
+        entries.sum_duplicates()
+        stored = entries.data != 0
+        rows, columns, values = entries.row[stored], entries.col[stored], entries.data[stored]
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]

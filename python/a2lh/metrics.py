@@ -20,7 +20,7 @@ from a2lh._base.machine import resolve_threads
 from a2lh._codes import check_codes, check_n_bits, native
 from a2lh._labels import on_shared_classes, parse_labels
 
-__all__ = ["RankingScores", "mean_average_precision", "score_ranking"]
+__all__ = ["RankingScores", "chance_level", "mean_average_precision", "score_ranking"]
 
 _QUERIES_AT_ONCE = 4096
 
@@ -124,3 +124,10 @@ def mean_average_precision(
         queries, database, query_labels, database_labels, at=depths, ties=ties, n_threads=n_threads
     )
     return scores.map if at is None else scores.map_at[at]
+
+
+def chance_level(query_labels: Any, database_labels: Any) -> float:
+    """The expected mAP of a random ranking."""
+    wanted, held = parse_labels(query_labels), parse_labels(database_labels)
+    queries, database = (np.zeros((len(part), 1), np.uint64) for part in (wanted, held))
+    return mean_average_precision(queries, database, wanted, held)

@@ -13,7 +13,12 @@ class Progress:
     def __init__(self) -> None:
         on_terminal = getattr(sys.stderr, "isatty", bool)()
         self._bar = tqdm(
-            total=1, disable=not on_terminal, delay=_QUIET_SECONDS, leave=False, bar_format=_FORMAT
+            total=1,
+            mininterval=0,
+            disable=not on_terminal,
+            delay=_QUIET_SECONDS,
+            leave=False,
+            bar_format=_FORMAT,
         )
 
     def __enter__(self) -> Self:

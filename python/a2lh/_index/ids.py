@@ -14,9 +14,8 @@ IdsLike = ArrayLike | Iterable[int]
 
 
 def check_ids(ids: IdsLike, name: str = "ids") -> Ids:
-    if isinstance(ids, Iterable) and not hasattr(ids, "__array__"):
-        ids = [ids] if isinstance(ids, str | bytes) else list(ids)
-    array = np.asarray(ids)
+    is_collection = isinstance(ids, Iterable) and not isinstance(ids, str | bytes)
+    array = np.asarray([*ids] if is_collection and not hasattr(ids, "__array__") else ids)  # type: ignore[misc]
     if array.size == 0:
         return np.empty(0, np.int64)
     if array.dtype == bool:

@@ -67,7 +67,7 @@ class Searcher:
         costs = np.empty(candidates.shape, np.float32)
         step = max(_RERANKED_AT_ONCE // n_bits, 1)
         for row, (query, weights) in enumerate(zip(queries, np.abs(values), strict=True)):
-            for first in range(0, costs.shape[1], step):
+            for first in range(0, len(costs[row]), step):
                 codes = self.database()[0].read_codes(candidates[row, first : first + step])
                 # Not a BLAS product, whose rounding could differ between two equal codes.
                 differing = unpack_bits(codes ^ query, n_bits)

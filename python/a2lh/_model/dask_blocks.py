@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
+from a2lh._base.matrices import join
 from a2lh._base.scheduling import Parcel, compute, dask, large_graphs, ship
 from a2lh._base.threads import serial_blas
 from a2lh._base.types import Array, Matrix, Sparse
@@ -55,22 +55,13 @@ def _open(parcel: Parcel, parts: list[list[Any]]) -> Parcel:
     matrices = {}
     for (name, (rows, shape)), chunks in zip(layout.items(), parts, strict=True):
         values = [chunk.value if isinstance(chunk, Parcel) else chunk for chunk in chunks]
-        matrix = _join([check_matrices({name: value})[name] for value in values], axis=1)
+        matrix = join([check_matrices({name: value})[name] for value in values], axis=1)
         if matrix.shape != shape:
             raise ValueError(
                 f"a chunk of modality {name!r} has the shape {matrix.shape}, not {shape}"
             )
         matrices[name] = matrix if rows == slice(0, shape[0]) else matrix[rows]
     return Parcel(LocalSource(matrices, block_size, n_threads=1, first_row=start))
-
-
-def _join(parts: list[Matrix], axis: int) -> Matrix:
-    if len(parts) == 1:
-        return parts[0]
-    if not any(map(sparse.issparse, parts)):
-        return np.concatenate(parts, axis=axis)
-    stack = sparse.hstack if axis else sparse.vstack
-    return stack([sparse.csr_array(part) for part in parts], format="csr")
 
 
 class DaskSource:
@@ -124,7 +115,7 @@ def _read(source: Parcel, items: Parcel) -> LocalSource:
 
 
 def _collect(parts: list[LocalSource]) -> Parcel:
-    joined = {n: _join([part.matrices[n] for part in parts], axis=0) for n in parts[0].matrices}
+    joined = {n: join([part.matrices[n] for part in parts], axis=0) for n in parts[0].matrices}
     return Parcel(replace(parts[0], matrices=joined))
 
 

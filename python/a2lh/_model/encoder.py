@@ -27,6 +27,10 @@ class Encoder:
     def n_bits(self) -> int:
         return len(self.fused_bias)
 
+    @property
+    def widths(self) -> dict[str, int]:
+        return {name: len(f.feature_map.scaling.origin) for name, f in self.functions.items()}
+
     def project(self, block: Mapping[str, Matrix], labels: Sparse | None = None) -> Array:
         """Rows with labels get their labels' values, and the others their features'."""
         if labels is None:

@@ -12,7 +12,7 @@ from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._labels import parse_labels
 from a2lh._model.blocks import Items, LocalSource
 from a2lh._model.fitting import Fitted
-from a2lh._model.inputs import Modalities, by_name, check_matrices, count_rows, match_columns
+from a2lh._model.inputs import by_name, check_matrices, count_rows, has_names, match_columns
 
 _BLOCK_ROWS = 960  # Twice the native kernel's own block.
 _ROWS_AT_ONCE = 1000 * _BLOCK_ROWS
@@ -23,30 +23,28 @@ BlockFunction = Callable[[Mapping[str, Matrix], Sparse | None], Array]
 def check_query(fitted: Fitted, X: Any, y: Any) -> tuple[dict[str, Matrix], Sparse | None]:
     """Matrices of the fitted modalities, and labels on the fitted classes."""
     labels = None if y is None else parse_labels(y).aligned_to(fitted.classes)
-    if labels is not None and (X is None or (isinstance(X, Mapping) and not X)):
+    if labels is not None and (X is None or (has_names(X) and not by_name(X))):
         if len(bare := np.flatnonzero(np.diff(labels.indptr) == 0)):
             raise ValueError(f"row {bare[0]} has no labels, and there are no features to encode")
         return {}, labels
 
-    functions = fitted.encoder.functions
-    if len(functions) > 1 and not isinstance(X, Mapping | Modalities):
+    widths = fitted.encoder.widths
+    if len(widths) > 1 and not has_names(X):
         raise ValueError(
-            f"this model has the modalities {listing(functions)}: "
-            f"say which this is, as in {{{next(iter(functions))!r}: X}}"
+            f"this model has the modalities {listing(widths)}: "
+            f"say which this is, as in {{{next(iter(widths))!r}: X}}"
         )
-    given = by_name(X, next(iter(functions)))
-    if unknown := [name for name in given if name not in functions]:
-        raise ValueError(
-            f"unknown modality {listing(unknown)}; this model has {listing(functions)}"
-        )
+    given = by_name(X, next(iter(widths)))
+    if unknown := [name for name in given if name not in widths]:
+        raise ValueError(f"unknown modality {listing(unknown)}; this model has {listing(widths)}")
     matrices = check_matrices(
         {name: match_columns(name, m, fitted.summaries[name].columns) for name, m in given.items()}
     )
     for name, matrix in matrices.items():
-        if matrix.shape[1] != (width := len(functions[name].feature_map.scaling.origin)):
+        if matrix.shape[1] != widths[name]:
             raise ValueError(
                 f"modality {name!r} has the wrong width: X has {matrix.shape[1]} features, "
-                f"but A2LH is expecting {width} features as input"
+                f"but A2LH is expecting {widths[name]} features as input"
             )
     if labels is not None and labels.shape[0] != count_rows(matrices):
         raise ValueError(f"X has {count_rows(matrices)} rows, but labels has {labels.shape[0]}")

@@ -236,8 +236,8 @@ class A2LH(TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         A2LH.__init__(self)
-        vars(self).update(state)
-        if data := vars(self).pop("_file", None):
+        self.__dict__.update(state)
+        if data := self.__dict__.pop("_file", None):
             self._adopt(container.loads(data, "model", storage.from_contents))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -251,7 +251,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         return tags
 
     def _adopt(self, fitted: Fitted) -> Self:
-        summaries, functions = fitted.summaries, fitted.encoder.functions
+        summaries = fitted.summaries
         self._fitted = fitted
         self.codes_ = fitted.codes
         self.classes_ = fitted.classes
@@ -263,7 +263,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         self.kernel_width_ = {name: s.kernel_width for name, s in summaries.items()}
         self.ridge_ = {name: s.ridge for name, s in summaries.items()}
         self.refined_ = fitted.refined
-        self.n_features_in_ = sum(len(f.feature_map.scaling.origin) for f in functions.values())
+        self.n_features_in_ = sum(fitted.encoder.widths.values())
         return self
 
     def _require_fitted(self) -> Fitted:

@@ -22,6 +22,7 @@ from a2lh._solver.moments import LabelMoments
 from a2lh._solver.solver import solve
 
 _SAMPLE_ROWS = 20_000
+_HELD_OUT_ROWS = 16_000
 _DIRECTIONS = 128
 
 
@@ -59,18 +60,19 @@ def fit_together(
     longest = max(plan.solver.n_bits for plan in plans)
     n_directions = None if shared.full_size else max(_DIRECTIONS, longest)
     n_sampled = min(len(labels), max(_SAMPLE_ROWS, shared.n_anchors or 0))
-    require_room(plans, matrices, len(labels.classes), n_directions, n_sampled)
     items, unlabelled = _split_by_labels(labels.matrix)
+    require_room(plans, matrices, len(labels.classes), n_directions, n_sampled)
 
     rng = np.random.default_rng(shared.seed)
-    tuning_seed, solver_seed, hashing_seed = rng.integers(2**63, size=3).tolist()
+    solver_seed, hashing_seed = rng.integers(2**63, size=2).tolist()
     chosen = np.sort(rng.choice(len(items), min(len(items), n_sampled), replace=False))
+    order = rng.permutation(len(chosen))
     targets = Targets(len(labels.classes), rng)
     sample = source.sample(items.rows[chosen])
     with Progress() as progress:
         progress.stage("choosing settings")
         goals = targets.of(items[chosen].labels)
-        tuned = sample.run(tune, goals, shared.choices, shared.n_anchors, n_directions, tuning_seed)
+        tuned = sample.run(tune, order, goals, shared.choices, shared.n_anchors, n_directions)
 
         moments = LabelMoments(items.labels)
         solvers = [
@@ -86,9 +88,11 @@ def fit_together(
         first = run_step_one(source, items, tuned, targets, moments, solvers, progress)
 
         progress.stage("learning the hash functions")
+        judged = _like_new_items(order, shared.n_anchors or 0)
         hashing = sample.run(
             learn_hash_functions,
-            Items(items.rows, items.labels, tuple(first.codes))[chosen],
+            judged,
+            Items(items.rows, items.labels, tuple(first.codes))[chosen[judged]],
             tuned,
             [name for name, choice in shared.choices.items() if choice.ridge is None],
             first.regressions,
@@ -139,6 +143,11 @@ def _split_by_labels(labels: Sparse) -> tuple[Items, Items]:
             "at least two different ones are needed"
         )
     return Items(rows, labels[rows]), Items(np.flatnonzero(counts == 0))
+
+
+def _like_new_items(order: Array, n_anchors: int) -> Array:
+    """The sample rows that stand in for new items: not the anchors, if there are enough others."""
+    return np.sort(order[n_anchors if len(order) >= 2 * n_anchors else 0 :][:_HELD_OUT_ROWS])
 
 
 def _label_codes(encoder: Encoder, labels: Sparse) -> Codes:

@@ -13,12 +13,12 @@ from a2lh._model.blocks import Items, LocalSource
 from a2lh._model.encoder import Encoder, HashFunction
 from a2lh._model.features import Affine
 from a2lh._model.passes import Regression
-from a2lh._model.refinement import Heads, refine
+from a2lh._model.refinement import Heads
 from a2lh._model.ridge import Ridge, fit_ridge
+from a2lh._model.selection import refine
 from a2lh._model.targets import Targets
 from a2lh._model.tuning import Tuned
 
-_MANY_ROWS = 4  # With this many items a feature, the ridge matters too little to tune twice.
 _LEAST_SHARE = 0.02  # Of a modality in the fusion, so that it still counts in a subset.
 
 
@@ -40,6 +40,7 @@ class Hashing:
 def learn_hash_functions(
     source: LocalSource,
     rows: Array,
+    judged: Array,
     sample: Items,
     tuned: Mapping[str, Tuned],
     free_ridges: Sequence[str],
@@ -48,20 +49,22 @@ def learn_hash_functions(
     requests: Sequence[Request],
     seed: int,
 ) -> Hashing:
-    """One ridge for each modality serves every model, with all their codes as its outputs."""
+    """One ridge for each modality serves every model, with all their codes as its outputs.
+
+    ``judged`` picks the rows on which it is tried, and ``sample`` has their labels and codes.
+    """
     lengths = [len(request.label_embedding) for request in requests]
     codes = [unpack_bits(c, k, signed=True) for c, k in zip(sample.codes, lengths, strict=True)]
     outputs = np.hstack([targets.of(sample.labels), *codes])
 
     def ridge_of(name: str) -> Ridge:
-        regression = regressions[name]
         return fit_ridge(
-            regression,
-            lambda which: tuned[name].feature_map.features(source.read(name, rows[which])),
+            regressions[name],
+            lambda which: tuned[name].feature_map.features(source.read(name, rows[judged[which]])),
             outputs,
             targets.size,
             tuned[name].choice.ridge or 1.0,
-            retune=name in free_ridges and regression.n_items < _MANY_ROWS * len(regression.gram),
+            retune=name in free_ridges,
             rng=np.random.default_rng(seed),
         )
 

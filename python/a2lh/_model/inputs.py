@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import listing
+from a2lh._base.matrices import as_csr
 from a2lh._base.types import Array, Matrix
 
 SINGLE = "x"  # The name of a modality that was given as a bare matrix.
@@ -46,10 +47,15 @@ class Modalities:
         return f"<Modalities {listing(self._matrices)} of {len(self):,} items>"
 
 
+def has_names(X: Any) -> bool:
+    """One of SciPy's sparse formats is a dict too."""
+    return isinstance(X, Mapping | Modalities) and not sparse.issparse(X)
+
+
 def by_name(X: Any, single: str = SINGLE) -> Mapping[str, Any]:
     if isinstance(X, Modalities):
         return X._matrices
-    return X if isinstance(X, Mapping) else {single: X}
+    return X if has_names(X) else {single: X}
 
 
 def is_lazy(matrix: Any) -> bool:
@@ -138,7 +144,7 @@ def _check_matrix(name: str, matrix: Any) -> Matrix:
             f"modality {name!r} has 0 feature(s) (shape={matrix.shape}) "
             "while a minimum of 1 is required."
         )
-    return _as_csr(name, matrix) if sparse.issparse(matrix) else matrix
+    return as_csr(f"modality {name!r}", matrix) if sparse.issparse(matrix) else matrix
 
 
 def _as_dense(name: str, matrix: Any) -> Array:
@@ -149,18 +155,3 @@ def _as_dense(name: str, matrix: Any) -> Array:
         return array.astype(np.float64) if array.dtype == object else array
     except (ValueError, TypeError) as error:
         raise ValueError(f"modality {name!r} is not a matrix of numbers: {error}") from None
-
-
-def _as_csr(name: str, matrix: Any) -> Matrix:
-    """SciPy trusts a matrix's indices, and would crash on bad ones; so they are checked first."""
-    try:
-        if matrix.format in ("csr", "csc", "bsr"):
-            parts = (matrix.data, matrix.indices, matrix.indptr)
-            matrix = getattr(sparse, f"{matrix.format}_array")(parts, shape=matrix.shape)
-            matrix.check_format(full_check=True)
-        elif matrix.format == "coo":
-            entries = (matrix.data.astype(np.float64), (matrix.row, matrix.col))
-            matrix = sparse.coo_array(entries, shape=matrix.shape)
-        return sparse.csr_array(matrix)
-    except ValueError as error:
-        raise ValueError(f"modality {name!r} is a damaged sparse matrix: {error}") from None

@@ -7,7 +7,7 @@ import numpy as np
 
 from a2lh import _core
 from a2lh._base.progress import Progress
-from a2lh._base.types import Array, Codes, Matrix
+from a2lh._base.types import Array, Codes, Matrix, Sparse
 from a2lh._codes import pack_bits
 from a2lh._model.blocks import Items, Partial, Source
 from a2lh._model.targets import Targets
@@ -54,23 +54,24 @@ class PassTask:
             dtype=np.float64,
         )
         seen -= self.mean
+        labels: Sparse = items.labels
         partial = Partial(parts=[{}])
         for solver, rule in self.rules.items():
             old = as_values(items.codes[solver], len(rule.on_factor)) if items.codes else None
-            codes = rule.apply(items.labels, old, seen)
+            codes = rule.apply(labels, old, seen)
             partial.parts[0][solver] = rule.stored(codes)
-            sums = code_sums(items.labels, codes) | _regression_sums(features, sign(codes))
+            sums = code_sums(labels, codes) | _regression_sums(features, sign(codes))
             sums["features"] = seen.T @ codes
             sums["flipped"] = np.array(codes.size if old is None else (codes * old < 0).sum())
             partial.sums |= {(solver, key): value for key, value in sums.items()}
         if self.targets is not None:
-            sums = _regression_sums(features, self.targets.of(items.labels))
+            sums = _regression_sums(features, self.targets.of(labels))
             for name, phi in features.items():
                 sums[f"gram of {name}"] = phi.T @ phi
                 sums[f"sum of {name}"] = phi.sum(axis=0, dtype=np.float64)
             sums["gram"] = seen.T @ seen
-            sums["F"] = _core.similarity_reduce(items.labels, seen)
-            sums["L"] = items.labels.T @ seen
+            sums["F"] = _core.similarity_reduce(labels, seen)
+            sums["L"] = labels.T @ seen
             partial.sums |= {(None, key): value for key, value in sums.items()}
         return partial
 

@@ -11,22 +11,22 @@ import numpy as np
 
 from a2lh import _core
 from a2lh._base.types import Array, Sparse
-from a2lh._codes import pack_bits
-from a2lh._labels import Labels
 from a2lh._model.features import Affine
-from a2lh.metrics import mean_average_precision
 
 _QUERIES = 96  # Of one step, which ranks a database of _ITEMS for each.
 _ITEMS = 128
 _BINS = 24
-_STEPS = (200, 700)  # For the smallest sample, and the largest.
+_STEPS = (200, 600)  # For the smallest sample, and the largest.
 _RATE = 0.04
 _SHARPNESS = (1.5, 8.0)  # tanh(sharpness · value) tends to the sign as the steps go by.
 _START_SIZE = 0.25
-_SAME_MODALITY_WEIGHT = 0.15
-_FUSED_WEIGHT = 0.3
-_JUDGED = (1500, 6000)  # At most this many queries and items decide which maps are kept.
-_TOLERATED_LOSS = 0.002
+
+# How much it matters that one view's queries (a row) rank another's items (a column), by the
+# number of views. They are one modality and the labels; or two, their fusion, and the labels.
+_PAIR_WEIGHTS = {
+    2: np.array([[1, 1]], np.float32),
+    4: np.array([[0.1, 1, 0.2, 1], [1, 0.1, 0.2, 1], [0.2, 0.2, 0.2, 1]], np.float32),
+}
 
 
 @dataclass(frozen=True)
@@ -36,46 +36,6 @@ class Heads:
     modalities: list[Affine]
     fused: Affine
     labels: Affine
-
-
-def refine(
-    inputs: Sequence[Array], labels: Sparse, start: Heads, rng: np.random.Generator
-) -> Heads | None:
-    """Better maps than ``start``, or None if they prove no better on rows that were kept aside."""
-    order = rng.permutation(labels.shape[0])
-    aside, train = np.split(order, [min(len(order) // 5, _JUDGED[0])])
-    if len(aside) < 10:
-        return None
-    refined = _train([x[train] for x in inputs], labels[train], start, rng)
-    gains = _precisions(refined, inputs, labels, aside, train[: _JUDGED[1]])
-    gains -= _precisions(start, inputs, labels, aside, train[: _JUDGED[1]])
-    import os
-
-    if os.environ.get("DBG"):
-        print(gains.round(3))
-    return refined if gains.mean() > 0 and gains.min() > -_TOLERATED_LOSS else None
-
-
-def _precisions(
-    heads: Heads, inputs: Sequence[Array], labels: Sparse, queries: Array, items: Array
-) -> Array:
-    """Each modality's mAP against the label codes, and against the next modality's codes."""
-
-    def codes(head: Affine, rows: Array) -> Array:
-        return pack_bits(rows @ head.weights.T + head.bias)
-
-    classes = np.arange(labels.shape[1])
-    wanted, held = (Labels(labels[rows], classes, named=False) for rows in (queries, items))
-    scores = []
-    for m, (head, x) in enumerate(zip(heads.modalities, inputs, strict=True)):
-        other = (m + 1) % len(inputs)
-        asked = codes(head, x[queries])
-        databases = (
-            codes(heads.labels, held.matrix),
-            codes(heads.modalities[other], inputs[other][items]),
-        )
-        scores += [mean_average_precision(asked, d, wanted, held, n_threads=1) for d in databases]
-    return np.array(scores)
 
 
 class _Map:
@@ -110,7 +70,7 @@ class _Map:
         return Affine.of(weights, self.parameters[-1] - weights @ self.mean)
 
 
-def _train(
+def train_heads(
     inputs: Sequence[Array], labels: Sparse, start: Heads, rng: np.random.Generator
 ) -> Heads:
     n_rows, n_modalities = labels.shape[0], len(inputs)
@@ -140,36 +100,29 @@ def _train(
     )
 
 
-def _pair_weights(n_views: int) -> Array:
-    """How much it matters that the queries of one view (row) rank the items of another (column)."""
-    if n_views == 2:  # One modality, and the labels.
-        return np.array([[1.0, 1.0], [0.0, 0.0]])
-    same, fused = _SAME_MODALITY_WEIGHT, _FUSED_WEIGHT
-    return np.array(
-        [[same, 1, fused, 1], [1, same, fused, 1], [fused, fused, fused, 1], [0, 0, 0, 0]]
-    )
-
-
 def _step(views: Sequence[tuple[_Map, Array]], relevant: Array, progress: float) -> None:
     """One Adam step for each view. Its first rows are the queries, and the rest the database."""
+    maps, weights = [view for view, _ in views], _PAIR_WEIGHTS[len(views)]
     sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** progress
-    prepared = [view.prepare(rows) for view, rows in views]
-    bits = [
-        np.tanh(x @ (sharpness * view.parameters))
-        for x, (view, _) in zip(prepared, views, strict=True)
-    ]
-    pulls = [np.zeros_like(soft) for soft in bits]
-    for (a, b), weight in np.ndenumerate(_pair_weights(len(views))):
-        if weight:
-            queries, items = bits[a][:_QUERIES], bits[b][_QUERIES:]
-            similarities = (queries / queries.shape[1]) @ items.T
-            gradient = _core.smooth_precision(similarities, relevant, _BINS)[1]
-            gradient *= float(weight)
-            pulls[a][:_QUERIES] += gradient @ items
-            pulls[b][_QUERIES:] += gradient.T @ queries
-    rate = _RATE * min(1.0, 2 * (1 - progress))
-    for (view, _), x, soft, pull in zip(views, prepared, bits, pulls, strict=True):
-        view.climb(x.T @ (pull * (1 - soft * soft)), rate)
+    inputs = [view.prepare(rows) for view, rows in views]
+    bits = np.tanh([x @ (sharpness * m.parameters) for x, m in zip(inputs, maps, strict=True)])
+    n_views, _, n_bits = bits.shape
+
+    # All views' queries against all views' items in one product. Each pair is its own ranking.
+    queries = bits[:-1, :_QUERIES].reshape(-1, n_bits)
+    items = bits[:, _QUERIES:].reshape(-1, n_bits)
+    similarities = ((queries / n_bits) @ items.T).reshape(-1, _ITEMS)
+    truth = np.tile(relevant, (n_views - 1, n_views)).reshape(-1, _ITEMS)
+    gradient = _core.smooth_precision(similarities, truth, _BINS)[1]
+    gradient.reshape(n_views - 1, _QUERIES, n_views, _ITEMS)[:] *= weights[:, None, :, None]
+    gradient = gradient.reshape(len(queries), len(items))
+
+    pulls = np.zeros_like(bits)
+    pulls[:-1, :_QUERIES] = (gradient @ items).reshape(-1, _QUERIES, n_bits)
+    pulls[:, _QUERIES:] = (gradient.T @ queries).reshape(-1, _ITEMS, n_bits)
+    pulls *= 1 - bits * bits
+    for view, x, pull in zip(maps, inputs, pulls, strict=True):
+        view.climb(x.T @ pull, _RATE * min(1.0, 2 * (1 - progress)))
 
 
 class _Sampler:

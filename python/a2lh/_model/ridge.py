@@ -1,19 +1,22 @@
 """Step two of the paper: W = Yφᵀ(φφᵀ + ωI)⁻¹, with its leave-one-out predictions."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from a2lh._base.threads import spans
 from a2lh._base.types import Array
 from a2lh._model.passes import Regression
-from a2lh._model.tuning import RIDGES, descend
+from a2lh._model.tuning import RIDGES, choose_ridge
 from a2lh._solver.linalg import Cholesky, whiten_rows
 
 _TRIAL_ROWS = 1500
 _BLOCK = 2000
+_PLENTY = 4
+_PROBES = 384
 
 
 @dataclass(frozen=True)
@@ -35,26 +38,35 @@ def fit_ridge(
 ) -> Ridge:
     """``features_of`` gives φ for sample rows, whose Y is ``outputs``.
 
-    ``omega`` came from a small trial fit. With ``retune``, the full fit gets to move it.
+    ``omega`` came from a small trial fit. With ``retune``, the full fit may move it.
     """
     centred = (outputs - regression.output_mean).astype(np.float32)
-    mean = regression.feature_mean.astype(np.float32)
+    mean, size = regression.feature_mean.astype(np.float32), len(regression.gram)
+    # With many items a feature, the trial's ridge is good enough, and each leverage is so small
+    # that a random sketch of it will do.
+    plenty = regression.n_items >= _PLENTY * size
 
     @functools.lru_cache(maxsize=3)
-    def solved(omega: float) -> tuple[Array, Array]:
+    def solved(omega: float) -> tuple[Array, Callable[[Array], Array]]:
+        """W, and a map of the features under which a squared length is a leverage."""
         factor = Cholesky(regression.gram, shift=omega)
-        return factor.lower.astype(np.float32), factor.solve(regression.cross)
+        weights = factor.solve(regression.cross)
+        if plenty and size > _PROBES:
+            probes = rng.standard_normal((size, _PROBES)) / _PROBES**0.5
+            sketch = solve_triangular(factor.lower, probes, lower=True, trans=1).astype(np.float32)
+            return weights, lambda features: features @ sketch
+        return weights, functools.partial(whiten_rows, lower=factor.lower.astype(np.float32))
 
     def held_out(omega: float, features: Array, truth: Array) -> Array:
         """ŷ₋ᵢ = yᵢ − (yᵢ − ŷᵢ) / (1 − hᵢ), with the leverage hᵢ = φᵢᵀ(φφᵀ + ωI)⁻¹φᵢ + 1/n."""
-        lower, weights = solved(omega)
+        weights, whiten = solved(omega)
         features = features - mean
         residuals = truth - features @ weights.astype(np.float32)
-        whitened = whiten_rows(features, lower)
+        whitened = whiten(features)
         leverages = np.einsum("ij,ij->i", whitened, whitened) + 1 / regression.n_items
         return truth - residuals / np.maximum(1 - leverages, 1e-3)[:, None]
 
-    if retune:
+    if retune and not plenty:
         rows = np.sort(rng.permutation(len(outputs))[:_TRIAL_ROWS])
         trial, truth = features_of(rows), centred[rows]
 
@@ -62,9 +74,9 @@ def fit_ridge(
         def error(i: int) -> float:
             return float(np.square(held_out(RIDGES[i], trial, truth) - truth)[:, :n_targets].sum())
 
-        omega = RIDGES[descend(error, RIDGES.index(omega), len(RIDGES))]
+        omega = RIDGES[choose_ridge(error, RIDGES.index(omega), len(RIDGES))[1]]
 
-    blocks: Sequence[slice] = spans(len(outputs), _BLOCK)
+    blocks = spans(len(outputs), _BLOCK)
     every = np.arange(len(outputs))
     predictions = [held_out(omega, features_of(every[rows]), centred[rows]) for rows in blocks]
-    return Ridge(omega, solved(omega)[1], np.concatenate(predictions))
+    return Ridge(omega, solved(omega)[0], np.concatenate(predictions))

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from a2lh._base.types import Array, Matrix, Sparse
 
-# Simplest first: a later one must earn its place.
 SCALINGS = ("none", "unit", "standard", "root", "root-unit")
 
 # Above this share of non-zeros, a dense product is the faster one.

@@ -20,10 +20,13 @@ WIDTHS = tuple(round(2 ** (step / 2), 3) for step in range(-7, 3))
 RIDGES = tuple(float(f"{10 ** (step / 2):.1g}") for step in range(-6, 9))
 
 # Rows and anchors of the trial fits: small ones for the scaling, larger ones for the width.
-_COARSE = (2000, 256)
-_FINE = (5000, 640)
+_COARSE = (1600, 200)
+_FINE = (4000, 512)
+_MEAN_ROWS = 1000  # These estimate the mean and the principal directions of φ.
 _COARSE_WIDTHS = (0.354, 1.0)
-_MARGIN = 0.003  # Errors that differ by a smaller share count as equal.
+_FIRST_WIDTH = 0.707
+_NARROWING = 2**-0.25  # More anchors than the trial had favour a narrower kernel: half a step.
+_RIDGE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,14 +48,14 @@ class Tuned:
 def tune(
     source: LocalSource,
     rows: Array,
+    order: Array,
     targets: Array,
     choices: Mapping[str, Choice],
     n_anchors: int | None,
     n_directions: int | None,
-    seed: int,
 ) -> dict[str, Tuned]:
-    """Tune every modality. The anchors are the same random items in all; variant K has none."""
-    order = np.random.default_rng(seed).permutation(len(rows))[: max(_FINE[0], n_anchors or 0)]
+    """Tune every modality. ``order`` shuffles the rows, and its first ones become the anchors."""
+    order = order[: max(_FINE[0], n_anchors or 0)]
     ascending = np.sort(order)
 
     def tune_one(name: str) -> Tuned:
@@ -73,40 +76,56 @@ def descend(error: Callable[[int], float], start: int, size: int) -> int:
     return here
 
 
+def choose_ridge(error: Callable[[int], float], start: int, size: int) -> tuple[float, int]:
+    """The least error on a ladder of ridges, and the lowest rung whose error is nearly as low.
+
+    A ranking of new items suffers less from a light ridge than the squared error does, while the
+    training items' own codes gain from it.
+    """
+    rung = descend(error, start, size)
+    least = error(rung)
+    while rung > 0 and error(rung - 1) <= least * (1 + _RIDGE_TOLERANCE):
+        rung -= 1
+    return least, rung
+
+
 def _tune(
     sample: Matrix, targets: Array, given: Choice, n_anchors: int | None, n_directions: int | None
 ) -> Tuned:
     def trial(
         scaled: Matrix, scaling: Scaling, size: tuple[int, int], width: float
     ) -> tuple[float, float]:
-        n_trial = n_anchors and min(size[1], n_anchors)
+        n_trial = n_anchors and min(size[1], n_anchors, sample.shape[0] // 2)
         _, features = _centred_map(scaled[: size[0]], scaling, n_trial, width)
         ridges = RIDGES if given.ridge is None else (given.ridge,)
-        return _least_error(features, targets[: size[0]], ridges)
+        return _least_error(features, targets[: size[0]], n_trial or 0, ridges)
 
     def coarse_error(scaling: Scaling) -> float:
         scaled = scaling.apply(sample[: _COARSE[0]])
         widths = _COARSE_WIDTHS if given.width is None and n_anchors else (given.width or 1.0,)
         return min(trial(scaled, scaling, _COARSE, width)[0] for width in widths)
 
-    candidates = candidate_scalings(sample, (given.scaling,) if given.scaling else SCALINGS)
-    scaling = candidates[0]
-    if len(candidates) > 1:
-        errors = np.array([coarse_error(candidate) for candidate in candidates])
-        scaling = candidates[np.argmax(errors <= errors.min() * (1 + _MARGIN))]
+    finalists = candidate_scalings(sample, (given.scaling,) if given.scaling else SCALINGS)
+    if len(finalists) > 1:
+        finalists = sorted(finalists, key=coarse_error)[:2]
+    versions = [scaling.apply(sample) for scaling in finalists]
 
-    scaled = scaling.apply(sample)
-    fine = functools.cache(functools.partial(trial, scaled, scaling, _FINE))
-    width = given.width or 1.0
+    @functools.cache
+    def fine(finalist: int, width: float) -> tuple[float, float]:
+        return trial(versions[finalist], finalists[finalist], _FINE, width)
+
+    width = given.width or _FIRST_WIDTH
+    winner = min(range(len(finalists)), key=lambda i: fine(i, width)[0]) if finalists[1:] else 0
+    scaling, scaled = finalists[winner], versions[winner]
     if given.width is None and n_anchors:
-        best = descend(lambda i: fine(WIDTHS[i])[0], WIDTHS.index(0.707), len(WIDTHS))
-        # More anchors than the trial had favour a narrower kernel, so that one wins a draw.
-        narrower = WIDTHS[max(best - 1, 0)]
-        draw = fine(narrower)[0] <= fine(WIDTHS[best])[0] * (1 + _MARGIN)
-        width = narrower if draw and n_anchors > _FINE[1] else WIDTHS[best]
-    ridge = given.ridge or fine(width)[1]
+        width = WIDTHS[
+            descend(lambda i: fine(winner, WIDTHS[i])[0], WIDTHS.index(width), len(WIDTHS))
+        ]
+        if n_anchors > _FINE[1] and scaled.shape[0] > _FINE[1]:
+            width = round(width * _NARROWING, 3)
+    ridge = given.ridge or fine(winner, width)[1]
 
-    feature_map, features = _centred_map(scaled, scaling, n_anchors, width, _COARSE[0])
+    feature_map, features = _centred_map(scaled, scaling, n_anchors, width, _MEAN_ROWS)
     directions = None
     if n_directions is not None and n_directions < min(features.shape):
         directions = randomized_svd(features, n_directions, n_iter=1, random_state=0)[2].T
@@ -136,13 +155,19 @@ def _mean_squared_distance(rows: Matrix, anchors: Matrix) -> float:
     return distance if distance > 0 else 1.0
 
 
-def _least_error(features: Array, targets: Array, ridges: tuple[float, ...]) -> tuple[float, float]:
-    """The least leave-one-out error, and its ridge. One eigendecomposition serves all ridges."""
+def _least_error(
+    features: Array, targets: Array, n_anchors: int, ridges: tuple[float, ...]
+) -> tuple[float, float]:
+    """The least leave-one-out error, and the ridge to use. One decomposition serves all ridges.
+
+    The anchors' own rows are not judged: each keeps a feature to itself, as no new item does.
+    """
     centred = targets - targets.mean(axis=0)
     eigenvalues, vectors = np.linalg.eigh((features.T @ features).astype(np.float64))
     rotated = features @ vectors.astype(np.float32)
     shrinks = (1 / (np.maximum(eigenvalues, 0) + np.array(ridges)[:, None])).astype(np.float32)
     fitted = rotated.T @ centred
+    rotated, centred = rotated[n_anchors:], centred[n_anchors:]
     leverages = shrinks @ np.square(rotated).T + 1 / len(features)
 
     @functools.cache
@@ -150,5 +175,5 @@ def _least_error(features: Array, targets: Array, ridges: tuple[float, ...]) -> 
         residuals = centred - rotated @ (fitted * shrinks[i][:, None])
         return float(squared_lengths(residuals) @ np.maximum(1 - leverages[i], 1e-3) ** -2.0)
 
-    best = descend(error, len(ridges) // 3, len(ridges))
-    return error(best), ridges[best]
+    least, chosen = choose_ridge(error, len(ridges) // 3, len(ridges))
+    return least, ridges[chosen]

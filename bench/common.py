@@ -1,0 +1,44 @@
+"""What the scripts and the suites share."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from a2lh import A2LH, Dataset, load_dataset
+
+LENGTHS = (16, 32, 64, 128)
+
+
+def data_folder() -> Path:
+    if not os.environ.get("A2LH_DATA"):
+        sys.exit("set A2LH_DATA to the folder of benchmark data; docs/accuracy.md describes it")
+    return Path(os.environ["A2LH_DATA"])
+
+
+def mirflickr(deep: bool = False) -> Dataset:
+    """With ``deep``, ResNet-18 features stand in for GIST."""
+    dataset = load_dataset(data_folder() / "mirflickr25k.npz")
+    if deep:
+        dataset.features["image"] = np.load(data_folder() / "mirflickr25k_resnet18.npz")["image"]
+    return dataset
+
+
+def rows_of(dataset: Dataset, split: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    rows = dataset.splits[split]
+    return {name: matrix[rows] for name, matrix in dataset.features.items()}, dataset.labels[rows]
+
+
+def default_and_plain(lengths: tuple[int, ...] = LENGTHS) -> dict[str, A2LH]:
+    return {
+        f"{name} {n_bits}": A2LH(n_bits, refine=refine)
+        for name, refine in (("default", True), ("refine=False", False))
+        for n_bits in lengths
+    }
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """As Markdown, ready for the docs."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    print("\n".join("| " + " | ".join(row) + " |" for row in rows), end="\n\n", flush=True)

@@ -1,0 +1,36 @@
+"""Sparse matrices from outside, made safe to use."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from a2lh._base.types import Sparse
+
+
+def as_csr(what: str, matrix: Any) -> Sparse:
+    """SciPy trusts a matrix's indices, and would crash on bad ones; so they are checked first."""
+    try:
+        if matrix.format in ("csr", "csc", "bsr"):
+            parts = (matrix.data, matrix.indices, matrix.indptr)
+            matrix = getattr(sparse, f"{matrix.format}_array")(parts, shape=matrix.shape)
+            matrix.check_format(full_check=True)
+            if (np.diff(matrix.indptr) < 0).any():
+                raise ValueError("its offsets fall")
+        elif matrix.format == "coo":
+            # Repeated entries add up, which small integers could not hold.
+            values = matrix.data.astype(np.result_type(matrix.dtype, np.float32))
+            matrix = sparse.coo_array((values, (matrix.row, matrix.col)), shape=matrix.shape)
+        return sparse.csr_array(matrix)
+    except ValueError as error:
+        raise ValueError(f"{what} is a damaged sparse matrix: {error}") from None
+
+
+def join(parts: list[Any], axis: int = 0) -> Any:
+    """Concatenate matrices, sparsely if any of them is sparse."""
+    if len(parts) == 1:
+        return parts[0]
+    if not any(map(sparse.issparse, parts)):
+        return np.concatenate(parts, axis=axis)
+    stack = sparse.hstack if axis else sparse.vstack
+    return stack([sparse.csr_array(part) for part in parts], format="csr")

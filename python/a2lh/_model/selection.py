@@ -1,0 +1,68 @@
+"""Keeping the refinement only where rows that it never saw show it to be no worse."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from a2lh import _core
+from a2lh._base.types import Array, Codes, Sparse
+from a2lh._codes import pack_bits
+from a2lh._model.features import Affine
+from a2lh._model.refinement import Heads, train_heads
+
+_FOLDS = 5
+_FEWEST_ROWS = 50
+_MOST_QUERIES = 1500
+_MOST_ITEMS = 6000
+_TOLERATED_LOSS = 0.002
+
+
+def refine(
+    inputs: Sequence[Array], labels: Sparse, start: Heads, rng: np.random.Generator
+) -> Heads | None:
+    """Better maps than ``start``, or None.
+
+    No direction of search may lose, even when its gain is taken a standard error lower. While the
+    rows kept aside are too few to tell, further folds are trained to add to the evidence.
+    """
+    order = rng.permutation(labels.shape[0])
+    size = min(len(order) // _FOLDS, _MOST_QUERIES)
+    candidates, gains = [], []
+    for fold in range(_FOLDS if len(order) >= _FEWEST_ROWS else 0):
+        aside = slice(fold * size, (fold + 1) * size)
+        queries, train = order[aside], np.delete(order, aside)
+        candidates.append(train_heads([x[train] for x in inputs], labels[train], start, rng))
+        before, after = (
+            _precisions(heads, inputs, labels, queries, train[:_MOST_ITEMS])
+            for heads in (start, candidates[-1])
+        )
+        gains.append(after - before)
+        evidence = np.hstack(gains)
+        mean, error = evidence.mean(axis=1), evidence.std(axis=1) / evidence.shape[1] ** 0.5
+        if (mean - error).min() > -_TOLERATED_LOSS:
+            return candidates[0] if mean.mean() > 0 else None
+        if mean.min() < -_TOLERATED_LOSS or evidence.shape[1] >= _MOST_QUERIES:
+            break
+    return None
+
+
+def _precisions(
+    heads: Heads, inputs: Sequence[Array], labels: Sparse, queries: Array, items: Array
+) -> Array:
+    """Each query's average precision, one row a direction.
+
+    Every modality searches the label codes, and the next modality's codes.
+    """
+
+    def codes(head: Affine, rows: Array) -> Codes:
+        return pack_bits(rows @ head.weights.T + head.bias)
+
+    wanted, members = labels[queries], labels[items].T.tocsr()
+    by_labels = codes(heads.labels, labels[items])
+    scores = []
+    for m, (head, x) in enumerate(zip(heads.modalities, inputs, strict=True)):
+        asked, other = codes(head, x[queries]), (m + 1) % len(inputs)
+        for database in (by_labels, codes(heads.modalities[other], inputs[other][items])):
+            ranked = _core.score_ranking(asked, database, wanted, members, [len(items)], True, 1)
+            scores.append(ranked[0][:, 0])
+    return np.array(scores)

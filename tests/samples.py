@@ -1,0 +1,55 @@
+"""Generated data, and plain NumPy oracles for the codes."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from a2lh import HammingIndex, pack_bits
+
+
+def make_items(n, n_classes=6, seed=0):
+    """Multi-label items, with dense features and sparse tags that both follow the labels."""
+    rng = np.random.default_rng(seed)
+    y = rng.random((n, n_classes)) < 0.12
+    y[np.arange(n), rng.integers(n_classes, size=n)] = True
+    image = y @ rng.standard_normal((n_classes, 20)) + 1.5 * rng.standard_normal((n, 20))
+    topics = rng.random((n_classes, 90)) < 0.12
+    text = rng.random((n, 90)) < 0.02 + 0.3 * (y @ topics)
+    return {"image": image, "text": text.astype(np.float64)}, y.astype(np.uint8)
+
+
+def rows(X, which):
+    return {name: matrix[which] for name, matrix in X.items()}
+
+
+def random_codes(n, n_bits, seed=0, density=0.5):
+    return pack_bits(np.random.default_rng(seed).random((n, n_bits)) < density)
+
+
+def distances(left, right):
+    differing = (left[:, None] ^ right[None]).view(np.uint8)
+    return np.unpackbits(differing, axis=2).sum(axis=2, dtype=np.int32)
+
+
+def nearest(queries, codes, k):
+    matrix = distances(queries, codes)
+    order = np.argsort(matrix, axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(matrix, order, 1), order
+
+
+def index_of(codes, n_bits, ids=None):
+    index = HammingIndex(n_bits)
+    index.add(codes, ids)
+    return index
+
+
+def assert_same(left, right):
+    for a, b in zip(left, right, strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def run_python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
