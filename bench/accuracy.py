@@ -1,0 +1,142 @@
+"""The tables of docs/accuracy.md:  python -m bench.accuracy [mirflickr] [deep] [small]"""
+
+import csv
+import sys
+
+import numpy as np
+
+from a2lh import A2LH, HammingIndex, load_dataset
+from a2lh.evaluation import PROTOCOLS, evaluate
+from bench.common import LENGTHS, data_folder, default_and_plain, mirflickr, print_table, rows_of
+
+# Learned protocol, as (image to text, text to image); from Table 2 of the paper.
+PAPER = {16: (0.7531, 0.8133), 32: (0.7638, 0.8253), 64: (0.7717, 0.8262), 128: (0.7845, 0.8328)}
+TARGETS = {
+    ("default", "learned"): ((0.775, 0.842), (0.790, 0.862), (0.800, 0.870), (0.803, 0.877)),
+    ("default", "encoded"): ((0.678, 0.715), (0.693, 0.730), (0.700, 0.738), (0.706, 0.744)),
+    ("refine=False", "learned"): ((0.730, 0.803), (0.743, 0.820), (0.750, 0.826), (0.753, 0.833)),
+}
+SMALL = ("wikiData", "uci_all", "Handwritten", "emotions_v73", "Cora")
+
+
+def figure(value):
+    return f"{value:.3f}".lstrip("0")
+
+
+def pair(values):
+    return " / ".join(map(figure, values))
+
+
+def results_of(evaluation, model, protocol):
+    return [r for r in evaluation.results if (r.model, r.protocol) == (model, protocol)]
+
+
+def our_rows(evaluation, protocol):
+    for name in ("default", "refine=False"):
+        cells = [
+            " / ".join(f"{figure(r.mean)}±{figure(r.spread)}" for r in results)
+            for results in (results_of(evaluation, f"{name} {n}", protocol) for n in LENGTHS)
+        ]
+        yield [protocol, name, *cells]
+    yield [protocol, "chance", *[figure(evaluation.chance[protocol])] * len(LENGTHS)]
+
+
+def peer_rows(protocol):
+    with (data_folder() / "peers.csv").open() as file:
+        peers = [row for row in csv.DictReader(file) if row.get(f"{protocol}_i2t")]
+    for method in dict.fromkeys(row["method"] for row in peers):
+        scores = {
+            int(row["bits"]): pair(float(row[f"{protocol}_{way}"]) for way in ("i2t", "t2i"))
+            for row in peers
+            if row["method"] == method
+        }
+        yield [protocol, method, *(scores.get(n, "") for n in LENGTHS)]
+
+
+def average_precision(hits):
+    return np.cumsum(hits) / np.arange(1, len(hits) + 1) @ hits / max(hits.sum(), 1)
+
+
+def blind_ranking(wanted, held):
+    """One order for all queries: first the items that most training items are relevant to."""
+    order = np.argsort(-(held @ held[:3000].T > 0).mean(axis=1), kind="stable")
+    return np.mean([average_precision(held[order] @ row > 0) for row in wanted])
+
+
+def weighted_gain(dataset, model):
+    """The mAP of the Hamming ranking and of the weighted one, ties in database order in both."""
+    (X, wanted), (_, held) = rows_of(dataset, "query"), rows_of(dataset, "train")
+    index, cells = HammingIndex(model.n_bits), []
+    index.add(model.codes_)
+    for name, matrix in X.items():
+        queries = {name: matrix[:500]}
+        rankings = (
+            index.search(model.encode(queries), len(index)),
+            index.search_weighted(model.project(queries), len(index)),
+        )
+        scores = [
+            np.mean(
+                [
+                    average_precision(held[order] @ row > 0)
+                    for order, row in zip(ids, wanted, strict=False)
+                ]
+            )
+            for _, ids in rankings
+        ]
+        cells.append(" → ".join(map(figure, scores)))
+    return [str(model.n_bits), *cells]
+
+
+def on_mirflickr(deep=False):
+    dataset = mirflickr(deep)
+    evaluation = evaluate(dataset, default_and_plain(), protocols=PROTOCOLS, n_train=10_000)
+    rows = []
+    for protocol in PROTOCOLS:
+        rows += our_rows(evaluation, protocol)
+        if protocol == "learned" and not deep:
+            blind = blind_ranking(
+                *(rows_of(dataset, s)[1].astype(np.float32) for s in ("query", "train"))
+            )
+            rows.append([protocol, "ignoring the query", *[figure(blind)] * len(LENGTHS)])
+            rows.append([protocol, "the paper's table", *map(pair, PAPER.values())])
+        rows += [] if deep else peer_rows(protocol)
+    print_table(["protocol", "method", *(f"{n} bits" for n in LENGTHS)], rows)
+    if deep:
+        return
+    for (name, protocol), targets in TARGETS.items():
+        for n_bits, both in zip(LENGTHS, targets, strict=True):
+            for result, target in zip(
+                results_of(evaluation, f"{name} {n_bits}", protocol), both, strict=True
+            ):
+                if result.mean < target:
+                    print(
+                        f"MISSED: {result.model}, {protocol}, {result.query}: {result.mean:.4f} < {target}"
+                    )
+    gains = [weighted_gain(dataset, evaluation.models[f"default {n}"]) for n in (16, 64)]
+    print_table(["bits", "image → text, weighted", "text → image, weighted"], gains)
+
+
+def on_small_sets():
+    """The mean over all directions, and the default's worst direction against the other two."""
+    models = {"default": A2LH(), "refine=False": A2LH(refine=False), "paper": A2LH.paper(64)}
+    rows = []
+    for name in SMALL:
+        evaluation = evaluate(
+            load_dataset(data_folder() / "mat" / f"{name}.mat"),
+            models,
+            seeds=[0],
+            protocols=PROTOCOLS[:2],
+        )
+        for protocol in PROTOCOLS[:2]:
+            ours, *others = (
+                np.array([r.mean for r in results_of(evaluation, m, protocol)]) for m in models
+            )
+            cells = [pair(s) if len(s) == 2 else figure(s.mean()) for s in (ours, *others)]
+            rows.append([name, protocol, *cells, f"{min((ours - s).min() for s in others):+.3f}"])
+    print_table(["data", "protocol", *models, "worst difference"], rows)
+
+
+if __name__ == "__main__":
+    parts = {"mirflickr": on_mirflickr, "deep": lambda: on_mirflickr(True), "small": on_small_sets}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,0 +1,81 @@
+"""Codes from files, ours or another tool's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from a2lh._base.types import Array, Codes
+from a2lh._codes import check_codes, from_bytes, pack_bits
+from a2lh._files.readers import naming, read_variables
+from a2lh._files.roles import unclear
+from a2lh._files.tables import TableOptions
+
+
+@dataclass(frozen=True)
+class CodeFile:
+    codes: Codes
+    n_bits: int
+    ids: Array | None
+
+
+def split_variable(source: str) -> tuple[Path, str | None]:
+    """``FILE:VARIABLE``, unless a file has that whole name."""
+    file, _, variable = source.rpartition(":")
+    if Path(source).exists() or not Path(file).is_file():
+        return Path(source), None
+    return Path(file), variable
+
+
+def read_codes(
+    source: str, form: str | None, n_bits: int | None, items: str | None, count: int | None = None
+) -> CodeFile:
+    """``n_bits`` and ``count``, where they are known, tell rows from columns."""
+    path, name = split_variable(source)
+    variables = read_variables(path, TableOptions())
+    usable = [v for v in variables if v.is_numeric and name in (None, v.name)]
+    with naming(path):
+        if len(usable) != 1:
+            raise unclear("say which variable holds the codes, as FILE:VARIABLE", variables)
+        [variable] = usable
+        matrix = variable.value.toarray() if sparse.issparse(variable.value) else variable.value
+        form = form or _guess_form(matrix)
+        if matrix.ndim == 1:
+            matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
+        rows, columns = matrix.shape
+        if items is None and rows != columns:
+            if count == columns or (n_bits == rows and count != rows and form in ("bits", "signs")):
+                items = "columns"
+            elif variable.from_matlab and columns > rows and count is None and n_bits is None:
+                raise unclear(
+                    "say whether codes are rows or columns, with --items or --bits", usable
+                )
+        matrix = matrix.T if items == "columns" else matrix
+        if form == "packed":
+            return CodeFile(check_codes(matrix, n_bits), n_bits or 64 * matrix.shape[1], None)
+        if form.startswith("bytes"):
+            if not ((matrix >= 0) & (matrix <= 255) & (matrix == np.round(matrix))).all():
+                raise ValueError("bytes must be whole numbers from 0 to 255")
+            codes = from_bytes(
+                matrix.astype(np.uint8), n_bits, bit_order="big" if "big" in form else "little"
+            )
+            return CodeFile(codes, n_bits or 8 * matrix.shape[1], variable.ids)
+        if n_bits not in (None, matrix.shape[1]) and -(-matrix.shape[1] // 64) * 64 != n_bits:
+            raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
+        return CodeFile(
+            pack_bits(matrix), matrix.shape[1], None if variable.ids_are_index else variable.ids
+        )
+
+
+def _guess_form(matrix: Array) -> str:
+    is_bits = np.isin(matrix[:100], (-1, 0, 1)).all()
+    if matrix.dtype == np.uint64 and not (is_bits and matrix.ndim == 2 and matrix.shape[1] > 4):
+        return "packed"
+    if is_bits and np.isin(matrix, (-1, 0, 1)).all():
+        return "bits"
+    raise ValueError(
+        f"its {matrix.dtype} values are not 0/1, ±1 or packed uint64: say what they are with "
+        "--form bytes (Faiss), bytes-big (numpy.packbits) or signs (real values); "
+        "features need a model"
+    )

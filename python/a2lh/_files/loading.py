@@ -1,0 +1,292 @@
+"""`load_dataset`: from the user's files to one `Dataset`."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from a2lh._base.checks import check_choice
+from a2lh._base.matrices import join
+from a2lh._base.types import Array, Matrix, PathLike
+from a2lh._files import layout, names, roles
+from a2lh._files.dataset import Dataset, labels_of
+from a2lh._files.readers import read_variables
+from a2lh._files.roles import PARTS, Family
+from a2lh._files.tables import TableOptions
+from a2lh._files.variables import Variable
+from a2lh._labels import Labels, parse_labels
+
+Source = PathLike | Mapping[str, PathLike]
+_LARGEST_DENSE_LABELS = 1 << 26
+_SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".parquet", ".h5")
+
+
+def load_dataset(
+    path: Source | Sequence[Source],
+    *more_paths: Source,
+    features: Sequence[str] | None = None,
+    labels: str | Literal[False] | None = None,
+    items: Literal["rows", "columns"] | None = None,
+    id_column: str | Literal[False] | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Dataset:
+    """Read features, labels and splits from one file or several.
+
+    MATLAB v5 and v7.3, ``.npy``, ``.npz``, SciPy sparse, CSV, TSV, plain text and Parquet are
+    read, and the field's conventions are known. Where files could be read two ways, the error
+    names the option that settles it. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path, *more_paths : paths
+        Files or folders; a list of them; or a mapping, which names what each file holds.
+    features : list of str, optional
+        The variables that are modalities. For ``I_tr`` and ``I_te``, say ``"I"``.
+    labels : str or False, optional
+        The variable or column with the labels, or False for none.
+    items : {"rows", "columns"}, optional
+    id_column : str or False, optional
+        The name or number, from 1, of the column on which tables are joined, or False for none.
+    header : bool, optional
+    encoding : str, optional
+    decimal : {".", ","}, optional
+    """
+    check_choice("items", items, (None, "rows", "columns"))
+    options = TableOptions(
+        header, encoding, check_choice("decimal", decimal, (None, ".", ",")), id_column
+    )
+    sources = [*(path if isinstance(path, list | tuple) else [path]), *more_paths]
+    variables = _read_all(sources, options, labels or None)
+    families = roles.group(variables)
+
+    wanted = [features] if isinstance(features, str) else features or []
+    chosen = [family for name in wanted for family in roles.select(families, name, variables)]
+    free = [family for family in families if family not in chosen]
+    if labels is None:
+        label_family = roles.find_labels(free, chosen, variables)
+    else:
+        label_family = roles.select(free, labels, variables)[0] if labels else None
+    candidates = chosen or [f for f in free if f is not label_family and _could_be_features(f)]
+    if not candidates and label_family is None:
+        raise roles.unclear("there is no matrix of features, and there are no labels", variables)
+    return _Assembly(variables, families, items).build(candidates, label_family, bool(chosen))
+
+
+def read_labels(path: Path, name: str | None) -> Labels:
+    """The labels in a file: its one variable, or the named one without its other splits."""
+    variables = read_variables(path, TableOptions(), None if name else "labels", name)
+    exact = [variable for variable in variables if variable.name == name]
+    families = roles.group(exact or variables)
+    family = (
+        roles.select(families, name, variables)[0]
+        if name
+        else roles.find_labels(families, [], variables)
+    )
+    if family is None or len(family.members) > 1:
+        raise roles.unclear(
+            f"say which variable of {path} holds the labels, as FILE:VARIABLE", variables
+        )
+    # Without features to go by, a label matrix has more items than classes.
+    wide = family.first.shape[0] < family.first.shape[-1] and family.first.from_matlab
+    items = None if family.first.is_vector else "columns" if wide else "rows"
+    return labels_of(_Assembly(variables, families, items).build([], family, False))
+
+
+def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None) -> list[Variable]:
+    files: list[tuple[str | None, Path]] = []
+    for source in sources:
+        if isinstance(source, Mapping):
+            files += [(name, Path(path)) for name, path in source.items()]
+        elif not isinstance(source, str | os.PathLike):
+            raise ValueError(f"expected the path of a file, not {source!r}")
+        elif Path(source).is_dir():
+            inside = sorted(p for p in Path(source).iterdir() if not p.name.startswith("."))
+            files += [(None, path) for path in inside if path.suffix.lower() in _SUFFIXES]
+        else:
+            files.append((None, Path(source)))
+    if not files:
+        raise ValueError("there are no data files to read")
+    read = [(path, read_variables(path, options, name, labels)) for name, path in files]
+    # Names that recur, as X does in train.mat and test.mat, are told apart by file, then by folder.
+    for by_folder in (False, True):
+        times = Counter(variable.name for _, variables in read for variable in variables)
+        for path, variables in read:
+            context = path.resolve().parent.name if by_folder else path.stem
+            for variable in variables:
+                if times[variable.name] > 1 and not variable.name.startswith(context):
+                    variable.name = f"{context}_{variable.name}"
+    every = [variable for _, variables in read for variable in variables]
+    if twice := [name for name, times in Counter(v.name for v in every).items() if times > 1]:
+        raise ValueError(f"{twice[0]!r} is given twice; name the files apart, as NAME=FILE")
+    return every
+
+
+def _could_be_features(family: Family) -> bool:
+    first = family.first
+    if not first.is_numeric or names.names_labels(family.own_name) or roles.marks_split(family):
+        return False
+    is_matrix = any(len(v.shape) == 2 and not v.is_vector for v in family.members.values())
+    return is_matrix or (
+        len(first.shape) == 2
+        and (bool(first.cell) or (first.alone and names.names_modality(family.own_name)))
+    )
+
+
+class _Assembly:
+    """Lines the chosen variables up, and keeps a note of what became of each."""
+
+    def __init__(
+        self, variables: list[Variable], families: list[Family], items: str | None
+    ) -> None:
+        self.variables, self.families, self.items = variables, families, items
+        self.notes = {
+            v: f"left out: {v.unusable or 'it is neither features nor labels'}" for v in variables
+        }
+
+    def build(self, candidates: list[Family], labels: Family | None, insist: bool) -> Dataset:
+        leader = labels or max(candidates, key=lambda family: len(family.members))
+        parts = [part for part in PARTS if part in leader.members] or [*leader.members][:1]
+        ids = {part: self._join(candidates, labels, part) for part in parts}
+        counts = {
+            p: layout.count_items(labels, candidates, p, self.items, self.variables) for p in parts
+        }
+        features = [family for family in candidates if self._fits(family, counts, insist)]
+        if candidates and not features:
+            self._refuse(candidates[0], counts)
+        used = [*features, labels] if labels else features
+        transposed = layout.find_transposed(used, counts, self.items, self.variables)
+        values = {f: {p: layout.as_rows(f.members[p], transposed) for p in parts} for f in used}
+
+        splits, kept = self._splits(counts, values)
+        modalities = self._modality_names(features)
+        roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
+        for family in used:
+            for part in parts:
+                variable = family.members[part]
+                way = "columns" if variable in transposed else "rows"
+                of = "" if part == "all" else f" of the {part} split"
+                self.notes[variable] = f"{roles_of.get(family, 'labels')}{of}, items as {way}"
+        parsed = self._labels(labels, {p: values[labels][p] for p in kept}) if labels else None
+        known_ids = [found for part in kept if (found := ids[part]) is not None]
+        return Dataset(
+            features={
+                name: _stack(f, {p: values[f][p] for p in kept}) for f, name in modalities.items()
+            },
+            labels=None if parsed is None else _indicator(parsed),
+            splits=splits,
+            classes=None if parsed is None else parsed.classes,
+            ids=np.concatenate(known_ids) if len(known_ids) == len(kept) else None,
+            columns={
+                name: c for f, name in modalities.items() if (c := f.members[kept[0]].columns)
+            },
+            notes={str(variable): note for variable, note in self.notes.items()},
+        )
+
+    @staticmethod
+    def _join(features: list[Family], labels: Family | None, part: str) -> Array | None:
+        members = [family.members[part] for family in features if part in family.members]
+        return layout.join_on_ids(members, labels.members[part] if labels else None)
+
+    def _fits(self, family: Family, counts: Mapping[str, int], insist: bool) -> bool:
+        if all(
+            part in family.members and count in layout.possible_counts(family, part, self.items)
+            for part, count in counts.items()
+        ):
+            return True
+        meant = (
+            family.first.alone
+            or names.names_modality(family.own_name)
+            or names.names_y(family.own_name)
+        )
+        if insist or family.first.alone or (meant and family.members.keys() & counts.keys()):
+            self._refuse(family, counts)
+        self.notes |= dict.fromkeys(family.members.values(), "left out: it is not of these items")
+        return False
+
+    def _refuse(self, family: Family, counts: Mapping[str, int]) -> None:
+        sizes = ", ".join(
+            f"{n}" if p == "all" else f"{n} in the {p} split" for p, n in counts.items()
+        )
+        raise roles.unclear(
+            f"{family.first.name} does not match the number of items ({sizes}): choose variables "
+            "with features= and labels= (--features, --labels)",
+            self.variables,
+        )
+
+    def _splits(
+        self, counts: Mapping[str, int], values: Mapping[Family, Mapping[str, Matrix]]
+    ) -> tuple[dict[str, Array], list[str]]:
+        """The rows of each split, and the parts to stack: a copy of the training set is not one."""
+        if not counts.keys() & PARTS:
+            splits, sources = layout.marked_splits(self.families, sum(counts.values()))
+            self.notes |= dict.fromkeys(sources, "the split")
+            return splits, [*counts]
+        copied = {"train", "database"} <= counts.keys() and all(
+            _equal(by_part["train"], by_part["database"]) for by_part in values.values()
+        )
+        kept = [part for part in counts if not (copied and part == "database")]
+        ends = np.cumsum([counts[part] for part in kept])
+        splits = {
+            part: np.arange(end - counts[part], end) for part, end in zip(kept, ends, strict=True)
+        }
+        return splits | ({"database": splits["train"]} if copied else {}), kept
+
+    @staticmethod
+    def _modality_names(features: list[Family]) -> dict[Family, str]:
+        times = Counter(family.modality for family in features)
+        return {f: f.modality if times[f.modality] == 1 else f.stem for f in features}
+
+    def _labels(self, family: Family, parts: Mapping[str, Matrix]) -> Labels:
+        if family.first.is_vector and all(m.shape[1:] in ((), (1,)) for m in parts.values()):
+            parts = {part: family.members[part].vector() for part in parts}
+        try:
+            labels = parse_labels(_stack(family, parts))
+        except ValueError as error:
+            raise roles.unclear(f"{family.first.name} is not labels: {error}", self.variables)
+        if not labels.named and family.first.columns:
+            return Labels(labels.matrix, np.array(family.first.columns))
+        for other in self.families:
+            fits = other.first.is_vector and max(other.first.shape) == len(labels.classes)
+            if fits and names.names_classes(other.own_name) and not labels.named:
+                self.notes[other.first] = "the names of the classes"
+                titles = [
+                    str(np.ravel(name)[0]) if np.size(name) else "" for name in other.first.vector()
+                ]
+                return Labels(labels.matrix, np.array(titles))
+        return labels
+
+
+def _stack(family: Family, parts: Mapping[str, Matrix]) -> Matrix:
+    """One matrix from the splits of a family. Tables' columns are matched by name."""
+    order = [name.casefold() for name in family.members[next(iter(parts))].columns or []]
+    matrices = []
+    for part, matrix in parts.items():
+        own = [name.casefold() for name in family.members[part].columns or []]
+        if order and own and own != order:
+            if sorted(own) != sorted(order):
+                odd = sorted(set(own) ^ set(order))
+                raise ValueError(f"the splits of {family.modality} differ in the columns {odd}")
+            matrix = matrix[:, [own.index(name) for name in order]]
+        matrices.append(matrix[:, None] if matrix.ndim == 1 else matrix)
+    if len({matrix.shape[1:] for matrix in matrices}) > 1:
+        raise ValueError(
+            f"the splits differ in width: {', '.join(map(str, family.members.values()))}"
+        )
+    return join(matrices)
+
+
+def _equal(a: Matrix, b: Matrix) -> bool:
+    return a.shape == b.shape and sparse.issparse(a) == sparse.issparse(b) and not (a != b).sum()
+
+
+def _indicator(labels: Labels) -> Matrix:
+    matrix = labels.matrix.astype(np.uint8)
+    return (
+        matrix.toarray() if len(labels) * len(labels.classes) <= _LARGEST_DENSE_LABELS else matrix
+    )
