@@ -1,0 +1,1 @@
+"""The parts of a photo collection. PyTorch and Pillow are imported on use."""

@@ -1,0 +1,73 @@
+"""From labelled photos to a model, and from any photos to their entries in a collection."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from a2lh._base.types import Array, Codes
+from a2lh._model.estimator import A2LH
+from a2lh._photos.listing import Photo
+from a2lh._photos.text import TextEncoder, new_text_encoder, words_of
+
+_LOOK_SIZE = 64
+
+
+def learn(
+    photos: Sequence[Photo],
+    features: Array,
+    text_model: str,
+    folder: Path,
+    n_bits: int,
+    random_state: int | None,
+) -> tuple[A2LH, TextEncoder]:
+    """Each photo is learned from twice: with its caption, and with its labels' names as one.
+
+    So the names are good queries, and captions are optional. The refinement is left out: it ranks
+    by sharing any label, and would answer "dog" with any animal.
+    """
+    spelling = {label.casefold(): label for photo in photos[::-1] for label in photo.labels}
+    labels = [[spelling[label.casefold()] for label in photo.labels] for photo in photos]
+    captioned = [i for i, photo in enumerate(photos) if words_of(photo.text)]
+    texts = [" ".join(photo.labels) for photo in photos] + [photos[i].text for i in captioned]
+    rows = [*range(len(photos)), *captioned]
+    encoder = new_text_encoder(text_model, texts, folder)
+
+    # A repeated photo would be no test of a setting, so those of the images are chosen first.
+    model = A2LH(n_bits, refine=False, random_state=random_state).fit({"image": features}, labels)
+    model.set_params(scaling=model.scaling_, kernel_width=model.kernel_width_, ridge=model.ridge_)
+    X = {"image": features[rows], "text": encoder.features(texts)}
+    return model.fit(X, [labels[row] for row in rows]), encoder
+
+
+def look_directions(features: Array) -> tuple[Array, Array]:
+    """The mean of the image features, and their leading directions, for ordering ties."""
+    mean = features.mean(axis=0)
+    sample = features[:: max(len(features) // 20_000, 1)] - mean
+    directions = randomized_svd(sample, min(_LOOK_SIZE, *sample.shape), random_state=0)[2]
+    return mean, np.ascontiguousarray(directions, np.float32)
+
+
+def encode_photos(
+    model: A2LH, encoder: TextEncoder, photos: Sequence[Photo], features: Array
+) -> Codes:
+    """From the labels that the model knows; else from the image, with its text if that helps."""
+    known = {name.casefold(): name for name in model.classes_.tolist()}
+    labels = [
+        [known[name] for label in p.labels if (name := label.casefold()) in known] for p in photos
+    ]
+    codes = model.encode({"image": features}, labels)
+    if rows := [i for i, p in enumerate(photos) if not labels[i] and encoder.knows(p.text)]:
+        texts = encoder.features([photos[row].text for row in rows])
+        codes[rows] = model.encode({"image": features[rows], "text": texts})
+    return codes
+
+
+def labels_named_by(model: A2LH, text: str) -> list[str]:
+    """The labels that a text names, if it says nothing else."""
+    words = set(words_of(text))
+    named = [
+        name for name in model.classes_.tolist() if {*words_of(name)} <= words and words_of(name)
+    ]
+    return named if {word for name in named for word in words_of(name)} == words else []

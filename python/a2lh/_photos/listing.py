@@ -1,0 +1,84 @@
+"""The photos that a table or a folder lists."""
+
+import os
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+from a2lh._base.checks import listing
+from a2lh._files.readers import naming
+from a2lh._files.tables import Table, TableOptions, read_table
+from a2lh._photos.images import SUFFIXES
+
+_TITLES = {
+    "image": ("image", "images", "photo", "file", "filename", "path"),
+    "text": ("text", "caption", "tags", "description"),
+    "labels": ("labels", "label", "classes", "class", "categories", "category"),
+}
+
+
+@dataclass(frozen=True)
+class Photo:
+    path: Path
+    text: str = ""
+    labels: tuple[str, ...] = ()
+
+
+def list_photos(source: Path, encoding: str | None) -> list[Photo]:
+    if source.is_dir():
+        root = source.resolve()
+        found = (path for path in sorted(root.rglob("*")) if path.suffix.lower() in SUFFIXES)
+        visible = [
+            p for p in found if not any(s.startswith(".") for s in p.relative_to(root).parts)
+        ]
+        if not visible:
+            raise ValueError(f"{source} has no photos ({', '.join(SUFFIXES)})")
+        return [Photo(path) for path in visible if not path.is_dir()]
+    if source.suffix.lower() in SUFFIXES and source.exists():
+        return [Photo(source.parent.resolve() / source.name)]
+    with naming(source):
+        known = frozenset(title for titles in _TITLES.values() for title in titles)
+        table = read_table(source, TableOptions(encoding=encoding, decimal="."), known)
+        return _from_table(table, source.parent.resolve())
+
+
+def _from_table(table: Table, folder: Path) -> list[Photo]:
+    columns = _find_columns(table)
+    blank = [""] * len(table.frame)
+    images, texts, labels = (table.texts(columns[r]) if r in columns else blank for r in _TITLES)
+    if "" in images:
+        raise ValueError(f"{table.where(images.index(''), columns['image'])} names no image")
+    return [
+        Photo(
+            _locate(folder, image),
+            text,
+            tuple(dict.fromkeys(filter(None, map(str.strip, names.split("|"))))),
+        )
+        for image, text, names in zip(images, texts, labels, strict=True)
+    ]
+
+
+def _find_columns(table: Table) -> dict[str, int]:
+    given = [name.casefold() for name in table.names]
+    columns = {}
+    for role, titles in _TITLES.items():
+        if title := next((title for title in titles if title in given), None):
+            if given.count(title) > 1:
+                raise ValueError(f"has two columns named {title!r}")
+            columns[role] = given.index(title)
+    if "image" in columns:
+        return columns
+    filled = [c for c in range(len(given)) if table.frame[c].notna().any()]
+    paths = [c for c in filled if table.texts(c)[0].lower().endswith(SUFFIXES)]
+    if not table.has_header and paths and len(given) - paths[0] != 2:
+        return dict(zip(_TITLES, range(paths[0], len(given)), strict=False))
+    found = f"but has {listing(table.names)}" if table.has_header else "named in a header"
+    raise ValueError(f"needs the columns image, text and labels, {found}")
+
+
+def _locate(folder: Path, name: str) -> Path:
+    """A table from another system may have backslashes, or accents composed another way."""
+    slashed = name.replace("\\", "/")
+    spellings = (name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")))
+    paths = [Path(os.path.normpath(folder / spelling)) for spelling in dict.fromkeys(spellings)]
+    return next((path for path in paths if os.path.isfile(path)), paths[0])  # noqa: PTH113
