@@ -1,0 +1,3 @@
+from a2lh._cli.main import main
+
+raise SystemExit(main())

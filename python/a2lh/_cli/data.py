@@ -1,0 +1,108 @@
+"""From the command line's arguments to data sets, and to a model's input."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from a2lh._base.checks import listing
+from a2lh._base.extras import require
+from a2lh._base.types import Array, Matrix
+from a2lh._cli.output import remark
+from a2lh._files.dataset import Dataset, labels_of
+from a2lh._files.loading import load_dataset
+from a2lh._labels import Labels
+
+if TYPE_CHECKING:
+    from a2lh import A2LH
+
+
+@dataclass(frozen=True)
+class Selection:
+    X: dict[str, Matrix]
+    labels: Labels | None
+    ids: Array  # From the table, or else the row numbers in the whole data set.
+    own_ids: bool
+
+
+def paths_of(arguments: Namespace) -> list[Path]:
+    return [_name_and_path(text)[1] for text in arguments.data]
+
+
+def read(arguments: Namespace) -> Dataset:
+    sources = [{name: path} if name else path for name, path in map(_name_and_path, arguments.data)]
+    options = ("features", "labels", "items", "id_column", "header", "encoding", "decimal")
+    return load_dataset(sources, **{option: getattr(arguments, option) for option in options})
+
+
+def select(
+    dataset: Dataset, asked: str | None, usual: tuple[str, ...], with_labels: bool
+) -> Selection:
+    """The rows of the split that was asked for, or of the first usual one that the data has."""
+    split = asked or next((name for name in usual if name in dataset.splits), "all")
+    if split == "database" and split not in dataset.splits and "train" in dataset.splits:
+        split = "train"
+    if split != "all" and split not in dataset.splits:
+        raise ValueError(f"the data has no {split} split, but {listing([*dataset.splits, 'all'])}")
+    rows = slice(None) if split == "all" else dataset.splits[split]
+    if split != "all" and not asked:
+        remark(f"using the {split} split; --split chooses another")
+    return Selection(
+        {
+            name: _with_columns(m[rows], dataset.columns.get(name))
+            for name, m in dataset.features.items()
+        },
+        labels_of(dataset)[rows] if with_labels else None,
+        (np.arange(len(dataset)) if dataset.ids is None else dataset.ids)[rows],
+        dataset.ids is not None,
+    )
+
+
+def select_for(model: "A2LH", arguments: Namespace, usual: tuple[str, ...]) -> Selection:
+    """The data, under the names of the model's modalities."""
+    chosen = select(read(arguments), arguments.split, usual, arguments.use_labels)
+    widths = model._fitted.encoder.widths
+    wanted = arguments.modality or [*widths]
+    if unknown := [name for name in wanted if name not in widths]:
+        raise ValueError(f"unknown modality {listing(unknown)}; the model has {listing(widths)}")
+    X = {name: chosen.X[name] for name in wanted if name in chosen.X}
+    strangers = {name: matrix for name, matrix in chosen.X.items() if name not in widths}
+    X |= _match_by_width(strangers, {name: widths[name] for name in wanted if name not in X})
+    if (not X and chosen.labels is None) or (arguments.modality and len(X) < len(set(wanted))):
+        has = {name: matrix.shape[1] for name, matrix in chosen.X.items()}
+        needs = {name: widths[name] for name in wanted}
+        raise ValueError(f"the data has the features {has}, but the model needs the widths {needs}")
+    if len(X) > 1 and not arguments.modality:
+        remark(f"fusing {listing(X)}; --modality chooses among them")
+    return Selection(X, chosen.labels, chosen.ids, chosen.own_ids)
+
+
+def _match_by_width(matrices: Mapping[str, Matrix], widths: Mapping[str, int]) -> dict[str, Matrix]:
+    matched = {}
+    for name, matrix in matrices.items():
+        fitting = [modality for modality, width in widths.items() if width == matrix.shape[1]]
+        if len(fitting) > 1 or (fitting and fitting[0] in matched):
+            raise ValueError(
+                f"{name} or another matrix could be {listing(fitting)}: name the files as "
+                "MODALITY=FILE, or choose with --modality and --features"
+            )
+        if fitting:
+            remark(f"taking {name} for the modality {fitting[0]!r}, which has its width")
+            matched[fitting[0]] = matrix
+    return matched
+
+
+def _name_and_path(text: str) -> tuple[str | None, Path]:
+    name, equals, path = text.partition("=")
+    return (name, Path(path)) if equals and name and not Path(text).exists() else (None, Path(text))
+
+
+def _with_columns(matrix: Matrix, columns: list[str] | None) -> Any:
+    """As a data frame, so that the model can match a later table's columns by name."""
+    if columns is None:
+        return matrix
+    names = [column.casefold() for column in columns]
+    return require("pandas", "files").DataFrame(matrix, columns=names, copy=False)

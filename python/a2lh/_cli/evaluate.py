@@ -1,0 +1,126 @@
+"""a2lh evaluate."""
+
+import shlex
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from a2lh._base.extras import require
+from a2lh._cli import data
+from a2lh._cli.models import configure
+from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
+from a2lh._files.code_files import read_codes, split_variable
+from a2lh._files.dataset import Dataset, labels_of, training_rows
+from a2lh._files.loading import read_labels
+from a2lh._files.writing import check_suffix, write_table
+from a2lh._labels import Labels
+from a2lh._reports.evaluation import map_tables, write_report
+from a2lh.evaluation import PROTOCOLS, evaluate
+from a2lh.metrics import chance_level, score_ranking
+
+
+def run(arguments: Namespace) -> None:
+    a = arguments
+    given = (a.query_codes, a.database_codes, a.query_labels, a.database_labels)
+    inputs = data.paths_of(a) + [split_variable(source)[0] for source in given if source]
+    for output in (a.output, a.report):
+        guard_output(output, inputs)
+    if a.output:
+        check_suffix(a.output)
+        if a.report and a.report.resolve() == a.output.resolve():
+            raise ValueError("--report and --output name the same file")
+    if any(given):
+        _score_codes(a)
+    elif a.data:
+        _evaluate_method(a)
+    else:
+        raise ValueError("give data files, or --query-codes and --database-codes")
+
+
+def _evaluate_method(a: Namespace) -> None:
+    if a.report:
+        require("matplotlib", "report")
+    models = {f"{bits} bits": configure(a, bits) for bits in a.bits or (16, 32, 64, 128)}
+    dataset = data.read(a)
+    labels_of(dataset)
+    protocols = (
+        PROTOCOLS if "all" in (a.protocol or ()) else a.protocol or _usual_protocols(dataset)
+    )
+    remark(f"fitting {', '.join(models)} on {', '.join(dataset.features)}, with {a.seeds} seed(s)")
+    evaluation = evaluate(
+        dataset,
+        models,
+        seeds=range(a.seeds),
+        protocols=protocols,
+        ties=a.ties,
+        n_train=a.train_size,
+    )
+    records: list[dict[str, Any]] = [
+        {
+            "protocol": result.protocol,
+            "query": result.query,
+            "database": result.database,
+            "bits": models[result.model].n_bits,
+            "map": result.mean,
+            "spread": result.spread,
+            "chance": evaluation.chance[result.protocol],
+        }
+        for result in evaluation.results
+    ]
+    if a.json:
+        print_json(
+            {"ties": a.ties, "seeds": a.seeds, "splits": evaluation.splits, "results": records}
+        )
+    else:
+        for table in map_tables(evaluation):
+            print(*table.caption, sep="\n", end=f" Ties: {a.ties}.\n\n")
+            print_table(table.header, table.rows)
+            print()
+    if a.output:
+        write_table(a.output, {key: np.array([row[key] for row in records]) for key in records[0]})
+    if a.report:
+        title = "a2lh on " + ", ".join(path.name for path in data.paths_of(a))
+        write_report(a.report, evaluation, title, shlex.join(["a2lh", *a.argv]), a.ties)
+
+
+def _usual_protocols(dataset: Dataset) -> tuple[str, ...]:
+    database, train = dataset.splits.get("database"), training_rows(dataset)
+    own = database is not None and train is not None and not np.array_equal(database, train)
+    return ("learned", "encoded") if own else ("learned",)
+
+
+def _score_codes(a: Namespace) -> None:
+    if not (a.query_codes and a.database_codes) or a.report or len(a.bits or ()) > 1:
+        raise ValueError(
+            "scoring codes needs --query-codes and --database-codes, "
+            "and takes one --bits and no --report"
+        )
+    dataset = data.read(a) if a.data else None
+    wanted = _labels(a.query_labels, dataset, "query")
+    held = _labels(a.database_labels, dataset, "database")
+    n_bits = a.bits[0] if a.bits else None
+    queries = read_codes(a.query_codes, a.form, n_bits, a.items, len(wanted))
+    database = read_codes(a.database_codes, a.form, queries.n_bits, a.items, len(held))
+    scores = score_ranking(
+        queries.codes, database.codes, wanted, held, at=a.at, ties=a.ties, n_threads=a.threads
+    )
+    facts = {"queries": len(wanted), "database": len(held), "bits": database.n_bits, "ties": a.ties}
+    facts |= {"map": scores.map, "chance": chance_level(wanted, held)}
+    facts |= {f"map_at_{n}": value for n, value in scores.map_at.items()}
+    facts |= {f"precision_at_{n}": value for n, value in scores.precision_at.items()}
+    print_facts(facts, a.json)
+    if a.output:
+        write_table(a.output, {key: np.array([value]) for key, value in facts.items()})
+
+
+def _labels(source: str | None, dataset: Dataset | None, split: str) -> Labels:
+    if source:
+        path, name = split_variable(source)
+        return read_labels(path, name)
+    if dataset is None:
+        raise ValueError(f"give --{split}-labels, or data with labels and a split")
+    rows = dataset.splits.get(split, training_rows(dataset) if split == "database" else None)
+    if rows is None:
+        raise ValueError(f"the data has no {split} split: give --{split}-labels")
+    return labels_of(dataset)[rows]

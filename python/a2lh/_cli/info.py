@@ -1,0 +1,64 @@
+"""a2lh info."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+
+from a2lh._base import container
+from a2lh._cli import data
+from a2lh._cli.output import print_facts
+from a2lh._files.dataset import Dataset
+from a2lh._index.index import HammingIndex
+
+
+def run(arguments: Namespace) -> None:
+    path, *others = data.paths_of(arguments)
+    inside = [
+        path / name for name in ("collection.a2lh", "manifest.a2lh") if (path / name).exists()
+    ]
+    file = inside[0] if inside else path
+    kind = None if others or file.is_dir() else container.kind_of(file)
+    facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
+    print_facts({"kind": kind or "data set", **facts}, arguments.json)
+
+
+def _saved(kind: str, path: Path) -> dict[str, Any]:
+    facts: dict[str, Any] = {"bytes": path.stat().st_size}
+    if kind == "index":
+        index = HammingIndex.load(path, mmap=True, verify=True)
+        return facts | {"items": len(index), "bits": index.n_bits, "next_id": index.next_id}
+    if kind == "collection":
+        from a2lh._cli.photos import describe_collection
+        from a2lh.photos import PhotoCollection
+
+        return facts | describe_collection(PhotoCollection.load(path.parent))
+    if kind == "model":
+        from a2lh._cli.models import describe
+        from a2lh._model.estimator import A2LH
+
+        model = A2LH.load(path)
+        return facts | describe(model) | {"parameters": model.get_params()}
+    return container.load(path, "sharded index", _manifest)
+
+
+def _manifest(contents: container.Contents) -> dict[str, Any]:
+    sizes = [shard["size"] for shard in contents.meta["shards"]]
+    return {"items": sum(sizes), "bits": contents.meta["n_bits"], "shards": len(sizes)}
+
+
+def _dataset(dataset: Dataset) -> dict[str, Any]:
+    return {
+        "items": len(dataset),
+        "modalities": {
+            name: {
+                "features": m.shape[1],
+                "type": ("sparse " if sparse.issparse(m) else "") + m.dtype.name,
+            }
+            for name, m in dataset.features.items()
+        },
+        "classes": None if dataset.classes is None else dataset.classes.tolist(),
+        "splits": {name: len(rows) for name, rows in dataset.splits.items()} or None,
+        "variables": dataset.notes,
+    }

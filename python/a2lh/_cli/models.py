@@ -1,0 +1,75 @@
+"""a2lh fit, and a2lh encode."""
+
+import ast
+import contextlib
+import time
+from argparse import Namespace
+from typing import Any
+
+from a2lh._base.checks import listing
+from a2lh._cli import data
+from a2lh._cli.output import guard_output, print_facts
+from a2lh._files.writing import check_suffix, write_codes
+from a2lh._model.estimator import A2LH
+
+
+def configure(arguments: Namespace, n_bits: int) -> A2LH:
+    model = A2LH.paper(n_bits) if arguments.paper else A2LH(n_bits, refine=not arguments.no_refine)
+    model.set_params(
+        n_anchors=arguments.anchors, variant=arguments.variant, n_threads=arguments.threads
+    )
+    for setting in arguments.set:
+        name, equals, value = setting.partition("=")
+        known = model.get_params().keys() - {"n_bits", "random_state"}
+        if not equals or name not in known:
+            raise ValueError(f"--set takes NAME=VALUE, with one of {listing(sorted(known), 20)}")
+        with contextlib.suppress(ValueError, SyntaxError):
+            value = ast.literal_eval(value)
+        model.set_params(**{name: value})
+    return model
+
+
+def describe(model: A2LH) -> dict[str, Any]:
+    return {
+        "bits": model.n_bits,
+        "training_items": len(model.codes_),
+        "classes": model.classes_.tolist(),
+        "modalities": {
+            name: {
+                "features": width,
+                "scaling": model.scaling_[name],
+                "kernel_width": model.kernel_width_[name],
+                "ridge": model.ridge_[name],
+                "weight": model.modality_weights_[name],
+            }
+            for name, width in model._fitted.encoder.widths.items()
+        },
+        "objective": model.objective_.tolist(),
+        "refined": model.refined_,
+    }
+
+
+def fit(arguments: Namespace) -> None:
+    guard_output(arguments.output, data.paths_of(arguments))
+    model = configure(arguments, arguments.bits).set_params(random_state=arguments.seed)
+    chosen = data.select(data.read(arguments), arguments.split, ("train", "database"), True)
+    if not chosen.X:
+        raise ValueError("the data has labels but no features: add the files that hold them")
+    started = time.perf_counter()
+    model.fit(chosen.X, chosen.labels).set_params(n_threads=None).save(arguments.output)
+    seconds = round(time.perf_counter() - started, 1)
+    print_facts({"model": arguments.output, **describe(model), "seconds": seconds}, arguments.json)
+
+
+def encode(arguments: Namespace) -> None:
+    guard_output(arguments.output, [arguments.model, *data.paths_of(arguments)])
+    check_suffix(arguments.output)
+    model = A2LH.load(arguments.model).set_params(n_threads=arguments.threads)
+    codes, ids, sources = model.codes_, None, ["the learned codes"]
+    if arguments.data:
+        chosen = data.select_for(model, arguments, ())
+        codes, ids = model.encode(chosen.X, chosen.labels), chosen.ids if chosen.own_ids else None
+        sources = [*chosen.X] + ["labels"] * arguments.use_labels
+    write_codes(arguments.output, codes, model.n_bits, arguments.form, ids)
+    facts = {"codes": arguments.output, "items": len(codes), "bits": model.n_bits, "from": sources}
+    print_facts(facts, arguments.json)

@@ -1,0 +1,67 @@
+"""Results on stdout, remarks on stderr, and the guard on output paths."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from a2lh._base.atomic import check_writable
+
+
+def remark(text: str) -> None:
+    print(f"a2lh: {_printable(text)}", file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    print(
+        json.dumps(
+            value, default=lambda other: other.tolist() if hasattr(other, "tolist") else str(other)
+        )
+    )
+
+
+def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    lines = [[_printable(cell) for cell in row] for row in (header, *rows) if len(row)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
+
+
+def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(facts)
+        return
+    rows = []
+    for name, value in facts.items():
+        lines = (
+            [f"{k}: {_text(v)}" for k, v in value.items()]
+            if isinstance(value, dict)
+            else [_text(value)]
+        )
+        rows += [[name.replace("_", " ") if i == 0 else "", line] for i, line in enumerate(lines)]
+    print_table([], rows)
+
+
+def guard_output(output: Path | None, inputs: Iterable[Path | None]) -> None:
+    """Before any work: the output must be writable, and none of the inputs."""
+    if output is None:
+        return
+    check_writable(output)
+    for given in filter(None, inputs):
+        for path in given.iterdir() if given.is_dir() else [given]:
+            if output.exists() and path.exists() and output.samefile(path):
+                raise ValueError(f"{output} is also an input; choose another output")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key.replace('_', ' ')} {_text(entry)}" for key, entry in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value[:30])) + (", ..." if len(value) > 30 else "")
+    return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def _printable(cell: object) -> str:
+    """Text from users' files must not steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in str(cell))

@@ -1,0 +1,262 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from a2lh import __version__
+
+_FORMS = ("packed", "bits", "signs", "bytes", "bytes-big")
+_SPLITS = ("train", "query", "database", "all")
+_DATA = "data files or folders; NAME=FILE names what a file holds"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def _command(commands: Any, name: str, run: str, summary: str, *examples: str) -> _Parser:
+    epilog = "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+    parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+    parser.set_defaults(run=run)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def _reading(parser: _Parser, features: bool = True) -> None:
+    add = parser.add_argument_group(
+        "reading files; needed only where they are ambiguous"
+    ).add_argument
+    if features:
+        add("--features", nargs="+", metavar="NAME", help="the variables that are modalities")
+        add("--labels", metavar="NAME", help="the variable or column with the labels")
+        add("--items", choices=("rows", "columns"), help="what the items of a matrix are")
+        add("--id-column", metavar="NAME", help="the column to join tables on, by name or number")
+        add(
+            "--no-id-column",
+            dest="id_column",
+            action="store_false",
+            default=None,
+            help="there is none",
+        )
+        add("--header", action=argparse.BooleanOptionalAction, help="whether tables have one")
+        add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="of text files, if not Unicode or Windows-1252")
+
+
+def _method(parser: _Parser) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    add("--anchors", type=_positive, default=2500, metavar="N", help="RBF anchors (default: 2500)")
+    add("--no-refine", action="store_true", help="stop after the paper's two steps")
+    add("--paper", action="store_true", help="the published method at full size")
+    add("--variant", choices=("K", "M", "B"), help="one of the paper's ablations")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="any parameter of A2LH")
+    _threads(parser)
+
+
+def _threads(parser: _Parser) -> None:
+    parser.add_argument("--threads", type=_positive, metavar="N", help="default: every core")
+
+
+def _output(parser: _Parser, what: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, metavar="PATH", help=what)
+
+
+def _encoding(parser: _Parser, split: str) -> None:
+    add = parser.add_argument
+    add("--modality", nargs="+", metavar="NAME", help="encode from these (default: all, fused)")
+    add("--split", choices=_SPLITS, help=f"the rows to use (default: {split})")
+    add("--use-labels", action="store_true", help="give labelled items the code of their labels")
+    add("--form", choices=_FORMS, help="how a file stores codes; bytes is Faiss's layout")
+    _threads(parser)
+    _reading(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="a2lh",
+        description="Learn binary codes from labelled items, and search them across modalities.",
+        epilog="example:\n  a2lh demo\n  a2lh evaluate wikiData.mat --bits 16 64",
+    )
+    parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    _command(commands, "demo", "demo:run", "fit and search handwritten digits", "demo")
+    for add_command in (_fit, _encode, _index, _search, _evaluate, _info, _photos):
+        add_command(commands)
+    return parser
+
+
+def _fit(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "fit",
+        "models:fit",
+        "learn a model from labelled data",
+        "fit wikiData.mat --bits 64 -o model.a2lh",
+        "fit image=gist.npy text=tags.npz labels.csv -o model.a2lh",
+    )
+    parser.add_argument("data", nargs="+", help=_DATA)
+    _output(parser, "the model file")
+    parser.add_argument("--bits", type=_positive, default=64, help="code length (default: 64)")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
+    _method(parser)
+    _reading(parser)
+
+
+def _encode(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "encode",
+        "models:encode",
+        "turn features into codes",
+        "encode model.a2lh wikiData.mat --modality T --split query -o queries.npy",
+    )
+    parser.add_argument("model", type=Path)
+    parser.add_argument("data", nargs="*", help=f"{_DATA}; without any, the training items' codes")
+    _output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
+    _encoding(parser, "all")
+
+
+def _index(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "index",
+        "indexes:build",
+        "build an index of codes",
+        "index model.a2lh -o index.a2lh                  # the training items",
+        "index model.a2lh new.npy -o index.a2lh          # items to encode",
+        "index codes.mat:B --bits 64 -o index.a2lh       # any tool's codes",
+    )
+    parser.add_argument("source", help="a model, or a file of codes")
+    parser.add_argument("data", nargs="*", help="data files for the model to encode")
+    _output(parser, "the index file")
+    parser.add_argument("--bits", type=_positive, help="the length of packed codes")
+    parser.add_argument("--ids", metavar="FILE", help="an integer id for each item")
+    parser.add_argument(
+        "--add-to", type=Path, metavar="INDEX", help="start from this index's items"
+    )
+    _encoding(parser, "database, or train, or all")
+
+
+def _search(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "search",
+        "indexes:search",
+        "find the nearest items of each query",
+        "search index.a2lh queries.npy -k 10",
+        "search index.a2lh wikiData.mat --model model.a2lh --modality T -o hits.csv",
+    )
+    parser.add_argument("index", type=Path)
+    parser.add_argument(
+        "data", nargs="+", metavar="queries", help="codes; with --model, data files"
+    )
+    parser.add_argument("--model", type=Path, help="encode the queries with this model")
+    reach = parser.add_mutually_exclusive_group()
+    reach.add_argument("-k", type=_positive, default=10, help="hits for each query (default: 10)")
+    reach.add_argument("--radius", type=int, help="every item within this distance instead")
+    parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
+    _output(parser, "write the hits to .csv, .npy or .mat", required=False)
+    _encoding(parser, "query, or all")
+
+
+def _evaluate(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "evaluate",
+        "evaluate:run",
+        "measure the mAP of the method, or of any codes",
+        "evaluate wikiData.mat --bits 16 32 64 128 --seeds 3 --report report.html",
+        "evaluate wikiData.mat --query-codes out.mat:BxTest --database-codes out.mat:ByTrain",
+    )
+    add = parser.add_argument
+    add("data", nargs="*", help=_DATA)
+    add("--bits", nargs="+", type=_positive, help="code lengths (default: 16 32 64 128)")
+    add("--seeds", type=_positive, default=3, metavar="N", help="use seeds 0 to N-1 (default: 3)")
+    add(
+        "--protocol",
+        nargs="+",
+        choices=("learned", "encoded", "unseen", "all"),
+        help="default: learned; and encoded, if the data has a database of its own",
+    )
+    add("--train-size", type=_positive, metavar="N", help="items to train on under unseen")
+    add(
+        "--ties",
+        choices=("average", "database"),
+        default="average",
+        help="the mean over all orders of ties (default), or the database's order",
+    )
+    add("--report", type=Path, metavar="HTML", help="write a page with tables and plots")
+    _output(parser, "write the table to .csv, .npy or .mat", required=False)
+    add = parser.add_argument_group("scoring another tool's codes").add_argument
+    for part in ("query", "database"):
+        add(f"--{part}-codes", metavar="FILE[:VARIABLE]")
+        add(f"--{part}-labels", metavar="FILE[:VARIABLE]", help="default: from the data's split")
+    add("--form", choices=_FORMS, help="how the files store codes")
+    add("--at", nargs="+", type=_positive, default=[100], metavar="N", help="depths (default: 100)")
+    _method(parser)
+    _reading(parser)
+
+
+def _info(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "info",
+        "info:run",
+        "describe data, a model, an index or a collection",
+        "info wikiData.mat",
+        "info model.a2lh",
+    )
+    parser.add_argument("data", nargs="+", metavar="path", help=_DATA)
+    _reading(parser)
+
+
+def _photos(commands: Any) -> None:
+    examples = (
+        "photos build photos.csv -o collection",
+        'photos search collection --text "dog puppy" -k 10',
+        "photos search collection --image query.jpg --html hits.html",
+        "photos add collection more.csv",
+    )
+    summary = "search real photos by text or by example"
+    epilog = "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+    group = commands.add_parser("photos", help=summary, description=summary, epilog=epilog)
+    actions = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    build = _command(
+        actions, "build", "photos:build", "learn a collection from a table", examples[0]
+    )
+    build.add_argument("table", type=Path, help="with the columns image, text and labels (a|b)")
+    _output(build, "the collection's folder")
+    build.add_argument("--image-model", metavar="NAME", help="a Hugging Face id or a local folder")
+    build.add_argument("--text-model", metavar="NAME", help="likewise, or tfidf")
+    build.add_argument("--bits", type=_positive, default=64, help="code length (default: 64)")
+    build.add_argument("--seed", type=int, default=0, help="default: 0")
+    build.add_argument("--overwrite", action="store_true", help="replace an existing collection")
+    _reading(build, features=False)
+
+    search = _command(actions, "search", "photos:search", "find photos", *examples[1:3])
+    search.add_argument("collection", type=Path)
+    search.add_argument("--text", help="words to look for")
+    search.add_argument("--image", type=Path, help="a photo to find the like of")
+    search.add_argument("-k", type=_positive, default=10, help="hits (default: 10)")
+    search.add_argument("--html", type=Path, metavar="PATH", help="write a contact sheet")
+
+    add = _command(actions, "add", "photos:add", "add photos, without a refit", examples[3])
+    add.add_argument("collection", type=Path)
+    add.add_argument("source", type=Path, help="a table, or a folder of photos")
+    _reading(add, features=False)
