@@ -33,7 +33,7 @@ def table_variables(
                 else "it holds ids"
             )
             variables.append(Variable(name, unusable=role))
-        elif isinstance(first, np.ndarray) and first.dtype.kind == "f" and not is_label:
+        elif isinstance(first, np.ndarray) and first.dtype.kind in "biuf" and not is_label:
             variables.append(Variable(name, _stack(table, column)))
         elif is_label or _is_named(table, column, label_column) or _is_y(table, column):
             variables.append(Variable(name, _label_values(table, column)))
@@ -93,6 +93,8 @@ def _id_columns(table: Table, columns: list[int], given: str | bool | None) -> l
 def _looks_like_ids(table: Table, columns: list[int], may_ask: bool) -> bool:
     """Whether the first column holds ids, though its name does not say so."""
     cells = table.frame[columns[0]]
+    if isinstance(cells.iloc[0], np.ndarray):
+        return False
     if len(cells) < 3 or not cells.is_unique or names.names_labels(table.names[columns[0]]):
         return False
     if not table.numeric[columns[0]]:

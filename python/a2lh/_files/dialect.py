@@ -55,8 +55,20 @@ def decode(data: bytes, encoding: str | None) -> str:
         except LookupError:
             raise ValueError(f"there is no encoding named {encoding!r}") from None
         if "\0" not in text:
+            if candidate == "cp1252" and not encoding:
+                _require_western(data, text)
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise ValueError("is in no format that a2lh reads; if it is text, give encoding= (--encoding)")
+
+
+def _require_western(data: bytes, text: str) -> None:
+    """Any code page decodes as Windows-1252, but in Western text accents are few and apart."""
+    odd = re.search(rb"[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}|[\xa1-\xbf][\xa1-\xff]{2}", data)
+    if odd:
+        raise ValueError(
+            f"line {data.count(10, 0, odd.start()) + 1} is neither UTF-8 nor likely Windows-1252, "
+            f"which gives {text[odd.start() : odd.end() + 8]!r}: give encoding= (--encoding)"
+        )
 
 
 def detect(text: str, header: bool | None, decimal: str | None, known: frozenset[str]) -> Dialect:

@@ -248,7 +248,9 @@ class _Assembly:
         try:
             labels = parse_labels(_stack(family, parts))
         except ValueError as error:
-            raise roles.unclear(f"{family.first.name} is not labels: {error}", self.variables)
+            raise roles.unclear(
+                f"{family.first.name} is not labels: {error}", self.variables
+            ) from None
         if not labels.named and family.first.columns:
             return Labels(labels.matrix, np.array(family.first.columns))
         for other in self.families:

@@ -100,14 +100,16 @@ def find_labels(
         for f in families
         if not (names.names_modality(f.own_name) or names.names_ids(f.own_name) or marks_split(f))
         and (not f.first.cell or names.names_y(f.own_name))
-        and any(sizes & {*f.first.shape} for other in matrices if other is not f)
+        and any({*other.first.shape} & {*f.first.shape} for other in matrices if other is not f)
     }
     candidates = [f for f, kind in kinds.items() if kind]
     if sure := [f for f in candidates if names.names_y(f.own_name) and kinds[f] != "multi-label"]:
         return _only(sure, variables)
     if not candidates:
         return None
-    found = _only([f for f in candidates if f.own_name == "y"] or candidates, variables)
+    # Classes, one an item, are surer than a 0/1 matrix, which could as well be tags.
+    single = [f for f in candidates if kinds[f] != "multi-label"]
+    found = _only([f for f in candidates if f.own_name == "y"] or single or candidates, variables)
     others = [f for f in matrices if f is not found]
     if (
         kinds[found] == "multi-label"

@@ -72,7 +72,8 @@ class Table:
 def _text(cell: Any) -> str:
     if isinstance(cell, np.ndarray):
         return "|".join(map(_text, cell))
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    return text.replace("\xa0", " ").strip()
 
 
 def read_table(path: Path, options: TableOptions, known: frozenset[str] = frozenset()) -> Table:
@@ -127,7 +128,6 @@ def _read_text(path: Path, options: TableOptions, known: frozenset[str]) -> Tabl
                 na_values=[""],
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                float_precision="round_trip",
             )
         except (pandas.errors.ParserError, pandas.errors.ParserWarning) as error:
             raise ValueError(_explain(str(error), dialect.width)) from None
