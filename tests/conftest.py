@@ -1,9 +1,11 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
 
 from a2lh import A2LH, _core
+from a2lh._cli.main import main
 from tests.samples import make_items
 
 
@@ -33,3 +35,23 @@ def model(items):
     """Fitted on the first 600 items. Tests must not change it."""
     X, y = items
     return A2LH(24, n_anchors=120, random_state=0).fit({n: x[:600] for n, x in X.items()}, y[:600])
+
+
+@pytest.fixture
+def a2lh(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder. Returns its output, or the one line of its error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more, fails=False):
+        try:
+            status = main([*command.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        assert bool(status) == fails, err
+        if fails:
+            assert (out, err.count("error:")) == ("", 1)
+            return err.splitlines()[-1]
+        return json.loads(out) if "--json" in command else out
+
+    return run

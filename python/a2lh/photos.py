@@ -174,8 +174,8 @@ class PhotoCollection:
     ) -> list[Hit]:
         """The k photos nearest to some words, to a photo, or to both.
 
-        Words that are all names of labels search as those labels. At equal distances, captions
-        with more of the words come first, and then the photos that look most like the query.
+        At equal distances, captions with more of the words come first, and then the photos that
+        look most like the query.
         """
         k, stored, X = check_integer("k", k, 1), self._stored, {}
         if text is not None:
@@ -191,8 +191,7 @@ class PhotoCollection:
         if not X:
             raise ValueError("give text, an image, or both")
 
-        named = learning.labels_named_by(self.model, text) if text and image is None else []
-        values = self.model.project(X, [named])
+        values = self.model.project(X)
 
         def likeness(ids: Ids) -> Array:
             if image is None:

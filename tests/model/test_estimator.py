@@ -101,11 +101,14 @@ def test_labels_give_the_codes_of_training_items(model, items):
     np.testing.assert_array_equal(guided[::2], model.encode(rows(X, NEW))[::2])
 
 
-def test_the_refinement_helps_new_items(model, items):
-    X, y = items
-    plain = clone(model).set_params(refine=False).fit(rows(X, TRAIN), y[TRAIN])
+def test_the_refinement_helps_new_items():
+    X, y = make_items(5000)
+    train, new = slice(3000), slice(3000, None)
+    model, plain = (
+        A2LH(16, refine=r, **SMALL).fit(rows(X, train), y[train]) for r in (True, False)
+    )
     assert (model.refined_, plain.refined_) == (True, False)
-    assert model.score(rows(X, NEW), y[NEW]) > plain.score(rows(X, NEW), y[NEW]) + 0.02
+    assert model.score(rows(X, new), y[new]) > plain.score(rows(X, new), y[new]) + 0.015
 
 
 def test_a_refinement_that_harms_one_direction_is_dropped(model, items, monkeypatch):

@@ -32,7 +32,8 @@ def to_contents(parameters: Mapping[str, Any], fitted: Fitted) -> Contents:
         modalities.append(entry | asdict(fitted.summaries[name]))
         arrays |= {f"{number}/{key}": array for key, array in _function_arrays(function).items()}
     meta = {
-        "parameters": {name: _plain(value) for name, value in parameters.items()},
+        "parameters": {name: _plain(value) for name, value in parameters.items()}
+        | {"n_bits": encoder.n_bits},
         "classes": fitted.classes.tolist(),
         "refined": fitted.refined,
         "modalities": modalities,
@@ -46,6 +47,8 @@ def from_contents(contents: Contents) -> Fitted:
     n_bits, classes = check_n_bits(len(fused_bias)), np.array(meta["classes"])
     if classes.ndim != 1 or classes.dtype.kind not in "biuU" or not meta["modalities"]:
         raise ValueError("it has no modalities, or no list of classes")
+    if check_n_bits(meta["parameters"]["n_bits"]) != n_bits:
+        raise ValueError("its parameter n_bits is not the length of its codes")
     functions, summaries = {}, {}
     for number, entry in enumerate(meta["modalities"]):
         name, columns = str(entry["name"]), entry["columns"]
@@ -58,8 +61,9 @@ def from_contents(contents: Contents) -> Fitted:
             float(entry["weight"]),
             columns,
         )
+    labels = _read_affine(contents, "labels", n_bits, len(classes))
     return Fitted(
-        Encoder(functions, fused_bias, _read_affine(contents, "labels", n_bits, len(classes))),
+        Encoder(functions, fused_bias, labels),
         check_codes(contents.array("codes", np.uint64, None, words_for(n_bits)), n_bits),
         classes,
         summaries,

@@ -62,12 +62,3 @@ def encode_photos(
         texts = encoder.features([photos[row].text for row in rows])
         codes[rows] = model.encode({"image": features[rows], "text": texts})
     return codes
-
-
-def labels_named_by(model: A2LH, text: str) -> list[str]:
-    """The labels that a text names, if it says nothing else."""
-    words = set(words_of(text))
-    named = [
-        name for name in model.classes_.tolist() if {*words_of(name)} <= words and words_of(name)
-    ]
-    return named if {word for name in named for word in words_of(name)} == words else []

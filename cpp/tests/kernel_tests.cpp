@@ -1,0 +1,187 @@
+// The kernels against plain loops, without Python: for sanitizers, emulators and cross builds.
+#include <algorithm>
+#include <bitset>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <numeric>
+#include <random>
+#include <stdexcept>
+#include <vector>
+
+#include "common/bits.hpp"
+#include "common/simd.hpp"
+#include "hamming/repeats.hpp"
+#include "hamming/scanner.hpp"
+#include "metrics/ranking.hpp"
+#include "rbf/features.hpp"
+
+namespace a2lh {
+namespace {
+
+int n_checks = 0;
+
+void expect(bool condition, const char* what) {
+  ++n_checks;
+  if (!condition) throw std::runtime_error(what);
+}
+
+std::vector<Word> random_codes(Size count, Size n_bits, Size n_distinct, std::mt19937_64& random) {
+  const Size n_words = words_for(n_bits);
+  std::vector<Word> words(count * n_words);
+  for (Size i = 0; i < count; ++i) {
+    const auto earlier = static_cast<Size>(random() % n_distinct);
+    for (Size w = 0; w < n_words; ++w) {
+      const Word fresh = random() >> std::max<Size>((w + 1) * kWordBits - n_bits, 0);
+      words[i * n_words + w] = i < n_distinct ? fresh : words[earlier * n_words + w];
+    }
+  }
+  return words;
+}
+
+struct Answer {
+  std::vector<std::int32_t> distances;
+  std::vector<Size> positions;
+
+  hamming::Neighbours sized(Size n_queries, Size k) {
+    distances.assign(n_queries * k, -1);
+    positions.assign(n_queries * k, -1);
+    return {{distances.data(), n_queries, k}, {positions.data(), n_queries, k}};
+  }
+  bool operator==(const Answer& other) const {
+    return distances == other.distances && positions == other.positions;
+  }
+};
+
+Answer sort_everything(Codes queries, Codes codes, Size k) {
+  Answer answer;
+  for (Size q = 0; q < queries.rows; ++q) {
+    std::vector<std::pair<std::int32_t, Size>> ranked(codes.rows);
+    for (Size i = 0; i < codes.rows; ++i) {
+      std::size_t distance = 0;
+      for (Size w = 0; w < codes.cols; ++w) {
+        distance += std::bitset<64>(queries[q][w] ^ codes[i][w]).count();
+      }
+      ranked[i] = {static_cast<std::int32_t>(distance), i};
+    }
+    std::partial_sort(ranked.begin(), ranked.begin() + k, ranked.end());
+    for (Size i = 0; i < k; ++i) {
+      answer.distances.push_back(ranked[i].first);
+      answer.positions.push_back(ranked[i].second);
+    }
+  }
+  return answer;
+}
+
+void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
+  std::mt19937_64 random(n_bits);
+  const std::vector<Word> stored = random_codes(n_items, n_bits, n_distinct, random);
+  const std::vector<Word> asked = random_codes(n_queries, n_bits, n_queries, random);
+  const Codes codes{stored.data(), n_items, words_for(n_bits)};
+  const Codes queries{asked.data(), n_queries, codes.cols};
+  const Size n_blocks = ceil_div(n_items, hamming::kBlockItems);
+  std::vector<Word> planes(n_blocks * n_bits * hamming::kPlaneWords);
+  const Size first = n_items / 3;
+  hamming::write_planes(codes.slice(0, first), n_bits, 0, planes.data());
+  hamming::write_planes(codes.slice(first, n_items - first), n_bits, first, planes.data());
+  const hamming::Database database{{planes.data()}, n_blocks, n_items, n_bits};
+
+  const Size k = std::min<Size>(n_items, 9);
+  const Answer expected = sort_everything(queries, codes, k);
+  Workers workers(3);
+  Answer found;
+  hamming::search(database, queries, found.sized(n_queries, k), workers);
+  expect(found == expected, "top k");
+
+  const auto repeats = hamming::Repeats::build(database, workers);
+  expect(repeats.has_value() == (n_distinct < n_items), "repeats are noticed");
+  if (repeats) {
+    repeats->search(queries, found.sized(n_queries, k), workers);
+    expect(found == expected, "top k through the repeats");
+  }
+
+  std::vector<std::int32_t> matrix(n_queries * n_items);
+  std::vector<Size> counts(n_queries);
+  hamming::distance_matrix(queries, codes, {matrix.data(), n_queries, n_items}, workers);
+  hamming::count_in_range(database, queries, n_bits / 2, counts.data(), workers);
+  const auto near = [&](std::int32_t distance) { return distance <= n_bits / 2; };
+  expect(matrix[expected.positions[0]] == expected.distances[0], "distance matrix");
+  expect(counts[0] == std::count_if(matrix.begin(), matrix.begin() + n_items, near), "range");
+}
+
+void test_interruption() {
+  Workers workers(3, [] { throw std::logic_error("stop"); });
+  bool stopped = false;
+  try {
+    workers.run(Size{1} << 60, [](Size) {});
+  } catch (const std::logic_error&) {
+    stopped = true;
+  }
+  expect(stopped, "a poll stops the loop");
+}
+
+void test_rbf() {
+  constexpr Size kAnchors = 37;
+  std::vector<float> anchors(kAnchors);
+  std::iota(anchors.begin(), anchors.end(), 0.0F);
+  std::vector<float> norms = anchors;
+  for (float& norm : norms) norm *= norm;
+  const std::vector<float> mean(kAnchors, 0.25F);
+  const auto outer = [](Matrix<const float> a, Matrix<const float> b, Matrix<float> c) {
+    for (Size i = 0; i < a.rows * b.rows; ++i) c.data[i] = a.data[i / b.rows] * b.data[i % b.rows];
+  };
+  const Matrix<const float> column{anchors.data(), kAnchors, 1};
+  std::vector<float> phi(kAnchors * kAnchors);
+  rbf::features({column, norms.data(), mean.data(), kAnchors, 0.1F, outer}, column,
+                {phi.data(), kAnchors, kAnchors});
+  for (Size i = 0; i < kAnchors; ++i) {
+    const double exact = std::exp(-0.1 * norms[i]) - 0.25;
+    expect(std::abs(phi[i] - exact) < 1e-6, "RBF features");
+  }
+}
+
+void test_metrics() {
+  // Each query sees a tie of one relevant item and one other, and then a third that is not.
+  const std::vector<Word> words{0, 0, 1};
+  const std::vector<Size> offsets{0, 1, 2};
+  const std::vector<Size> zeros{0, 0};
+  const Sparse wanted{offsets.data(), zeros.data(), nullptr, 2, 1};
+  const Sparse members{offsets.data(), zeros.data(), nullptr, 1, 3};
+  std::vector<double> scores(4);
+  std::vector<double> curves(260);
+  Workers workers(2);
+  metrics::score(
+      {{words.data(), 2, 1}, {words.data(), 3, 1}, wanted, members, {3}},
+      {{scores.data(), 2, 1}, {&scores[2], 2, 1}, {curves.data(), 2, 65}, {&curves[130], 2, 65}},
+      workers);
+  expect(std::abs(scores[1] - 0.75) < 1e-12, "average precision");
+}
+
+void test_everything() {
+  for (const Simd level : supported_simd()) {
+    set_simd(level);
+    for (const Size n_bits : {1, 16, 43, 64, 130, 700, 6000}) {
+      for (const Size n_items : {1, 1100}) test_search(n_items, n_bits, n_items, 3);
+    }
+    test_search(70'001, 64, 70'001, 5);  // Threads share out the items.
+    test_search(70'001, 32, 200, 60);    // Threads share out the queries.
+    test_rbf();
+    test_metrics();
+    std::printf("%d-bit vectors: ok\n", hamming::last_vector_bits());
+  }
+  test_interruption();
+}
+
+}  // namespace
+}  // namespace a2lh
+
+int main() {
+  try {
+    a2lh::test_everything();
+  } catch (const std::exception& error) {
+    std::printf("FAILED: %s\n", error.what());
+    return EXIT_FAILURE;
+  }
+  std::printf("%d kernel checks hold\n", a2lh::n_checks);
+  return EXIT_SUCCESS;
+}

@@ -1,0 +1,124 @@
+"""Fuzzes the loaders of our own formats:  python -m tests.fuzz KIND SECONDS [SEED]
+
+Checksums stop blind changes at the door, so most mutants get theirs mended and reach the code
+behind it. A mutant must raise ValueError, or load and then serve its calls.
+"""
+
+import json
+import random
+import struct
+import sys
+import tempfile
+import time
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from a2lh import A2LH, HammingIndex
+from a2lh.photos import PhotoCollection
+from tests.fixtures import make
+
+SEEDS = {"index": ["index"], "model": ["model", "linear"], "collection": ["collection"]}
+ODD = [None, True, -1, 0, 1, 2, 63, 513, 2**31, 2**63, 10**30, -0.5, 1e308, float("nan")]
+ODD += ["", "x", "<f4", "|O", [], [[]], [0], [1, 2], {}, {"a": 1}]
+
+
+def take_apart(data):
+    end = 20 + struct.unpack_from("<I", data, 12)[0]
+    header, bodies = json.loads(data[20:end]), []
+    for entry in header["arrays"]:
+        start = end + -end % 64
+        end = start + int(np.prod(entry["shape"])) * np.dtype(entry["dtype"]).itemsize
+        bodies.append(bytearray(data[start:end]))
+    return header, bodies
+
+
+def put_together(header, bodies):
+    text = json.dumps(header).encode()
+    data = b"\x89A2LH\r\n\x1a" + struct.pack("<III", 1, len(text), zlib.crc32(text)) + text
+    for body in bodies:
+        data += bytes(-len(data) % 64) + body
+    return data
+
+
+def change_a_value(node, rng):
+    key = rng.choice([*node] if isinstance(node, dict) else range(len(node)))
+    if isinstance(node[key], dict | list) and node[key] and rng.random() < 0.85:
+        change_a_value(node[key], rng)
+    elif rng.random() < 0.15:
+        del node[key]
+    elif type(node[key]) is int and rng.random() < 0.5:
+        node[key] += rng.choice([-2, -1, 1, 64])
+    else:
+        node[key] = json.loads(json.dumps(rng.choice(ODD)))
+
+
+def mutate(data, rng):
+    if rng.random() < 0.1:
+        at = rng.randrange(len(data))
+        return data[:at] + rng.randbytes(rng.randrange(9)) + data[at + rng.randrange(9) :]
+    header, bodies = take_apart(data)
+    for _ in range(rng.choice([0, 0, 1, 3])):
+        i = rng.randrange(len(bodies))
+        entry, body = header["arrays"][i], bodies[i]
+        if body and rng.random() < 0.3:
+            rows = rng.randrange(entry["shape"][0])
+            del body[len(body) // entry["shape"][0] * rows :]
+            entry["shape"][0] = rows
+        elif body:
+            body[rng.randrange(len(body))] = rng.choice([0, 127, 128, 255, rng.randrange(256)])
+        entry["crc32"] = zlib.crc32(body)
+    for _ in range(rng.choice([0, 1, 1, 2])):
+        if header:
+            change_a_value(header, rng)
+    return put_together(header, bodies)
+
+
+def use(kind, path, rng):
+    if kind == "index":
+        index = HammingIndex.load(path, mmap=rng.random() < 0.5)
+        index.range_search(make.CODES, 4, allow=index.ids[::2])
+        index.add(make.CODES)
+        index.remove(index.ids[::3])
+        assert index.search(make.CODES, 10**6)[1].shape == (30, len(index))
+    elif kind == "model":
+        model = A2LH.load(path)
+        assert model.encode(make.X).shape == (40, -(-model.n_bits // 64))
+        make.model_answers(model)
+    else:
+        make.collection_answers(PhotoCollection.load(path.parent))
+
+
+def fuzz(kind, seed, go_on):
+    """Returns how many mutants were refused, and how many served."""
+    rng, counts = random.Random(seed), [0, 0]
+    originals = [(Path(make.__file__).parent / f"v1/{n}.a2lh").read_bytes() for n in SEEDS[kind]]
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", RuntimeWarning)  # Altered weights may overflow.
+        path = Path(folder, "collection.a2lh")
+        while go_on(sum(counts)):
+            path.unlink(missing_ok=True)
+            path.write_bytes(mutant := mutate(rng.choice(originals), rng))
+            try:
+                use(kind, path, rng)
+                counts[1] += 1
+            except ValueError:
+                counts[0] += 1
+            except Exception as error:
+                error.add_note(f"mutant {sum(counts)} of seed {seed}: {mutant[:3000]!r}")
+                raise
+    return counts
+
+
+if __name__ == "__main__":
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+    deadline = time.monotonic() + float(sys.argv[2])
+    seed = int(sys.argv[3]) if sys.argv[3:] else 1
+    print("refused, served:", *fuzz(sys.argv[1], seed, lambda _: time.monotonic() < deadline))

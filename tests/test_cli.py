@@ -1,0 +1,182 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+
+from a2lh import A2LH, HammingIndex, _core, to_bytes, unpack_bits
+from a2lh.metrics import mean_average_precision
+from tests.samples import index_of, run_python
+
+COMMANDS = ["", "demo", "fit", "encode", "index", "search", "evaluate", "info", "photos"]
+COMMANDS += ["photos build", "photos search", "photos add"]
+
+
+@pytest.fixture(autouse=True)
+def files(a2lh, items, model):
+    X, y = items
+    np.savez("data.npz", **X, labels=y, is_query=np.arange(900) >= 600)
+    model.save("model.a2lh")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_help_has_an_example(a2lh, command):
+    assert f"example:\n  a2lh {command}" in a2lh(f"{command} --help")
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys; from a2lh._cli.main import build_parser; build_parser().format_help()\n"
+    assert run_python(code + "print({'scipy', 'sklearn', 'pandas'} & set(sys.modules))") == "set()"
+
+
+def test_demo(a2lh):
+    assert f"Instruction set: {_core.simd_level()}" in a2lh("demo")
+    for scores in a2lh("demo --json")["map"].values():
+        assert scores["learned"] > 0.9 > 0.11 > scores["chance"]
+
+
+def test_from_data_to_hits(a2lh, items, model):
+    facts = a2lh("fit data.npz --bits 24 --anchors 120 -o fitted.a2lh --json")
+    assert (facts["training_items"], facts["bits"]) == (600, 24)
+    np.testing.assert_array_equal(A2LH.load("fitted.a2lh").codes_, model.codes_)
+
+    a2lh("index fitted.a2lh -o index.a2lh")
+    queries = {"text": items[0]["text"][600:]}
+    distances, ids = index_of(model.codes_, 24).search(model.encode(queries), 3)
+    search = "search index.a2lh data.npz --model fitted.a2lh --modality text"
+    hits = a2lh(f"{search} -k 3 --json")
+    assert hits[5] == {"query": 605, "ids": ids[5].tolist(), "distances": distances[5].tolist()}
+    assert a2lh(f"{search} -k 3").splitlines()[1].split() == [
+        "600",
+        "1",
+        str(ids[0, 0]),
+        str(distances[0, 0]),
+    ]
+    for name, read in (
+        ("hits.csv", pd.read_csv),
+        ("hits.npy", np.load),
+        ("hits.mat", scipy.io.loadmat),
+    ):
+        a2lh(f"{search} -k 3 -o {name}")
+        np.testing.assert_array_equal(np.ravel(read(name)["id"]), ids.ravel())
+    within = a2lh(f"{search} --radius 2 --json")
+    assert [hit["ids"][:1] for hit in within] == [
+        [i] if d <= 2 else [] for d, i in zip(distances[:, 0], ids[:, 0], strict=True)
+    ]
+    weighted = index_of(model.codes_, 24).search_weighted(model.project(queries), 3)[1]
+    assert [hit["ids"] for hit in a2lh(f"{search} -k 3 --weighted --json")] == weighted.tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        ("c.npy", ""),
+        ("c.mat", ""),
+        ("c.csv", ""),
+        ("c.npy", "--form bytes-big"),
+        ("c.mat", "--form packed"),
+    ],
+)
+def test_codes_survive_every_format(a2lh, items, model, name, form):
+    a2lh(f"encode model.a2lh data.npz --modality image -o {name} {form}")
+    a2lh(f"index {name} -o index.a2lh {form}")
+    index = HammingIndex.load("index.a2lh")
+    np.testing.assert_array_equal(index[index.ids], model.encode({"image": items[0]["image"]}))
+    assert a2lh(f"search index.a2lh {name} -k 1 --json {form}")[0]["distances"] == [0]
+
+
+def test_new_items_with_their_own_ids(a2lh, items, model):
+    image = items[0]["image"][600:]
+    pd.DataFrame(image).assign(id=np.arange(300) * 2 + 5000).to_csv("new.csv", index=False)
+    a2lh("index model.a2lh -o first.a2lh")
+    assert (
+        a2lh("index model.a2lh new.csv --add-to first.a2lh -o second.a2lh --json")["items"] == 900
+    )
+    np.testing.assert_array_equal(
+        HammingIndex.load("second.a2lh")[[5002]], model.encode({"image": image[[1]]})
+    )
+
+
+def test_info(a2lh, model):
+    facts = a2lh("info data.npz --json")
+    assert facts["splits"] == {"query": 300, "train": 600}
+    assert facts["variables"]["text (900 x 90)"] == "features 'text', items as rows"
+    assert a2lh("info model.a2lh --json")["modalities"]["text"]["ridge"] == model.ridge_["text"]
+    a2lh("index model.a2lh -o index.a2lh")
+    assert "items    600" in a2lh("info index.a2lh")
+
+
+def test_evaluate_and_its_report(a2lh, items):
+    X, y = items
+    np.savez(
+        "odd.npz",
+        **{"<b>$x_$": X["image"], "text": X["text"]},
+        labels=y,
+        is_query=np.arange(900) >= 600,
+    )
+    command = "evaluate odd.npz --bits 8 16 --seeds 2 --anchors 50 --no-refine --protocol all"
+    results = a2lh(f"{command} --report report.html --json")["results"]
+    assert len(results) == 2 * 3 * 2
+    assert all(row["map"] > row["chance"] + 0.2 and row["spread"] > 0 for row in results)
+    table = a2lh(f"{command} -o table.csv")
+    assert "Protocol unseen" in table
+    assert f"{results[0]['map']:.4f} ± {results[0]['spread']:.4f}" in table
+    page = Path("report.html").read_text()
+    assert "<b>" not in page
+    assert all(
+        text in page for text in ("&lt;b&gt;", "Precision against recall", "--seeds 2", "weight μ")
+    )
+    assert page.count('src="') == page.count('src="data:') == 3 * 2 * 2 + 1
+
+
+def test_scoring_the_codes_of_another_tool(a2lh, items, model):
+    (X, y), database = items, model.codes_
+    queries = model.encode({"text": X["text"][600:]})
+    expected = mean_average_precision(queries, database, y[600:], y[:600], ties="database")
+    columns = {"Bq": unpack_bits(queries, 24, signed=True).T, "Bd": unpack_bits(database, 24).T}
+    scipy.io.savemat("out.mat", columns | {"L_te": y[600:], "L_tr": y[:600].T})
+    for name, codes in (("q", queries), ("d", database)):
+        np.save(name, to_bytes(codes, 24, bit_order="little"))
+    for options in (
+        "data.npz --query-codes out.mat:Bq --database-codes out.mat:Bd",
+        "--query-codes q.npy --database-codes d.npy --form bytes "
+        "--query-labels out.mat:L_te --database-labels out.mat:L_tr",
+    ):
+        assert a2lh(f"evaluate {options} --ties database --json")["map"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit", "required: data"),
+        ("fit missing.mat -o m", "missing.mat: No such file"),
+        ("fit data.npz -o data.npz", "also an input"),
+        ("fit . -o data.npz", "also an input"),
+        ("fit data.npz -o nowhere/m", "does not exist"),
+        ("fit data.npz -o .", "not a regular file"),
+        ("fit data.npz -o m --bits 0", "at least 1"),
+        ("fit data.npz -o m --set colour=1", "one of 'alpha'"),
+        ("fit data.npz -o m --set zeta=1", "zeta must be above 1"),
+        ("fit data.npz -o m --labels colour", "no usable variable named 'colour'"),
+        ("fit model.a2lh -o m", "not data"),
+        ("encode data.npz data.npz -o c.npy", "not an a2lh file"),
+        ("encode model.a2lh data.npz -o c.xls", "'.npy', '.mat', '.csv'"),
+        ("encode model.a2lh data.npz --modality sound -o c.npy", "unknown modality 'sound'"),
+        ("search model.a2lh data.npz", "holds an a2lh model, not an a2lh index"),
+        ("index data.npz -o i", "FILE:VARIABLE"),
+        ("index data.npz:image -o i", "--form"),
+        ("evaluate", "give data files"),
+        ("photos search . --text dog", "not a collection"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(a2lh, command, message):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert message in a2lh(command, fails=True)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_missing_extra_is_named(a2lh, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "a2lh[report]" in a2lh("evaluate data.npz --report r.html", fails=True)
