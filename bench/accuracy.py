@@ -110,7 +110,11 @@ def on_mirflickr(deep=False):
             ):
                 if result.mean < target:
                     print(
-                        f"MISSED: {result.model}, {protocol}, {result.query}: {result.mean:.4f} < {target}"
+                        f"below {target}:",
+                        result.model,
+                        protocol,
+                        result.query,
+                        f"{result.mean:.4f}",
                     )
     gains = [weighted_gain(dataset, evaluation.models[f"default {n}"]) for n in (16, 64)]
     print_table(["bits", "image → text, weighted", "text → image, weighted"], gains)

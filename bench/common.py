@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -42,3 +43,13 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
     """As Markdown, ready for the docs."""
     print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     print("\n".join("| " + " | ".join(row) + " |" for row in rows), end="\n\n", flush=True)
+
+
+def seconds(function, rounds):
+    """The best of a few runs."""
+    times = []
+    for _ in range(rounds):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return min(times)

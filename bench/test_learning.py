@@ -1,0 +1,93 @@
+"""Encoding, fitting and scoring against scikit-learn and plain NumPy."""
+
+import time
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.metrics.pairwise import rbf_kernel
+
+from a2lh import A2LH, pack_bits
+from a2lh._solver import solver
+from a2lh.metrics import mean_average_precision
+from bench.common import mirflickr, rows_of
+from bench.plain_numpy import PlainIteration
+
+
+@pytest.fixture(scope="module")
+def train():
+    return rows_of(mirflickr(), "train")
+
+
+@pytest.fixture(scope="module")
+def model(train):
+    return A2LH(refine=False, random_state=0).fit(*train)
+
+
+def with_scikit_learn(model, name, rows):
+    function = model._fitted.encoder.functions[name]
+    kernel, weights = function.feature_map, function.alone.weights
+    return lambda: rbf_kernel(rows, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
+
+
+def test_encode_dense(race, model):
+    rows = mirflickr().features["image"][:20_000].astype(np.float32)
+    anchors = model._fitted.encoder.functions["image"].feature_map.anchors
+    peers = {
+        "scikit-learn": (with_scikit_learn(model, "image", rows), 2),
+        "the bare GEMM": (lambda: rows @ anchors.T, 1 / 1.25),
+    }
+    race(lambda: model.encode({"image": rows}), peers, peer_rounds=5)
+
+
+def test_encode_sparse(race, model):
+    rows = sparse.csr_array(mirflickr().features["text"][:20_000].astype(np.float32))
+    peers = {"scikit-learn": (with_scikit_learn(model, "text", rows), 5)}
+    race(lambda: model.encode({"text": rows}), peers, peer_rounds=5)
+
+
+def test_mean_average_precision(race):
+    rng = np.random.default_rng(0)
+    signs, labels = (
+        np.sign(rng.standard_normal((186_577, 64), np.float32)),
+        rng.random((186_577, 10)) < 0.18,
+    )
+    codes, indicator, ranks = pack_bits(signs), labels.astype(np.float32), np.arange(1, 186_578)
+
+    def argsort_loop():
+        for query, wanted in zip(signs[:2000], indicator, strict=False):
+            hits = (indicator @ wanted > 0)[np.argsort(0.5 * (64 - signs @ query))]
+            np.mean(np.cumsum(hits)[hits] / ranks[hits]) if hits.any() else 0
+
+    ours = lambda: mean_average_precision(codes[:2000], codes, labels[:2000], labels)  # noqa: E731
+    race(ours, {"NumPy": (argsort_loop, 20)}, rounds=3, peer_rounds=1)
+
+
+@pytest.fixture(scope="module")
+def numpy_seconds(model, train):
+    """One full-size iteration in plain NumPy."""
+    maps = {
+        name: function.feature_map for name, function in model._fitted.encoder.functions.items()
+    }
+    iterate = PlainIteration([maps[name].features(x).T for name, x in train[0].items()], train[1].T)
+    started = time.perf_counter()
+    iterate()
+    return time.perf_counter() - started
+
+
+def test_the_whole_default_fit(race, train, numpy_seconds):
+    peers = {"one NumPy iteration": (numpy_seconds, 4)}
+    race(lambda: A2LH(random_state=0).fit(*train), peers, rounds=2, warm=False)
+
+
+def test_one_iteration_at_full_size(race, train, numpy_seconds, monkeypatch):
+    """From one objective to the next, with a B-step and so a pass over the items."""
+    marks, objective = [], solver.State.objective
+
+    def marked(state):
+        marks.append(time.perf_counter())
+        return objective(state)
+
+    monkeypatch.setattr(solver.State, "objective", marked)
+    fit = lambda: A2LH.paper(64, max_iter=2, tol=0, random_state=0).fit(*train)  # noqa: E731
+    race(fit, {"NumPy": (numpy_seconds, 2)}, rounds=1, warm=False, part=lambda: marks[1] - marks[0])

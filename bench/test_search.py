@@ -1,0 +1,109 @@
+"""Hamming search against Faiss, USearch and NumPy."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import faiss
+import numpy as np
+import pytest
+from usearch.index import MetricKind, search
+
+from a2lh import HammingIndex, _core, from_bytes, simd_level
+from a2lh._base.machine import resolve_threads
+
+CORES = resolve_threads(None)
+THREADS = pytest.mark.parametrize("n_threads", sorted({1, CORES}))
+# What the CPU can do decides the floor, not what A2LH_SIMD lets it do.
+WIDE = "avx512" in _core.supported_simd_levels()
+FLOORS = {16: 10, 32: 10, 64: 12, 128: 7, 256: 4, 1024: 2}
+
+
+def random_bytes(n, n_bits, seed=0):
+    return np.random.default_rng(seed).integers(256, size=(n, n_bits // 8), dtype=np.uint8)
+
+
+def entrants(data, queries, k, n_threads):
+    """Our search, and Faiss's with and without its heap, once they agree on the distances."""
+    index, peer = HammingIndex(8 * data.shape[1]), faiss.IndexBinaryFlat(8 * data.shape[1])
+    index.add(from_bytes(data, bit_order="little"))
+    peer.add(data)
+    faiss.omp_set_num_threads(n_threads)
+
+    def theirs(use_heap, rows=slice(None)):
+        peer.use_heap = use_heap
+        return peer.search(queries[rows], k)
+
+    ours = functools.partial(
+        index.search, from_bytes(queries, bit_order="little"), k, n_threads=n_threads
+    )
+    np.testing.assert_array_equal(ours()[0][:4], theirs(True, slice(4))[0])
+    return ours, [lambda: theirs(True), lambda: theirs(False)]
+
+
+@THREADS
+@pytest.mark.parametrize("n_bits", FLOORS)
+def test_top_10(race, n_bits, n_threads):
+    data, queries = random_bytes(10**6, n_bits), random_bytes(200, n_bits, 1)
+    ours, theirs = entrants(data, queries, 10, n_threads)
+    peers = {"Faiss": (theirs, FLOORS[n_bits] if WIDE else 3 if n_bits <= 128 else None)}
+    if n_bits == 64:
+        words, asked = data.view(np.uint64).ravel(), queries.view(np.uint64).ravel()
+        peers["USearch"] = (
+            lambda: search(data, queries, 10, MetricKind.Hamming, exact=True, threads=n_threads),
+            None,
+        )
+        peers["NumPy"] = (
+            lambda: [np.argpartition(np.bitwise_count(words ^ q), 10)[:10] for q in asked],
+            None,
+        )
+    race(ours, peers, peer_rounds=1)
+
+
+@pytest.mark.skipif(simd_level() != "avx512", reason="AVX2 is not a lower level here")
+@pytest.mark.parametrize("n_bits", [16, 32, 64, 128])
+def test_top_10_with_avx2_alone(race, n_bits):
+    ours, theirs = entrants(random_bytes(10**6, n_bits), random_bytes(200, n_bits, 1), 10, CORES)
+    _core.set_simd_level("avx2")
+    try:
+        race(ours, {"Faiss": (theirs, 3)}, peer_rounds=1)
+    finally:
+        _core.set_simd_level("avx512")
+
+
+@THREADS
+@pytest.mark.parametrize(("n_queries", "k", "floor"), [(200, 1000, 4), (1, 10, 6)])
+def test_other_shapes(race, n_queries, k, floor, n_threads):
+    ours, theirs = entrants(random_bytes(10**6, 64), random_bytes(n_queries, 64, 1), k, n_threads)
+    rounds = 50 if n_queries == 1 else 2
+    race(ours, {"Faiss": (theirs, floor if WIDE else None)}, rounds, rounds)
+
+
+@THREADS
+def test_ten_million_repeated_codes(race, n_threads):
+    """4,000 distinct codes with the skew of label sets, and queries that are near them."""
+    rng, distinct = np.random.default_rng(0), random_bytes(4000, 64)
+    data = distinct[rng.zipf(1.2, 10**7) % 4000]
+    queries = distinct[:200] ^ (
+        random_bytes(200, 64, 1) & random_bytes(200, 64, 2) & random_bytes(200, 64, 3)
+    )
+    ours, theirs = entrants(data, queries, 100, n_threads)
+    race(ours, {"Faiss": (theirs, 100)}, peer_rounds=1)
+
+
+@pytest.mark.parametrize("order", ["far to near", "all equal"])
+def test_unkind_orders(race, order):
+    data, queries = random_bytes(10**6, 64), np.zeros((200, 8), np.uint8)
+    ones = np.bitwise_count(data.view(np.uint64).ravel()).astype(int)
+    data = data[np.argsort(-ones)] if order == "far to near" else data[[0] * len(data)]
+    ours, theirs = entrants(data, queries, 10, CORES)
+    race(ours, {"Faiss": (theirs, 1)}, peer_rounds=1)
+
+
+def test_one_query_at_the_speed_of_memory(race):
+    codes = np.random.default_rng(0).integers(2**64, size=(10**8, 1), dtype=np.uint64)
+    index, parts = HammingIndex(64), np.array_split(codes.ravel(), CORES)
+    index.add(codes)
+    assert index.nbytes < 1.1 * codes.nbytes
+    with ThreadPoolExecutor(CORES) as pool:
+        reads = [lambda f=f: list(pool.map(f, parts)) for f in (np.max, np.bitwise_or.reduce)]
+        race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.8)}, peer_rounds=5)
