@@ -180,3 +180,11 @@ def test_a_mistake_gets_one_line_and_writes_nothing(a2lh, command, message):
 def test_a_missing_extra_is_named(a2lh, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "a2lh[report]" in a2lh("evaluate data.npz --report r.html", fails=True)
+
+
+def test_hits_name_the_rows_of_the_file(a2lh, items):
+    X, y = items
+    np.savez("mixed.npz", **X, labels=y, train_idx=np.arange(899, 299, -1))
+    a2lh("fit mixed.npz --anchors 30 --no-refine -o mixed.a2lh")
+    a2lh("index mixed.a2lh -o index.a2lh")
+    assert HammingIndex.load("index.a2lh").ids.tolist() == [*range(899, 299, -1)]

@@ -25,7 +25,7 @@ def parameters(name, function):
 
 
 def members(name, kind):
-    yield f"{name} is a {', '.join(b.__name__ for b in kind.__mro__[1:] if b.__module__ == 'builtins')}"
+    yield from (f"{name} is a {b.__name__}" for b in kind.__mro__ if b.__module__ == "builtins")
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
     for attribute, value in vars(kind).items():

@@ -132,6 +132,9 @@ def evaluate(
         raise ValueError("an evaluation needs features, a model, a seed and a protocol")
     features, labels = check_matrices(dataset.features), labels_of(dataset)
     seen = _seen_split(dataset)
+    for part, rows in (("queries", seen.query), ("database", seen.database)):
+        if labels[rows].matrix.nnz == 0:
+            raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
     groups = [(seen, [name for name in wanted if name != "unseen"])]
     if "unseen" in wanted:
         groups.append((_unseen_split(seen, features, n_train), ["unseen"]))

@@ -238,3 +238,22 @@ def test_real_files(data, files, n_items, widths, n_classes, splits):
     assert [m.shape for m in dataset.features.values()] == [(n_items, width) for width in widths]
     assert dataset.labels.shape == (n_items, n_classes)
     assert {name: len(rows) for name, rows in dataset.splits.items()} == splits
+
+
+def test_by_products_are_left_out(tmp_path):
+    extras = {"S": MULTI @ MULTI.T, "B": 2 * TAGS - 1, "mask": ONE_HOT}
+    np.savez(tmp_path / "data", I=IMAGE, T=TAGS, L=MULTI, **extras)
+    assert_clean(load_dataset(tmp_path / "data.npz"), MULTI)
+
+
+def test_a_split_without_labels_is_kept(tmp_path):
+    np.savez(tmp_path / "data", **split("I_tr T_tr L_tr", A), I_te=IMAGE[B], T_te=TAGS[B])
+    assert_clean(
+        load_dataset(tmp_path / "data.npz"), MULTI * (np.arange(40) < 30)[:, None], TRAIN_AND_QUERY
+    )
+
+
+@pytest.mark.parametrize("item", [IMAGE[0], IMAGE[:1]])
+def test_one_item(tmp_path, item):
+    np.save(tmp_path / "q", item)
+    np.testing.assert_array_equal(load_dataset(tmp_path / "q.npy").features["q"], IMAGE[:1])

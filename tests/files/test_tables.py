@@ -132,7 +132,7 @@ def test_bad_and_unclear_tables(tmp_path, content, message):
         load(tmp_path, content)
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Кошка", "cp1251"), ("小猫", "gbk")])
+@pytest.mark.parametrize(("name", "encoding"), [("Кошка", "cp1251"), ("动物园", "gbk")])
 def test_another_code_page_is_not_taken_for_windows_1252(tmp_path, name, encoding):
     content = f"a,b,label\n0.5,2,dog\n0.7,3,{name}\n".encode(encoding)
     with pytest.raises(ValueError, match=r"line 3.*--encoding"):
@@ -163,3 +163,29 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
         "'-a,-2",
         '"b,c",-1',
     ]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        ([["a", "b c"], [], ["a"]], ["a|b c", "", "a"]),
+        ([[3, 4], [0, 4], [0, 3]], ["3|4", "0|4", "0|3"]),
+        (["0 1", "1", "2;0"], ["0|1", "1", "0|2"]),
+    ],
+)
+def test_several_labels_in_a_cell(tmp_path, cells, expected):
+    frame = FRAME[:3].assign(label=cells)
+    assert labels(load(tmp_path, frame.to_csv(index=False))) == expected
+    assert labels(load(tmp_path, frame.to_parquet())) == expected
+
+
+def test_stray_columns_beside_modalities(tmp_path):
+    frame = pd.DataFrame(
+        np.tile(VALUES, 2), columns=[f"{m}{i}" for m in ("img", "txt") for i in range(3)]
+    )
+    extras = {"year": 1999, "is_train": np.arange(24) < 20, "pid": np.array(IDS, int) + 100}
+    dataset = load(tmp_path, frame.assign(**extras).to_csv(index=False))
+    assert {name: m.shape[1] for name, m in dataset.features.items()} == {"img": 3, "txt": 3}
+    assert (len(dataset.splits["train"]), dataset.ids[1]) == (20, 107)
+    with pytest.raises(ValueError, match=r"row 2, column 1.*'\?'"):
+        load(tmp_path, frame.assign(img0=["?"] * 20 + [1, 2, 3, 4]).to_csv(index=False))

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,8 +24,23 @@ if TYPE_CHECKING:
 class Selection:
     X: dict[str, Matrix]
     labels: Labels | None
-    ids: Array  # From the table, or else the row numbers in the whole data set.
-    own_ids: bool
+    rows: Array  # In the whole data set.
+    own_ids: Array | None  # From its table.
+
+    @property
+    def names(self) -> Array:
+        return self.rows if self.own_ids is None else self.own_ids
+
+    @property
+    def numbers(self) -> Array | None:
+        return integer_ids(self.own_ids, self.rows.astype(np.int64))
+
+
+def integer_ids(ids: Array | None, otherwise: Array | None) -> Array | None:
+    if ids is not None and ids.dtype.kind != "i":
+        remark("the table's ids are not integers, so an index goes by row numbers instead")
+        return otherwise
+    return otherwise if ids is None else ids
 
 
 def paths_of(arguments: Namespace) -> list[Path]:
@@ -35,7 +50,11 @@ def paths_of(arguments: Namespace) -> list[Path]:
 def read(arguments: Namespace) -> Dataset:
     sources = [{name: path} if name else path for name, path in map(_name_and_path, arguments.data)]
     options = ("features", "labels", "items", "id_column", "header", "encoding", "decimal")
-    return load_dataset(sources, **{option: getattr(arguments, option) for option in options})
+    dataset = load_dataset(sources, **{option: getattr(arguments, option) for option in options})
+    unused = [name for name, note in dataset.notes.items() if note.startswith("left out")]
+    if unused and arguments.run != "info:run":
+        remark(f"not using {listing(unused, 6)}; a2lh info says why")
+    return dataset
 
 
 def select(
@@ -56,8 +75,8 @@ def select(
             for name, m in dataset.features.items()
         },
         labels_of(dataset)[rows] if with_labels else None,
-        (np.arange(len(dataset)) if dataset.ids is None else dataset.ids)[rows],
-        dataset.ids is not None,
+        np.arange(len(dataset))[rows],
+        None if dataset.ids is None else dataset.ids[rows],
     )
 
 
@@ -77,7 +96,7 @@ def select_for(model: "A2LH", arguments: Namespace, usual: tuple[str, ...]) -> S
         raise ValueError(f"the data has the features {has}, but the model needs the widths {needs}")
     if len(X) > 1 and not arguments.modality:
         remark(f"fusing {listing(X)}; --modality chooses among them")
-    return Selection(X, chosen.labels, chosen.ids, chosen.own_ids)
+    return replace(chosen, X=X)
 
 
 def _match_by_width(matrices: Mapping[str, Matrix], widths: Mapping[str, int]) -> dict[str, Matrix]:
@@ -92,6 +111,8 @@ def _match_by_width(matrices: Mapping[str, Matrix], widths: Mapping[str, int]) -
         if fitting:
             remark(f"taking {name} for the modality {fitting[0]!r}, which has its width")
             matched[fitting[0]] = matrix
+        elif widths:
+            remark(f"not using {name}: its width, {matrix.shape[1]}, is none of {dict(widths)}")
     return matched
 
 

@@ -9,7 +9,7 @@ import a2lh
 from a2lh._base import container
 from a2lh._base.types import Array, Codes
 from a2lh._cli import data
-from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
+from a2lh._cli.output import guard_output, print_facts, print_json, print_table
 from a2lh._codes import words_for
 from a2lh._files.code_files import read_codes, split_variable
 from a2lh._files.readers import read_variables
@@ -25,9 +25,6 @@ def build(arguments: Namespace) -> None:
     codes, n_bits, ids = _items(arguments, None if start is None else start.n_bits)
     if arguments.ids:
         ids = _read_ids(arguments.ids)
-    elif ids is not None and ids.dtype.kind != "i":
-        remark("the table's ids are not integers, so the index counts the items instead")
-        ids = None
     index = HammingIndex(n_bits) if start is None else start
     _require_same_length(index, n_bits)
     index.add(codes, ids)
@@ -45,12 +42,12 @@ def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Ar
         file = read_codes(
             arguments.source, arguments.form, arguments.bits or known_bits, arguments.items
         )
-        return file.codes, file.n_bits, file.ids
+        return file.codes, file.n_bits, data.integer_ids(file.ids, None)
     model = a2lh.A2LH.load(path).set_params(n_threads=arguments.threads)
     if not arguments.data:
-        return model.codes_, model.n_bits, None
+        return model.codes_, model.n_bits, model._fitted.ids
     chosen = data.select_for(model, arguments, ("database", "train"))
-    ids = chosen.ids if chosen.own_ids or not arguments.add_to else None
+    ids = None if arguments.add_to and chosen.own_ids is None else chosen.numbers
     return model.encode(chosen.X, chosen.labels), model.n_bits, ids
 
 
@@ -123,6 +120,6 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
     _require_same_length(index, model.n_bits)
     chosen = data.select_for(model, arguments, ("query",))
     if not arguments.weighted:
-        return model.encode(chosen.X, chosen.labels), chosen.ids
+        return model.encode(chosen.X, chosen.labels), chosen.names
     padding = ((0, 0), (0, index.n_bits - model.n_bits))
-    return np.pad(model.project(chosen.X, chosen.labels), padding), chosen.ids
+    return np.pad(model.project(chosen.X, chosen.labels), padding), chosen.names

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import time
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from a2lh._base.checks import listing
@@ -23,7 +24,7 @@ def configure(arguments: Namespace, n_bits: int) -> A2LH:
         known = model.get_params().keys() - {"n_bits", "random_state"}
         if not equals or name not in known:
             raise ValueError(f"--set takes NAME=VALUE, with one of {listing(sorted(known), 20)}")
-        with contextlib.suppress(ValueError, SyntaxError):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):
             value = ast.literal_eval(value)
         model.set_params(**{name: value})
     return model
@@ -56,7 +57,8 @@ def fit(arguments: Namespace) -> None:
     if not chosen.X:
         raise ValueError("the data has labels but no features: add the files that hold them")
     started = time.perf_counter()
-    model.fit(chosen.X, chosen.labels).set_params(n_threads=None).save(arguments.output)
+    model.fit(chosen.X, chosen.labels).set_params(n_threads=None)
+    model._adopt(replace(model._fitted, ids=chosen.numbers)).save(arguments.output)
     seconds = round(time.perf_counter() - started, 1)
     print_facts({"model": arguments.output, **describe(model), "seconds": seconds}, arguments.json)
 
@@ -68,7 +70,7 @@ def encode(arguments: Namespace) -> None:
     codes, ids, sources = model.codes_, None, ["the learned codes"]
     if arguments.data:
         chosen = data.select_for(model, arguments, ())
-        codes, ids = model.encode(chosen.X, chosen.labels), chosen.ids if chosen.own_ids else None
+        codes, ids = model.encode(chosen.X, chosen.labels), chosen.own_ids
         sources = [*chosen.X] + ["labels"] * arguments.use_labels
     write_codes(arguments.output, codes, model.n_bits, arguments.form, ids)
     facts = {"codes": arguments.output, "items": len(codes), "bits": model.n_bits, "from": sources}

@@ -35,6 +35,8 @@ def table_variables(
             variables.append(Variable(name, unusable=role))
         elif isinstance(first, np.ndarray) and first.dtype.kind in "biuf" and not is_label:
             variables.append(Variable(name, _stack(table, column)))
+        elif names.take_split(title)[0].casefold() == "is":  # A mask, such as is_train.
+            variables.append(Variable(name, table.numbers([column]).ravel()))
         elif is_label or _is_named(table, column, label_column) or _is_y(table, column):
             variables.append(Variable(name, _label_values(table, column)))
         elif table.numeric[column] or empty[column]:
@@ -42,7 +44,10 @@ def table_variables(
         else:
             variables.append(Variable(name, _label_values(table, column)))
 
-    groups = _prefix_groups(table, numeric)
+    groups, strays = _prefix_groups(table, numeric, any(len(v.shape) == 2 for v in variables))
+    variables += [
+        Variable(f"{stem}.{table.title(c)}", unusable="it is in no modality") for c in strays
+    ]
     for prefix, group in groups.items():
         titles = [table.names[column] for column in group]
         named = all(titles) and not all(title.isdigit() for title in titles)
@@ -82,12 +87,27 @@ def _id_columns(table: Table, columns: list[int], given: str | bool | None) -> l
     chosen = [c for c in columns if _is_named(table, c, given)]
     unnamed = [c for c in columns if table.has_header and not table.names[c]][:2]
     found = chosen + found + [c for c in unnamed if table.frame[c].is_unique]
+    found += [
+        c for c in columns[1:] if len(table.frame) >= _ENOUGH_TO_TELL and _counts_rows(table, c)
+    ]
     first = columns[0]
     if first not in found and _looks_like_ids(table, columns, may_ask=not found):
         found.insert(len(found) if table.names[first] else 0, first)
     if isinstance(given, str) and not found:
         raise ValueError(f"has no column {given!r}, but {listing([*map(table.title, columns)])}")
     return list(dict.fromkeys(found))
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    """Whether a column holds consecutive whole numbers, in any order."""
+    cells = table.frame[column]
+    spans_the_rows = cells.dtype.kind in "iuf" and cells.max() - cells.min() == len(cells) - 1
+    return (
+        spans_the_rows
+        and cells.is_unique
+        and _is_whole(table, column)
+        and not names.names_labels(table.names[column])
+    )
 
 
 def _looks_like_ids(table: Table, columns: list[int], may_ask: bool) -> bool:
@@ -101,8 +121,9 @@ def _looks_like_ids(table: Table, columns: list[int], may_ask: bool) -> bool:
         return True
     if not _is_whole(table, columns[0]):
         return False
-    consecutive = cells.max() - cells.min() == len(cells) - 1
-    if consecutive and (len(cells) >= _ENOUGH_TO_TELL or cells.is_monotonic_increasing):
+    if _counts_rows(table, columns[0]) and (
+        len(cells) >= _ENOUGH_TO_TELL or cells.is_monotonic_increasing
+    ):
         return True
     unlike_the_rest = not any(_is_whole(table, c) and table.frame[c].is_unique for c in columns[1:])
     if may_ask and not table.has_header and len(cells) >= _ENOUGH_TO_TELL and unlike_the_rest:
@@ -122,17 +143,29 @@ def _ids(table: Table, column: int) -> Array:
 
 
 def _label_values(table: Table, column: int) -> Array:
-    """For each row, the list of what stands between bars: numbers if all are whole numbers."""
+    """For each row, the list of its labels: numbers if all are whole numbers."""
     if isinstance(first := table.frame[column].iloc[0], np.ndarray) and len(first) > 1:
         rows = table.frame[column]
-        if first.dtype.kind in "biuf" and all(np.shape(row) == first.shape for row in rows):
+        if all(np.shape(row) == first.shape and {*row} <= {0, 1, -1} for row in rows):
             return _stack(table, column)
-    lists = [[p.strip() for p in text.split("|") if p.strip()] for text in table.texts(column)]
+    lists = [_split_cell(text) for text in table.texts(column)]
     if all(re.fullmatch(r"[-+]?\d{1,18}(\.0*)?", part) for parts in lists for part in parts):
         return np.fromiter(
             ([int(p.split(".")[0]) for p in parts] for parts in lists), object, len(lists)
         )
     return np.fromiter(lists, object, len(lists))
+
+
+def _split_cell(text: str) -> list[str]:
+    """``a|b``; a list as pandas writes it; or several whole numbers."""
+    if re.fullmatch(r"""\[\s*([-\d'"].*)?\]""", text):
+        return ["".join(match) for match in re.findall(r"""'([^']*)'|"([^"]*)"|(-?\d+)""", text)]
+    separator = (
+        r"[\s,;|]+"
+        if re.fullmatch(r"[\d\s,;|]+", text) and not re.fullmatch(r"\d+,0+", text)
+        else r"\|"
+    )
+    return [part.strip() for part in re.split(separator, text) if part.strip()]
 
 
 def _stack(table: Table, column: int) -> Array:
@@ -144,8 +177,13 @@ def _stack(table: Table, column: int) -> Array:
     return np.stack(rows)
 
 
-def _prefix_groups(table: Table, columns: list[int]) -> dict[str, list[int]]:
-    """``image_0, image_1, text_0, text_1`` are two modalities. Otherwise all columns are one."""
+def _prefix_groups(
+    table: Table, columns: list[int], has_lists: bool
+) -> tuple[dict[str, list[int]], list[int]]:
+    """``image_0, image_1, text_0, text_1`` are two modalities; otherwise all columns are one.
+
+    Beside such groups, or beside columns of lists, lone columns are strays.
+    """
     groups, labels = defaultdict(list), defaultdict(list)
     for column in columns:
         prefix = re.sub(r"[\W_]*\d+\W?$", "", table.names[column]).casefold()
@@ -154,6 +192,10 @@ def _prefix_groups(table: Table, columns: list[int]) -> dict[str, list[int]]:
             labels[head].append(column)
         else:
             groups[prefix].append(column)
-    if groups and not all(prefix and len(group) > 1 for prefix, group in groups.items()):
-        return {"features": sorted(c for group in groups.values() for c in group), **labels}
-    return {**groups, **labels}
+    modalities = {prefix: group for prefix, group in groups.items() if prefix and len(group) > 1}
+    strays = sorted(
+        c for prefix, group in groups.items() if prefix not in modalities for c in group
+    )
+    if has_lists or not strays or (len(modalities) > 1 and 4 * len(strays) <= len(columns)):
+        return modalities | labels, strays
+    return {"features": sorted(c for group in groups.values() for c in group), **labels}, []

@@ -16,6 +16,7 @@ _NUMBER = re.compile(
 )
 _COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_GAPS = ("", "?", "-", "na", "n/a", "null", "none")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -166,7 +167,8 @@ def _is_known(cell: str, known: frozenset[str]) -> bool:
 
 
 def _mostly_numbers(rows: list[Row], column: int) -> bool:
-    cells = [row[column] for row in rows if column < len(row) and row[column]]
+    cells = [row[column] for row in rows if column < len(row)]
+    cells = [cell for cell in cells if cell.casefold() not in _GAPS]
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 

@@ -195,7 +195,9 @@ def marked_splits(
         if found := {name: rows for name, rows in found.items() if len(rows)}:
             splits |= found
             used.append(variable)
-    if len(splits) == 1:
+    if (
+        len(splits) == 1 and used[0].is_numeric
+    ):  # A mask or a list leaves the rest to the other part.
         [(name, rows)] = splits.items()
         if len(rest := np.setdiff1d(np.arange(n_items), rows)):
             splits["train" if name == "query" else "query"] = rest

@@ -18,7 +18,7 @@ from a2lh._files.readers import read_variables
 from a2lh._files.roles import PARTS, Family
 from a2lh._files.tables import TableOptions
 from a2lh._files.variables import Variable
-from a2lh._labels import Labels, parse_labels
+from a2lh._labels import Labels, indicator, parse_labels
 
 Source = PathLike | Mapping[str, PathLike]
 _LARGEST_DENSE_LABELS = 1 << 26
@@ -63,6 +63,10 @@ def load_dataset(
     )
     sources = [*(path if isinstance(path, list | tuple) else [path]), *more_paths]
     variables = _read_all(sources, options, labels or None)
+    if len(variables) == 1 and (only := variables[0]).is_numeric and only.value.dtype.kind == "f":
+        one_item = only.shape[:-1] in ((), (1,)) and not names.names_labels(only.name)
+        if one_item and not labels:
+            only.value, only.from_table = only.value.reshape(1, -1), True
     families = roles.group(variables)
 
     wanted = [features] if isinstance(features, str) else features or []
@@ -129,7 +133,8 @@ def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None)
 
 def _could_be_features(family: Family) -> bool:
     first = family.first
-    if not first.is_numeric or names.names_labels(family.own_name) or roles.marks_split(family):
+    other_role = roles.marks_split(family) or roles.is_by_product(family)
+    if not first.is_numeric or names.names_labels(family.own_name) or other_role:
         return False
     is_matrix = any(len(v.shape) == 2 and not v.is_vector for v in family.members.values())
     return is_matrix or (
@@ -152,27 +157,40 @@ class _Assembly:
     def build(self, candidates: list[Family], labels: Family | None, insist: bool) -> Dataset:
         leader = labels or max(candidates, key=lambda family: len(family.members))
         parts = [part for part in PARTS if part in leader.members] or [*leader.members][:1]
-        ids = {part: self._join(candidates, labels, part) for part in parts}
+        # A split that every modality has counts even where its labels are missing.
+        if parts[0] in PARTS and (split := [f for f in candidates if parts[0] in f.members]):
+            parts = [p for p in PARTS if p in parts or all(p in f.members for f in split)]
+        labels_in = {p: labels if labels and p in labels.members else None for p in parts}
+        ids = {part: self._join(candidates, labels_in[part], part) for part in parts}
         counts = {
-            p: layout.count_items(labels, candidates, p, self.items, self.variables) for p in parts
+            p: layout.count_items(labels_in[p], candidates, p, self.items, self.variables)
+            for p in parts
         }
         features = [family for family in candidates if self._fits(family, counts, insist)]
         if candidates and not features:
             self._refuse(candidates[0], counts)
         used = [*features, labels] if labels else features
         transposed = layout.find_transposed(used, counts, self.items, self.variables)
-        values = {f: {p: layout.as_rows(f.members[p], transposed) for p in parts} for f in used}
+        values = {
+            f: {p: layout.as_rows(f.members[p], transposed) for p in parts if p in f.members}
+            for f in used
+        }
 
         splits, kept = self._splits(counts, values)
         modalities = self._modality_names(features)
         roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
         for family in used:
-            for part in parts:
+            for part in values[family]:
                 variable = family.members[part]
                 way = "columns" if variable in transposed else "rows"
                 of = "" if part == "all" else f" of the {part} split"
                 self.notes[variable] = f"{roles_of.get(family, 'labels')}{of}, items as {way}"
-        parsed = self._labels(labels, {p: values[labels][p] for p in kept}) if labels else None
+        parsed = None
+        if labels:
+            parsed = self._labels(labels, {p: values[labels][p] for p in kept if labels_in[p]})
+            parsed = _spread(
+                parsed, np.concatenate([[bool(labels_in[p])] * counts[p] for p in kept])
+            )
         known_ids = [found for part in kept if (found := ids[part]) is not None]
         return Dataset(
             features={
@@ -215,7 +233,8 @@ class _Assembly:
         )
         raise roles.unclear(
             f"{family.first.name} does not match the number of items ({sizes}): choose variables "
-            "with features= and labels= (--features, --labels)",
+            "with features= and labels= (--features, --labels), or say whether tables have a "
+            "header (--header, --no-header)",
             self.variables,
         )
 
@@ -228,7 +247,9 @@ class _Assembly:
             self.notes |= dict.fromkeys(sources, "the split")
             return splits, [*counts]
         copied = {"train", "database"} <= counts.keys() and all(
-            _equal(by_part["train"], by_part["database"]) for by_part in values.values()
+            _equal(by_part["train"], by_part["database"])
+            for by_part in values.values()
+            if {"train", "database"} <= by_part.keys()
         )
         kept = [part for part in counts if not (copied and part == "database")]
         ends = np.cumsum([counts[part] for part in kept])
@@ -281,6 +302,13 @@ def _stack(family: Family, parts: Mapping[str, Matrix]) -> Matrix:
             f"the splits differ in width: {', '.join(map(str, family.members.values()))}"
         )
     return join(matrices)
+
+
+def _spread(labels: Labels, present: Array) -> Labels:
+    """Put the labels in the rows that have them, and leave the other rows empty."""
+    rows, columns = labels.matrix.nonzero()
+    matrix = indicator(np.flatnonzero(present)[rows], columns, (len(present), len(labels.classes)))
+    return Labels(matrix, labels.classes, labels.named)
 
 
 def _equal(a: Matrix, b: Matrix) -> bool:

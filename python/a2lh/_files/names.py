@@ -11,7 +11,7 @@ def _set_of(text: str) -> frozenset[str]:
 _SPLIT_WORDS = {
     "train": ("training", "train", "trn", "tr"),
     "query": ("queries", "query", "testing", "test", "tst", "te"),
-    "database": ("database", "retrieval", "gallery", "db"),
+    "database": ("database", "retrieval", "gallery", "db", "re"),
     "validation": ("validation", "valid", "val"),
     "all": ("all",),
 }
@@ -26,6 +26,7 @@ _MODALITY_WORDS = _set_of(
 )
 _ID_WORDS = _set_of("id ids uid uuid guid idx index indexes indices ind inds key")
 _ITEM_NAMES = _set_of("name filename file path url row item sample no nr imageid itemid")
+_BY_PRODUCT_WORDS = _set_of("mask masks fold folds sim similarity hash code codes")
 _WORD = re.compile(r"[A-Z](?=[A-Z][a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 
 
@@ -62,6 +63,11 @@ def names_modality(name: str) -> bool:
     return not _MODALITY_WORDS.isdisjoint(words(name))
 
 
+def names_by_product(name: str) -> bool:
+    """Such as masks, folds, saved codes and similarities: one row an item, but no modality."""
+    return not _BY_PRODUCT_WORDS.isdisjoint(words(name))
+
+
 def names_ids(name: str) -> bool:
     parts = words(name)
     if not parts or names_labels(name):
@@ -75,6 +81,8 @@ def take_split(name: str, others: Collection[str] = ()) -> tuple[str, str]:
     A split that is glued on, as in ``trainlabel``, counts only if another name has the same stem
     with a different one: ``contest`` is no test set.
     """
+    if (parts := words(name))[:1] in (["q"], ["r"]) and parts[1:2] and parts[-1] in _ID_WORDS:
+        return name[1:].lstrip("_"), "query" if parts[0] == "q" else "database"
     for match in reversed(list(_WORD.finditer(name))):
         if split := SPLIT_OF.get(match[0].casefold()):
             before, after = name[: match.start()].rstrip("_-. "), name[match.end() :].lstrip("_-. ")
@@ -82,7 +90,8 @@ def take_split(name: str, others: Collection[str] = ()) -> tuple[str, str]:
             return before + joint + after, split
     if glued := _take_glued(name):
         siblings = filter(None, map(_take_glued, others))
-        if any(stem == glued[0] and split != glued[1] for stem, split in siblings):
+        paired = any(stem == glued[0] and split != glued[1] for stem, split in siblings)
+        if paired or glued[0].casefold() in ("label", "labels"):
             return glued
     return name, "all"
 

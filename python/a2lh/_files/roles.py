@@ -99,6 +99,7 @@ def find_labels(
         f: _label_kind(f.first)
         for f in families
         if not (names.names_modality(f.own_name) or names.names_ids(f.own_name) or marks_split(f))
+        and not is_by_product(f)
         and (not f.first.cell or names.names_y(f.own_name))
         and any({*other.first.shape} & {*f.first.shape} for other in matrices if other is not f)
     }
@@ -123,6 +124,16 @@ def find_labels(
             variables,
         )
     return found
+
+
+def is_by_product(family: Family) -> bool:
+    """Also the field's usual S, a square similarity, and B, codes of ±1."""
+    first = family.first
+    if first.alone or first.cell or not first.is_numeric:
+        return False
+    is_similarity = family.own_name == "S" and first.shape[0] == first.shape[-1]
+    is_codes = family.own_name == "B" and not (abs(first.value[:8]) != 1).sum()
+    return is_similarity or is_codes or names.names_by_product(family.own_name)
 
 
 def marks_split(family: Family) -> bool:

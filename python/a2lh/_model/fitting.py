@@ -45,6 +45,7 @@ class Fitted:
     summaries: dict[str, Summary]
     objective: Array
     refined: bool
+    ids: Array | None = None  # Of the training items in the files that the command line read.
 
 
 @serial_blas

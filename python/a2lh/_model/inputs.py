@@ -154,4 +154,5 @@ def _as_dense(name: str, matrix: Any) -> Array:
         array = np.asarray(matrix)
         return array.astype(np.float64) if array.dtype == object else array
     except (ValueError, TypeError) as error:
-        raise ValueError(f"modality {name!r} is not a matrix of numbers: {error}") from None
+        hint = "; pass several modalities as a dict" if isinstance(matrix, list | tuple) else ""
+        raise ValueError(f"modality {name!r} is not a matrix of numbers{hint}: {error}") from None

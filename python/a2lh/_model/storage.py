@@ -25,6 +25,8 @@ def to_contents(parameters: Mapping[str, Any], fitted: Fitted) -> Contents:
         "fused_bias": encoder.fused_bias,
     }
     arrays |= _affine_arrays("labels", encoder.labels)
+    if fitted.ids is not None:
+        arrays["ids"] = fitted.ids
     modalities = []
     for number, (name, function) in enumerate(encoder.functions.items()):
         feature_map = function.feature_map
@@ -62,13 +64,15 @@ def from_contents(contents: Contents) -> Fitted:
             columns,
         )
     labels = _read_affine(contents, "labels", n_bits, len(classes))
+    codes = check_codes(contents.array("codes", np.uint64, None, words_for(n_bits)), n_bits)
     return Fitted(
         Encoder(functions, fused_bias, labels),
-        check_codes(contents.array("codes", np.uint64, None, words_for(n_bits)), n_bits),
+        codes,
         classes,
         summaries,
         contents.array("objective", np.float64, None),
         bool(meta["refined"]),
+        contents.array("ids", np.int64, len(codes)) if "ids" in contents.arrays else None,
     )
 
 
