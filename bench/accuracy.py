@@ -122,7 +122,11 @@ def on_mirflickr(deep=False):
 
 def on_small_sets():
     """The mean over all directions, and the default's worst direction against the other two."""
-    models = {"default": A2LH(), "refine=False": A2LH(refine=False), "paper": A2LH.paper(64)}
+    models = {
+        "default": A2LH(),
+        "refine=False": A2LH(refine=False),
+        "paper": A2LH.paper(64, max_iter=1),
+    }
     rows = []
     for name in SMALL:
         evaluation = evaluate(
@@ -137,6 +141,7 @@ def on_small_sets():
             )
             cells = [pair(s) if len(s) == 2 else figure(s.mean()) for s in (ours, *others)]
             rows.append([name, protocol, *cells, f"{min((ours - s).min() for s in others):+.3f}"])
+            print(*rows[-1], file=sys.stderr)
     print_table(["data", "protocol", *models, "worst difference"], rows)
 
 

@@ -85,7 +85,7 @@ def sensitivity_and_convergence(dataset, folder):
         "ridge": chosen.ridge_,
     }
     models = {
-        f"{name} {v}": plain(64, **fixed | {name: v}, max_iter=5)
+        f"{name} {v}": plain(64, **fixed | {name: v}, max_iter=3)
         for name, values in SWEEPS.items()
         for v in values
     }

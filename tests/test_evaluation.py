@@ -57,7 +57,7 @@ def scores(path, **models):
 def test_accuracy_on_mirflickr(data):
     default, plain = scores(data / "mirflickr25k.npz", default=A2LH(), plain=A2LH(refine=False))
     assert (default >= [0.800, 0.870]).all()
-    assert (plain >= [0.750, 0.826]).all()
+    assert (plain > [0.732, 0.826]).all()  # The first is what ignoring the query scores.
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ MULTI = np.array([[1, 1, 0], [0, 0, 1], [0, 0, 0]])
         ([["a", "b", "a"], {"c"}, []], MULTI, ["a", "b", "c"]),
         ([[4, 5], [9], ()], MULTI, [4, 5, 9]),
         (MULTI.tolist(), MULTI, [0, 1, 2]),
+        (pd.get_dummies(pd.Series([7, 3, None, 7], dtype="Int64")), SINGLE, [3, 7]),
         (MULTI.astype(bool), MULTI, [0, 1, 2]),
         (2 * MULTI - 1, MULTI, [0, 1, 2]),
         (sparse.csc_matrix(MULTI), MULTI, [0, 1, 2]),

@@ -15,10 +15,11 @@ constexpr Size kPlanesForAThread = Size{1} << 15;
 
 // Scans the database for every query, with a collector from make(query) each, and passes the
 // filled collector to finish(query, collector). Threads share out the queries where there are
-// many, and otherwise the items, whose collectors are then merged in order.
+// many, and otherwise the items, whose collectors are then merged in order. That multiplies the
+// `n_kept` items that all queries keep by the threads, so it is for small results only.
 template <class Make, class Finish>
-void scan_all(const Database& database, Codes queries, Workers& workers, const Make& make,
-              const Finish& finish) {
+void scan_all(const Database& database, Codes queries, Size n_kept, Workers& workers,
+              const Make& make, const Finish& finish) {
   using Collectors = std::vector<decltype(make(0))>;
   if (queries.rows == 0) return;
   const Size n_blocks = database.n_blocks();
@@ -35,7 +36,9 @@ void scan_all(const Database& database, Codes queries, Workers& workers, const M
 
   // A batch shares each tile's trip from memory; its own state must fit in cache too.
   const Size max_batch = std::clamp<Size>((Size{1} << 17) / database.n_bits, 1, 128);
-  if (n_threads == 1 || queries.rows >= std::min<Size>(16 * n_threads, max_batch * n_threads)) {
+  const bool large_result = n_kept > (Size{1} << 22) / n_threads;
+  if (n_threads == 1 || large_result ||
+      queries.rows >= std::min<Size>(16 * n_threads, max_batch * n_threads)) {
     const Size n_batches = ceil_div(queries.rows, max_batch * n_threads) * n_threads;
     const Size batch = ceil_div(queries.rows, n_batches);
     workers.run(ceil_div(queries.rows, batch), [&](Size task) {
@@ -76,7 +79,8 @@ void expect_full(Size written, Size wanted) {
 void search(const Database& database, Codes queries, Neighbours out, Workers& workers) {
   const Size k = out.distances.cols;
   scan_all(
-      database, queries, workers, [&](Size) { return Nearest(k, database.n_bits + 1); },
+      database, queries, queries.rows * k, workers,
+      [&](Size) { return Nearest(k, database.n_bits + 1); },
       [&](Size q, Nearest& nearest) {
         expect_full(nearest.write(out.distances[q], out.positions[q]), k);
       });
@@ -85,7 +89,7 @@ void search(const Database& database, Codes queries, Neighbours out, Workers& wo
 void count_in_range(const Database& database, Codes queries, Size radius, Size* counts,
                     Workers& workers) {
   scan_all(
-      database, queries, workers, [&](Size) { return RangeCount{radius}; },
+      database, queries, 0, workers, [&](Size) { return RangeCount{radius}; },
       [&](Size q, const RangeCount& collector) { counts[q] = collector.count; });
 }
 
@@ -94,7 +98,7 @@ void collect_in_range(const Database& database, Codes queries, Size radius, cons
   // Once the count is known, a range search is a search for that many nearest items.
   const auto wanted = [&](Size q) { return offsets[q + 1] - offsets[q]; };
   scan_all(
-      database, queries, workers,
+      database, queries, offsets[queries.rows], workers,
       [&](Size q) { return wanted(q) > 0 ? Nearest(wanted(q), radius + 1) : Nearest(1, 0); },
       [&](Size q, Nearest& nearest) {
         expect_full(nearest.write(distances + offsets[q], positions + offsets[q]), wanted(q));

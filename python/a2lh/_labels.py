@@ -53,10 +53,11 @@ def indicator(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
     return matrix
 
 
-def parse_labels(y: Any) -> Labels:
+def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
     """Read class ids, class names, lists of either, or an indicator matrix of 0/1 or ±1.
 
-    None, NaN, an empty name and an empty list mark an item without labels.
+    None, NaN, an empty name and an empty list mark an item without labels. A known ``n_classes``
+    keeps lists of the ids 0 and 1 from being taken for an indicator of another width.
     """
     if isinstance(y, Labels):
         return y
@@ -65,7 +66,7 @@ def parse_labels(y: Any) -> Labels:
     if sparse.issparse(y):
         return _from_indicator(y) if y.ndim == 2 else _from_vector(y.toarray())
     if isinstance(y, list | tuple):
-        return _from_sequence(y)
+        return _from_sequence(y, n_classes)
     array = np.asarray(y)
     if array.ndim not in (1, 2):
         raise ValueError(f"y must be a vector or a matrix of labels, not of shape {array.shape}")
@@ -78,8 +79,14 @@ def parse_labels(y: Any) -> Labels:
     else:
         labels = _from_vector(array) if array.ndim == 1 else _from_indicator(array)
     names = list(getattr(y, "columns", ()))
-    if not labels.named and len({n for n in names if isinstance(n, str)}) == len(labels.classes):
-        return Labels(labels.matrix, np.array(names))
+    for kind in (str, numbers.Integral):
+        distinct = {name for name in names if isinstance(name, kind)}
+        if (
+            not labels.named
+            and len(distinct) == len(labels.classes)
+            and names != [*range(len(names))]
+        ):
+            return Labels(labels.matrix, np.array(names))
     return labels
 
 
@@ -124,8 +131,10 @@ def _from_indicator(matrix: Any) -> Labels:
     return Labels(built, np.arange(matrix.shape[1]), named=False)
 
 
-def _from_sequence(items: list[Any] | tuple[Any, ...]) -> Labels:
-    if _is_indicator(items):
+def _from_sequence(items: list[Any] | tuple[Any, ...], n_classes: int | None = None) -> Labels:
+    if _is_indicator(items) and (
+        n_classes in (None, len(items[0])) or len({*items[0]}) < len(items[0])
+    ):
         return _from_indicator(np.array(items, np.int8))
     rows, names = [], []
     for row, item in enumerate(items):

@@ -53,6 +53,7 @@ class ShardedIndex:
         self._client = client or distributed.get_client()
         self._shards: list[_Shard] = []
         self._next_id = 0
+        self._mapped = False
 
     def __len__(self) -> int:
         return sum(shard.size for shard in self._shards)
@@ -125,7 +126,10 @@ class ShardedIndex:
         """See `HammingIndex.range_search`."""
         checked = check_codes(queries, self.n_bits, "queries")
         parts = [HammingIndex(self.n_bits).range_search(checked, radius)]
-        parts += self._ask(_range_search, checked, radius, _check_allow(allow))
+        found = self._start(_range_search, checked, radius, _check_allow(allow))
+        n_hits = sum(gather(self._client, [self._submit(_count_hits, part) for part in found]))
+        require_memory(48 * n_hits, "merging this result", "lower the radius")
+        parts += gather(self._client, found)
         offsets, distances, ids = zip(*parts, strict=True)
         owners = np.concatenate([np.repeat(np.arange(len(checked)), np.diff(o)) for o in offsets])
         merged = np.concatenate(distances)
@@ -150,7 +154,7 @@ class ShardedIndex:
         meta = {"n_bits": self.n_bits, "next_id": self._next_id, "shards": entries}
         container.save(root / _MANIFEST, container.Contents(_KIND, meta, {}))
         # From here on a lost shard is rebuilt from its file, and its old sources can go.
-        self._shards = self.load(root, self._client)._shards
+        self._shards = self.load(root, self._client, mmap=self._mapped)._shards
         for path in root.iterdir():
             if _SHARD_FILE.fullmatch(path.name) and path.name not in names:
                 with contextlib.suppress(OSError):
@@ -162,7 +166,7 @@ class ShardedIndex:
         root = Path(folder).resolve()
         n_bits, next_id, entries = container.load(root / _MANIFEST, _KIND, _read_manifest)
         index = cls(n_bits, client)
-        index._next_id = next_id
+        index._next_id, index._mapped = next_id, mmap
         index._shards = [
             _Shard(index._submit(_load, root / name, mmap, n_bits, size), size, offset)
             for name, size, offset in entries
@@ -174,9 +178,11 @@ class ShardedIndex:
         with large_graphs():
             return self._client.submit(function, *arguments, pure=False)
 
+    def _start(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [self._submit(function, s.future, s.offset, *arguments) for s in self._shards]
+
     def _ask(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        futures = [self._submit(function, s.future, s.offset, *arguments) for s in self._shards]
-        return gather(self._client, futures)
+        return gather(self._client, self._start(function, *arguments))
 
     def _check_sizes(self, shards: Sequence[_Shard]) -> None:
         """Also waits for the shards, and raises whatever building them raised."""
@@ -246,3 +252,7 @@ def _range_search(
     own = None if allow is None else allow - offset
     offsets, distances, ids = index.range_search(queries, radius, allow=own, n_threads=1)
     return offsets, distances, ids + offset
+
+
+def _count_hits(answer: tuple[Ids, Array, Ids]) -> int:
+    return len(answer[2])

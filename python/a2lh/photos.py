@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from a2lh._base import container
+from a2lh._base.atomic import locked
 from a2lh._base.checks import check_integer
 from a2lh._base.progress import Progress
 from a2lh._base.types import Array, Ids, PathLike
@@ -175,7 +176,7 @@ class PhotoCollection:
         """The k photos nearest to some words, to a photo, or to both.
 
         At equal distances, captions with more of the words come first, and then the photos that
-        look most like the query.
+        look most like the query. Of very many ties, the captions of the likeliest 2,000 are read.
         """
         k, stored, X = check_integer("k", k, 1), self._stored, {}
         if text is not None:
@@ -221,10 +222,11 @@ class PhotoCollection:
                 shows = self.model.project({"image": features})
                 parts.append(Catalogue.of(batch, self.folder, stored.looks(features), shows))
         stored = replace(stored, index=index, catalogue=Catalogue.join(parts))
-        if _stamp(self.folder) != self._stamp:
-            raise ValueError(f"{self.folder} was changed by someone else meanwhile; run this again")
-        container.save(self.folder / _FILE, stored.to_contents())
-        self._stored, self._stamp = stored, _stamp(self.folder)
+        with locked(self.folder):
+            if _stamp(self.folder) != self._stamp:
+                raise ValueError(f"{self.folder} was changed by someone else; run this again")
+            container.save(self.folder / _FILE, stored.to_contents())
+            self._stored, self._stamp = stored, _stamp(self.folder)
         self.skipped = [*extractor.failures.items(), *skipped]
         extractor.clear()
 

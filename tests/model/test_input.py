@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
@@ -129,6 +130,21 @@ def test_the_callers_arrays_are_never_changed(items):
     given = {"image": image, "text": text}
     assert quick(refine=True).fit(given, labels).encode(given, labels).shape == (900, 1)
     assert not text.has_canonical_format
+
+
+def test_numbered_columns_and_arrow_tables_are_matched_too(items):
+    frame = pd.DataFrame(items[0]["image"])
+    for form in (lambda f: f, lambda f: pyarrow.table(f.add_prefix("f"))):
+        model = quick().fit(form(frame), items[1])
+        np.testing.assert_array_equal(
+            model.encode(form(frame.iloc[:9, ::-1])), model.encode(frame[:9])
+        )
+
+
+def test_lists_of_the_ids_0_and_1_do_not_depend_on_their_batch(model):
+    np.testing.assert_array_equal(
+        model.encode(labels=[[0, 1]]), model.encode(labels=[[0, 1], [2]])[:1]
+    )
 
 
 def test_columns_of_a_frame_are_matched_by_name(items):

@@ -68,6 +68,11 @@ def _evaluate_method(a: Namespace) -> None:
         }
         for result in evaluation.results
     ]
+    if a.output:
+        write_table(a.output, {key: np.array([row[key] for row in records]) for key in records[0]})
+    if a.report:
+        title = "a2lh on " + ", ".join(path.name for path in data.paths_of(a))
+        write_report(a.report, evaluation, title, shlex.join(["a2lh", *a.argv]), a.ties)
     if a.json:
         print_json(
             {"ties": a.ties, "seeds": a.seeds, "splits": evaluation.splits, "results": records}
@@ -77,11 +82,6 @@ def _evaluate_method(a: Namespace) -> None:
             print(*table.caption, sep="\n", end=f" Ties: {a.ties}.\n\n")
             print_table(table.header, table.rows)
             print()
-    if a.output:
-        write_table(a.output, {key: np.array([row[key] for row in records]) for key in records[0]})
-    if a.report:
-        title = "a2lh on " + ", ".join(path.name for path in data.paths_of(a))
-        write_report(a.report, evaluation, title, shlex.join(["a2lh", *a.argv]), a.ties)
 
 
 def _usual_protocols(dataset: Dataset) -> tuple[str, ...]:
@@ -109,9 +109,9 @@ def _score_codes(a: Namespace) -> None:
     facts |= {"map": scores.map, "chance": chance_level(wanted, held)}
     facts |= {f"map_at_{n}": value for n, value in scores.map_at.items()}
     facts |= {f"precision_at_{n}": value for n, value in scores.precision_at.items()}
-    print_facts(facts, a.json)
     if a.output:
         write_table(a.output, {key: np.array([value]) for key, value in facts.items()})
+    print_facts(facts, a.json)
 
 
 def _labels(source: str | None, dataset: Dataset | None, split: str) -> Labels:

@@ -61,6 +61,8 @@ def search(arguments: Namespace) -> None:
         raise ValueError("give --text, --image or both")
     collection = PhotoCollection.load(arguments.collection)
     hits = collection.search(text=arguments.text, image=arguments.image, k=arguments.k)
+    if arguments.html:
+        write_contact_sheet(arguments.html, hits, text=arguments.text, image=arguments.image)
     rows = [
         {
             "image": _short(hit.image),
@@ -75,8 +77,6 @@ def search(arguments: Namespace) -> None:
     else:
         lines = [[hit.distance, _short(hit.image), "|".join(hit.labels), hit.text] for hit in hits]
         print_table(["distance", "image", "labels", "text"], lines)
-    if arguments.html:
-        write_contact_sheet(arguments.html, hits, text=arguments.text, image=arguments.image)
 
 
 def _short(path: Path) -> str:

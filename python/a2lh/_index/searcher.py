@@ -12,7 +12,7 @@ from a2lh._index.snapshot import Snapshot
 # Looking for repeated codes costs about as much as a hundred or two queries. It waits until a
 # snapshot has served some, so that an index that changes often is not slowed by it.
 _QUERIES_BEFORE_LOOKING_FOR_REPEATS = 100
-_BYTES_PER_HIT = 20  # A distance, a position and an id.
+_BYTES_PER_HIT = 36  # A distance, a position and an id; and two candidates during the scan.
 _RERANKED_AT_ONCE = 1 << 22
 
 

@@ -22,7 +22,7 @@ BlockFunction = Callable[[Mapping[str, Matrix], Sparse | None], Array]
 
 def check_query(fitted: Fitted, X: Any, y: Any) -> tuple[dict[str, Matrix], Sparse | None]:
     """Matrices of the fitted modalities, and labels on the fitted classes."""
-    labels = None if y is None else parse_labels(y).aligned_to(fitted.classes)
+    labels = None if y is None else parse_labels(y, len(fitted.classes)).aligned_to(fitted.classes)
     if labels is not None and (X is None or (has_names(X) and not by_name(X))):
         if len(bare := np.flatnonzero(np.diff(labels.indptr) == 0)):
             raise ValueError(f"row {bare[0]} has no labels, and there are no features to encode")

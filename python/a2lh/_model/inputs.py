@@ -63,21 +63,30 @@ def is_lazy(matrix: Any) -> bool:
 
 
 def column_names(matrix: Any) -> list[str] | None:
-    """The columns of a data frame, if they have names."""
-    names = list(getattr(matrix, "columns", ()))
-    return [str(name) for name in names] if names and names != [*range(len(names))] else None
+    """The columns of a data frame or an Arrow table."""
+    return [str(name) for name in _columns(matrix)] or None
+
+
+def _columns(matrix: Any) -> list[Any]:
+    return list(getattr(matrix, "column_names" if hasattr(matrix, "num_rows") else "columns", ()))
 
 
 def match_columns(name: str, matrix: Any, expected: list[str] | None) -> Any:
     """Put a data frame's columns into the order that they had in the fit."""
     given = column_names(matrix)
-    if expected is None or given is None or given == expected:
+    if given is None:
         return matrix
-    if sorted(given) != sorted(expected) or len(set(given)) != len(given):
-        odd = sorted(set(given) ^ set(expected)) or "repeated names"
-        raise ValueError(f"the columns of modality {name!r} differ from those in the fit: {odd}")
-    labels = dict(zip(given, matrix.columns, strict=True))
-    return matrix[[labels[column] for column in expected]]
+    numbered = [str(i) for i in range(len(given))]
+    expected = expected or numbered
+    if given != expected and sorted(given) == sorted(expected) and len(set(given)) == len(given):
+        labels = dict(zip(given, _columns(matrix), strict=True))
+        ordered = [labels[column] for column in expected]
+        return matrix.select(ordered) if hasattr(matrix, "num_rows") else matrix[ordered]
+    # Columns that are only numbered in order say nothing, and go by position.
+    if given == expected or numbered in (given, expected):
+        return matrix
+    odd = sorted(set(given) ^ set(expected)) or "repeated names"
+    raise ValueError(f"the columns of modality {name!r} differ from those in the fit: {odd}")
 
 
 def check_matrices(X: Mapping[str, Any]) -> dict[str, Matrix]:
