@@ -25,7 +25,7 @@ else()
   set(avx512_flags ${avx2_flags} -mavx512f)
 endif()
 if(A2LH_SANITIZE)
-  add_compile_options(-fsanitize=${A2LH_SANITIZE} -fno-sanitize-recover=all -g)
+  add_compile_options(-fsanitize=${A2LH_SANITIZE} -fno-sanitize-recover=all -g1)
   add_link_options(-fsanitize=${A2LH_SANITIZE})
 endif()
 
