@@ -28,8 +28,12 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _epilog(*examples: str) -> str:
+    return "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+
+
 def _command(commands: Any, name: str, run: str, summary: str, *examples: str) -> _Parser:
-    epilog = "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+    epilog = _epilog(*examples)
     parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
     parser.set_defaults(run=run)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -89,7 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="a2lh",
         description="Learn binary codes from labelled items, and search them across modalities.",
-        epilog="example:\n  a2lh demo\n  a2lh evaluate wikiData.mat --bits 16 64",
+        epilog=_epilog("demo", "evaluate wikiData.mat --bits 16 64"),
     )
     parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -233,7 +237,7 @@ def _photos(commands: Any) -> None:
         "photos add collection more.csv",
     )
     summary = "search real photos by text or by example"
-    epilog = "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+    epilog = _epilog(*examples)
     group = commands.add_parser("photos", help=summary, description=summary, epilog=epilog)
     actions = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.types import Array, Codes
-from a2lh._codes import check_codes, from_bytes, pack_bits
+from a2lh._codes import check_codes, from_bytes, pack_bits, words_for
 from a2lh._files.readers import naming, read_variables
 from a2lh._files.roles import unclear
 from a2lh._files.tables import TableOptions
@@ -61,7 +61,7 @@ def read_codes(
                 matrix.astype(np.uint8), n_bits, bit_order="big" if "big" in form else "little"
             )
             return CodeFile(codes, n_bits or 8 * matrix.shape[1], variable.ids)
-        if n_bits not in (None, matrix.shape[1]) and -(-matrix.shape[1] // 64) * 64 != n_bits:
+        if n_bits not in (None, matrix.shape[1], 64 * words_for(matrix.shape[1])):
             raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
         return CodeFile(
             pack_bits(matrix), matrix.shape[1], None if variable.ids_are_index else variable.ids
