@@ -103,4 +103,4 @@ def test_held_out_predictions_are_those_of_a_fit_without_the_row():
             centred(others).T @ centred(others) + 0.5 * np.eye(8), centred(others).T @ answers
         )
         expected = (phi[i] - others.mean(0)) @ W + answers.mean(0)
-        np.testing.assert_allclose(ridge.held_out[i] + y.mean(0), expected, atol=1e-4)
+        np.testing.assert_allclose(ridge.sample.held_out[i] + y.mean(0), expected, atol=1e-4)

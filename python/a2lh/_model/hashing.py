@@ -73,8 +73,9 @@ def learn_hash_functions(
     def encoder_of(number: int) -> tuple[Encoder, bool]:
         first = targets.size + sum(lengths[:number])
         columns = np.r_[: targets.size, first : first + lengths[number]]
-        inputs = [ridge.held_out[:, columns] for ridge in ridges.values()]
-        heads = _plain_heads(inputs, codes[number], requests[number].label_embedding)
+        inputs = [ridge.sample[:, columns] for ridge in ridges.values()]
+        held_out = [x.held_out for x in inputs]
+        heads = _plain_heads(held_out, codes[number], requests[number].label_embedding)
         better = None
         if requests[number].refine:
             better = refine(inputs, sample.labels, heads, np.random.default_rng(seed))

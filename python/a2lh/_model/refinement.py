@@ -1,7 +1,8 @@
 """The ranking refinement: affine maps to bits, learned by climbing a smooth average precision.
 
-A modality's inputs are its ridge's leave-one-out predictions. They err as they will on new items,
-so the maps learn how far to trust them. Being affine, the maps fold into W.
+A modality's inputs are its ridge's predictions. Queries get the leave-one-out ones, which err as
+those of new items will, so the maps learn how far to trust them. A database may hold new items or
+training items, so it gets both kinds in turn. Being affine, the maps fold into W.
 """
 
 from collections.abc import Sequence
@@ -12,20 +13,24 @@ import numpy as np
 from a2lh import _core
 from a2lh._base.types import Array, Sparse
 from a2lh._model.features import Affine
+from a2lh._model.ridge import Predictions
 
-_QUERIES = 96  # Of one step, which ranks a database of _ITEMS for each.
+_QUERIES = 72  # Of one step, which ranks a database of _ITEMS for each.
 _ITEMS = 128
 _BINS = 24
-_STEPS = (200, 600)  # For the smallest sample, and the largest.
-_RATE = 0.04
+_STEPS = (240, 1200)  # For the smallest sample, and the largest.
+_RATE = 0.03
 _SHARPNESS = (1.5, 8.0)  # tanh(sharpness · value) tends to the sign as the steps go by.
 _START_SIZE = 0.25
+_NOISE = 0.2  # This much of another row is added to each input, or the maps would overfit.
+_NEW_ITEMS_EVERY = 3  # These steps rank new items and train the fusion; the others, training items.
 
 # How much it matters that one view's queries (a row) rank another's items (a column), by the
-# number of views. They are one modality and the labels; or two, their fusion, and the labels.
+# number of views. They are one or two modalities, perhaps their fusion, and last the labels.
 _PAIR_WEIGHTS = {
     2: np.array([[1, 1]], np.float32),
-    4: np.array([[0.1, 1, 0.2, 1], [1, 0.1, 0.2, 1], [0.2, 0.2, 0.2, 1]], np.float32),
+    3: np.array([[0.1, 1, 0.5], [1, 0.1, 0.5]], np.float32),
+    4: np.array([[0.1, 1, 0.2, 0.5], [1, 0.1, 0.2, 0.5], [0.2, 0.2, 0.2, 1]], np.float32),
 }
 
 
@@ -71,23 +76,26 @@ class _Map:
 
 
 def train_heads(
-    inputs: Sequence[Array], labels: Sparse, start: Heads, rng: np.random.Generator
+    inputs: Sequence[Predictions], labels: Sparse, start: Heads, rng: np.random.Generator
 ) -> Heads:
     n_rows, n_modalities = labels.shape[0], len(inputs)
-    few = slice(2000)
-    singles = [_Map(head, x[few]) for head, x in zip(start.modalities, inputs, strict=True)]
-    fused = _Map(start.fused, np.hstack([x[few] for x in inputs]))
-    label_map = _Map(start.labels, labels[few].toarray())
+    few = [x.held_out[:2000] for x in inputs]
+    singles = [_Map(head, x) for head, x in zip(start.modalities, few, strict=True)]
+    fused = _Map(start.fused, np.hstack(few))
+    label_map = _Map(start.labels, labels[:2000].toarray())
     sampler = _Sampler(labels, rng)
 
-    n_steps = int(np.clip(n_rows / 8, *_STEPS) * min(max(n_modalities / 2, 1), 2))
+    n_steps = _count_steps(n_rows, n_modalities, len(start.labels.bias))
     for step in range(n_steps):
-        rows = sampler.draw()
-        batch, batch_labels = [x[rows] for x in inputs], labels[rows].toarray()
+        rows, new_items = sampler.draw(), step % _NEW_ITEMS_EVERY == 0
+        batch, batch_labels = [x.held_out[rows] for x in inputs], labels[rows].toarray()
         # A step trains two modalities, so that its cost does not grow with their number.
         present = rng.permutation(n_modalities)
         views = [(singles[m], batch[m]) for m in present[:2]]
-        if n_modalities > 1:
+        if not new_items:
+            for m in present[:2]:
+                batch[m][_QUERIES:] = inputs[m].fitted[rows[_QUERIES:]]
+        elif n_modalities > 1:
             for absent in present[rng.integers(2, n_modalities + 1) :]:
                 batch[absent] = np.zeros_like(batch[absent])
             views.append((fused, np.hstack(batch)))
@@ -100,11 +108,19 @@ def train_heads(
     )
 
 
+def _count_steps(n_rows: int, n_modalities: int, n_bits: int) -> int:
+    """More rows repay more steps, and more maps or bits need more."""
+    stretch = np.clip(n_modalities / 2, 1, 2) * np.clip(n_bits / 64, 1, 1.5)
+    return int(np.clip(n_rows / 5, *_STEPS) * stretch)
+
+
 def _step(views: Sequence[tuple[_Map, Array]], relevant: Array, progress: float) -> None:
     """One Adam step for each view. Its first rows are the queries, and the rest the database."""
     maps, weights = [view for view, _ in views], _PAIR_WEIGHTS[len(views)]
     sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** progress
     inputs = [view.prepare(rows) for view, rows in views]
+    for x in inputs[:-1]:
+        x[:, :-1] += _NOISE * np.roll(x[:, :-1], 1, axis=0)
     bits = np.tanh([x @ (sharpness * m.parameters) for x, m in zip(inputs, maps, strict=True)])
     n_views, _, n_bits = bits.shape
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -20,10 +21,21 @@ _PROBES = 384
 
 
 @dataclass(frozen=True)
+class Predictions:
+    """A ridge's centred outputs for some training rows."""
+
+    held_out: Array  # Each predicted without its row, so they err as those of new items do.
+    fitted: Array  # As they are when the training items themselves are encoded.
+
+    def __getitem__(self, which: Any) -> "Predictions":
+        return Predictions(self.held_out[which], self.fitted[which])
+
+
+@dataclass(frozen=True)
 class Ridge:
     omega: float
     weights: Array  # Wᵀ: one column an output.
-    held_out: Array  # For each sample row, the centred outputs as predicted without that row.
+    sample: Predictions
 
 
 def fit_ridge(
@@ -57,14 +69,15 @@ def fit_ridge(
             return weights, lambda features: features @ sketch
         return weights, functools.partial(whiten_rows, lower=factor.lower.astype(np.float32))
 
-    def held_out(omega: float, features: Array, truth: Array) -> Array:
+    def predict(omega: float, features: Array, truth: Array) -> Predictions:
         """ŷ₋ᵢ = yᵢ − (yᵢ − ŷᵢ) / (1 − hᵢ), with the leverage hᵢ = φᵢᵀ(φφᵀ + ωI)⁻¹φᵢ + 1/n."""
         weights, whiten = solved(omega)
         features = features - mean
-        residuals = truth - features @ weights.astype(np.float32)
+        fitted = features @ weights.astype(np.float32)
         whitened = whiten(features)
         leverages = np.einsum("ij,ij->i", whitened, whitened) + 1 / regression.n_items
-        return truth - residuals / np.maximum(1 - leverages, 1e-3)[:, None]
+        held_out = truth - (truth - fitted) / np.maximum(1 - leverages, 1e-3)[:, None]
+        return Predictions(held_out, fitted)
 
     if retune and not plenty:
         rows = np.sort(rng.permutation(len(outputs))[:_TRIAL_ROWS])
@@ -72,11 +85,13 @@ def fit_ridge(
 
         @functools.cache
         def error(i: int) -> float:
-            return float(np.square(held_out(RIDGES[i], trial, truth) - truth)[:, :n_targets].sum())
+            residuals = predict(RIDGES[i], trial, truth).held_out - truth
+            return float(np.square(residuals[:, :n_targets]).sum())
 
         omega = RIDGES[choose_ridge(error, RIDGES.index(omega), len(RIDGES))[1]]
 
-    blocks = spans(len(outputs), _BLOCK)
-    every = np.arange(len(outputs))
-    predictions = [held_out(omega, features_of(every[rows]), centred[rows]) for rows in blocks]
-    return Ridge(omega, solved(omega)[0], np.concatenate(predictions))
+    sample = Predictions(np.empty_like(centred), np.empty_like(centred))
+    for span in spans(len(outputs), _BLOCK):
+        part = predict(omega, features_of(np.arange(span.start, span.stop)), centred[span])
+        sample.held_out[span], sample.fitted[span] = part.held_out, part.fitted
+    return Ridge(omega, solved(omega)[0], sample)

@@ -1,5 +1,6 @@
 """Keeping the refinement only where rows that it never saw show it to be no worse."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,16 +10,18 @@ from a2lh._base.types import Array, Codes, Sparse
 from a2lh._codes import pack_bits
 from a2lh._model.features import Affine
 from a2lh._model.refinement import Heads, train_heads
+from a2lh._model.ridge import Predictions
 
 _FOLDS = 5
 _FEWEST_ROWS = 50
 _MOST_QUERIES = 1500
 _MOST_ITEMS = 6000
+_MOST_PARTNERS = 3
 _TOLERATED_LOSS = 0.002
 
 
 def refine(
-    inputs: Sequence[Array], labels: Sparse, start: Heads, rng: np.random.Generator
+    inputs: Sequence[Predictions], labels: Sparse, start: Heads, rng: np.random.Generator
 ) -> Heads | None:
     """Better maps than ``start``, or None.
 
@@ -47,11 +50,12 @@ def refine(
 
 
 def _precisions(
-    heads: Heads, inputs: Sequence[Array], labels: Sparse, queries: Array, items: Array
+    heads: Heads, inputs: Sequence[Predictions], labels: Sparse, queries: Array, items: Array
 ) -> Array:
     """Each query's average precision, one row a direction.
 
-    Every modality searches the label codes, and the next modality's codes.
+    Every modality searches the label codes, and the next few modalities' codes: those that the
+    items would have if they were new, and those that they have as training items.
     """
 
     def codes(head: Affine, rows: Array) -> Codes:
@@ -59,10 +63,15 @@ def _precisions(
 
     wanted, members = labels[queries], labels[items].T.tocsr()
     by_labels = codes(heads.labels, labels[items])
+    by_features = [
+        [codes(head, x.held_out[items]), codes(head, x.fitted[items])]
+        for head, x in zip(heads.modalities, inputs, strict=True)
+    ]
     scores = []
     for m, (head, x) in enumerate(zip(heads.modalities, inputs, strict=True)):
-        asked, other = codes(head, x[queries]), (m + 1) % len(inputs)
-        for database in (by_labels, codes(heads.modalities[other], inputs[other][items])):
+        asked = codes(head, x.held_out[queries])
+        partners = (by_features[m + 1 :] + by_features[:m])[:_MOST_PARTNERS] or by_features
+        for database in itertools.chain([by_labels], *partners):
             ranked = _core.score_ranking(asked, database, wanted, members, [len(items)], True, 1)
             scores.append(ranked[0][:, 0])
     return np.array(scores)
