@@ -11,7 +11,7 @@ namespace a2lh::hamming {
 namespace {
 
 // Below this many planes to read, starting a thread costs more than it saves.
-constexpr Size kPlanesForAThread = Size{1} << 15;
+constexpr Size kPlanesForAThread = Size{1} << 16;
 
 // Scans the database for every query, with a collector from make(query) each, and passes the
 // filled collector to finish(query, collector). Threads share out the queries where there are

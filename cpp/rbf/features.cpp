@@ -14,6 +14,8 @@ using Dense = Matrix<const float>;
 
 // Enough rows to repay the BLAS for packing the anchors, and few enough to stay in cache.
 constexpr Size kBlockRows = 480;
+// Sparse rows have no such product to repay, so their features can stay in a nearer cache.
+constexpr Size kSparseBlockRows = 240;
 
 // A BLAS adds in another order at the ragged edge of a matrix, and in a product that is small.
 // Either would let a row's last digit, and so now and then a bit, depend on its batch. So blocks
@@ -90,11 +92,12 @@ void project_rows(const FeatureMap& map, const Rows& rows, Dense weights, const 
     const auto* anchors = std::get_if<Dense>(&map.anchors);
     return padded_rows(anchors != nullptr ? padded_rows(count, *anchors) : count, weights);
   };
-  const Size capacity = pad(std::min(n_rows, kBlockRows));
+  const Size step = std::holds_alternative<Sparse>(rows) ? kSparseBlockRows : kBlockRows;
+  const Size capacity = pad(std::min(n_rows, step));
   std::vector<float> phi(capacity * map.n_anchors);
   std::vector<float> values(capacity * weights.rows);
-  for (Size first = 0; first < n_rows; first += kBlockRows) {
-    const Size count = std::min(kBlockRows, n_rows - first);
+  for (Size first = 0; first < n_rows; first += step) {
+    const Size count = std::min(step, n_rows - first);
     const Matrix<float> block{phi.data(), pad(count), map.n_anchors};
     std::visit([&](const auto& all) { block_features(map, all.slice(first, count), block); }, rows);
     const Matrix<float> projected{values.data(), block.rows, weights.rows};
