@@ -97,6 +97,7 @@ def test_held_out_predictions_are_those_of_a_fit_without_the_row():
         centred(phi).T @ centred(phi), centred(phi).T @ y, phi.mean(0), y.mean(0), 30
     )
     ridge = fit_ridge(moments, phi.__getitem__, y, 2, 0.5, retune=False, rng=rng)
+    np.testing.assert_allclose(ridge.sample.fitted, centred(phi) @ ridge.weights, atol=1e-5)
     for i in range(30):
         others, answers = np.delete(phi, i, 0), np.delete(y, i, 0)
         W = np.linalg.solve(

@@ -1,6 +1,9 @@
 import io
+import queue
 import sys
+import threading
 import tracemalloc
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -100,6 +103,28 @@ def test_progress_shows_on_a_terminal(items, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     A2LH(8, n_anchors=20, refine=False, **FIXED).fit(*items)
     assert "pass 1 over the items" in sys.stderr.getvalue()
+
+
+def test_the_threads_of_a_fit_that_has_ended_do_not_work_on(items, monkeypatch):
+    """As after Ctrl-C, when Python would wait for them before it exits."""
+    ended, outcome, call = threading.Event(), queue.Queue(), PassTask.__call__
+    both_running = threading.Barrier(2, timeout=60)
+
+    def late(task, block, held):
+        both_running.wait()
+        if held.rows[0] == 0:
+            raise KeyboardInterrupt
+        ended.wait(60)
+        try:
+            outcome.put(call(task, block, held))
+        except CancelledError:
+            outcome.put("stopped")
+
+    monkeypatch.setattr(PassTask, "__call__", late)
+    with pytest.raises(KeyboardInterrupt):
+        A2LH(8, n_anchors=20, block_size=450, n_threads=2, **FIXED).fit(*items)
+    ended.set()
+    assert outcome.get(timeout=60) == "stopped"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")

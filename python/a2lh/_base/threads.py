@@ -10,13 +10,14 @@ import functools
 import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+_this_thread = threading.local()
 
 
 @functools.cache
@@ -52,11 +53,13 @@ serial_blas = _SerialBlas()
 def parallel_map(
     function: Callable[[_In], _Out], items: Sequence[_In], n_threads: int
 ) -> Iterator[_Out]:
-    """Yield the results in order, with few held at once. Ctrl-C does not wait for the threads."""
-    if len(items) == 1:
-        yield function(items[0])
-        return
-    pool = ThreadPoolExecutor(n_threads, thread_name_prefix="a2lh")
+    """Yield the results in order, with few held at once.
+
+    The caller only waits, so Ctrl-C reaches it at once. It does not wait for the threads then:
+    they stop at their next `checkpoint`.
+    """
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(n_threads, "a2lh", setattr, (_this_thread, "abandoned", abandoned))
     pending: collections.deque[Future[_Out]] = collections.deque()
     try:
         for item in items:
@@ -66,7 +69,14 @@ def parallel_map(
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def checkpoint() -> None:
+    """Long tasks of `parallel_map` call this between their steps, to end once nobody waits."""
+    if (abandoned := getattr(_this_thread, "abandoned", None)) and abandoned.is_set():
+        raise CancelledError
 
 
 def spans(size: int, most: int) -> list[slice]:

@@ -23,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
-        print("a2lh: interrupted", file=sys.stderr)
+        print("a2lh: interrupted", file=sys.stderr, flush=True)
+        if argv is None:
+            os._exit(130)  # An orderly exit would wait for threads that are deep in LAPACK.
         return 130
     except (ValueError, OSError, ImportError, MemoryError) as error:
         print(f"a2lh: error: {_one_line(error)}", file=sys.stderr)

@@ -92,7 +92,9 @@ class LocalSource:
             block = items[span]
             return span, task({name: self.read(name, block.rows) for name in self.matrices}, block)
 
-        return parallel_map(run, self.blocks(len(items)), self.n_threads)
+        blocks = self.blocks(len(items))
+        # A single query should not wait for a thread to start.
+        return map(run, blocks) if len(blocks) == 1 else parallel_map(run, blocks, self.n_threads)
 
     def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
         def partials() -> Iterable[Partial]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from a2lh import _core
+from a2lh._base.threads import checkpoint
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._codes import pack_bits
 from a2lh._model.scaling import Scaling, squared_lengths
@@ -56,6 +57,7 @@ class FeatureMap:
         return self.features_of_scaled(self.scaling.apply(rows))
 
     def features_of_scaled(self, scaled: Matrix) -> Array:
+        checkpoint()
         if self._kernel is not None:
             return self._kernel.features(scaled)
         return (scaled.toarray() if sparse.issparse(scaled) else scaled) - self.mean

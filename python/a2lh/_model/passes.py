@@ -7,6 +7,7 @@ import numpy as np
 
 from a2lh import _core
 from a2lh._base.progress import Progress
+from a2lh._base.threads import checkpoint
 from a2lh._base.types import Array, Codes, Matrix, Sparse
 from a2lh._codes import pack_bits
 from a2lh._model.blocks import Items, Partial, Source
@@ -57,6 +58,7 @@ class PassTask:
         labels: Sparse = items.labels
         partial = Partial(parts=[{}])
         for solver, rule in self.rules.items():
+            checkpoint()
             old = as_values(items.codes[solver], len(rule.on_factor)) if items.codes else None
             codes = rule.apply(labels, old, seen)
             partial.parts[0][solver] = rule.stored(codes)
@@ -67,8 +69,10 @@ class PassTask:
         if self.targets is not None:
             sums = _regression_sums(features, self.targets.of(labels))
             for name, phi in features.items():
+                checkpoint()
                 sums[f"gram of {name}"] = phi.T @ phi
                 sums[f"sum of {name}"] = phi.sum(axis=0, dtype=np.float64)
+            checkpoint()
             sums["gram"] = seen.T @ seen
             sums["F"] = _core.similarity_reduce(labels, seen)
             sums["L"] = labels.T @ seen

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from a2lh import _core
+from a2lh._base.threads import checkpoint
 from a2lh._base.types import Array, Sparse
 from a2lh._model.features import Affine
 from a2lh._model.ridge import Predictions
@@ -87,6 +88,7 @@ def train_heads(
 
     n_steps = _count_steps(n_rows, n_modalities, len(start.labels.bias))
     for step in range(n_steps):
+        checkpoint()
         rows, new_items = sampler.draw(), step % _NEW_ITEMS_EVERY == 0
         batch, batch_labels = [x.held_out[rows] for x in inputs], labels[rows].toarray()
         # A step trains two modalities, so that its cost does not grow with their number.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from a2lh._base.threads import parallel_map, spans
+from a2lh._base.threads import checkpoint, parallel_map, spans
 from a2lh._base.types import Array
 
 # Past this order, work goes in panels: threads can share it, and Ctrl-C gets in between.
@@ -20,6 +20,7 @@ class Cholesky:
     def __init__(self, matrix: Array, shift: float = 0.0) -> None:
         scale = float(np.trace(matrix)) / len(matrix) or 1.0
         for jitter in 10.0 ** np.arange(-12, 3, 2):
+            checkpoint()
             shifted = matrix.copy().T  # Symmetric, so this is only a change to LAPACK's layout.
             shifted[np.diag_indices_from(shifted)] += shift + jitter * abs(scale)
             self.lower, failed = linalg.lapack.dpotrf(shifted, lower=1, overwrite_a=1)
@@ -75,7 +76,9 @@ def _nearest_orthonormal_by_eigenvectors(matrix: Array) -> Array:
     The result is orthonormal to rounding. Squaring the matrix loses the directions whose singular
     values are below 10⁻⁸ of the largest; they add no more than that to the trace.
     """
+    checkpoint()
     right = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1].copy()
+    checkpoint()
     left, triangle = np.linalg.qr(matrix @ right)
     return (left * np.where(np.diag(triangle) < 0, -1.0, 1.0)) @ right.T
 
