@@ -87,6 +87,15 @@ def test_codes_survive_every_format(a2lh, items, model, name, form):
     assert a2lh(f"search index.a2lh {name} -k 1 --json {form}")[0]["distances"] == [0]
 
 
+@pytest.mark.parametrize(("form", "top"), [("bits", 2), ("bytes", 256)])
+def test_the_unnamed_index_of_a_table_of_codes_is_no_id(a2lh, form, top):
+    values = np.random.default_rng(0).integers(top, size=(30, 8))
+    pd.DataFrame(values, index=np.arange(30) + 100).add_prefix("c").to_csv("codes.csv")
+    a2lh(f"index codes.csv --form {form} -o index.a2lh")
+    index = HammingIndex.load("index.a2lh")
+    assert (index.ids.tolist(), index.n_bits) == ([*range(30)], 8 if form == "bits" else 64)
+
+
 def test_new_items_with_their_own_ids(a2lh, items, model):
     image = items[0]["image"][600:]
     pd.DataFrame(image).assign(id=np.arange(300) * 2 + 5000).to_csv("new.csv", index=False)

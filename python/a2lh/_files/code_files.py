@@ -52,6 +52,7 @@ def read_codes(
                     "say whether codes are rows or columns, with --items or --bits", usable
                 )
         matrix = matrix.T if items == "columns" else matrix
+        ids = None if variable.ids_are_index else variable.ids
         if form == "packed":
             return CodeFile(check_codes(matrix, n_bits), n_bits or 64 * matrix.shape[1], None)
         if form.startswith("bytes"):
@@ -60,12 +61,10 @@ def read_codes(
             codes = from_bytes(
                 matrix.astype(np.uint8), n_bits, bit_order="big" if "big" in form else "little"
             )
-            return CodeFile(codes, n_bits or 8 * matrix.shape[1], variable.ids)
+            return CodeFile(codes, n_bits or 8 * matrix.shape[1], ids)
         if n_bits not in (None, matrix.shape[1], 64 * words_for(matrix.shape[1])):
             raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
-        return CodeFile(
-            pack_bits(matrix), matrix.shape[1], None if variable.ids_are_index else variable.ids
-        )
+        return CodeFile(pack_bits(matrix), matrix.shape[1], ids)
 
 
 def _guess_form(matrix: Array) -> str:
