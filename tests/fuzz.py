@@ -4,8 +4,10 @@ Checksums stop blind changes at the door, so most mutants get theirs mended and 
 behind it. A mutant must raise ValueError, or load and then serve its calls.
 """
 
+import contextlib
 import json
 import random
+import shutil
 import struct
 import sys
 import tempfile
@@ -17,10 +19,17 @@ from pathlib import Path
 import numpy as np
 
 from a2lh import A2LH, HammingIndex
+from a2lh.cluster import ShardedIndex
 from a2lh.photos import PhotoCollection
 from tests.fixtures import make
 
-SEEDS = {"index": ["index"], "model": ["model", "linear"], "collection": ["collection"]}
+V1 = Path(make.__file__).parent / "v1"
+SEEDS = {
+    "index": ["index"],
+    "model": ["model", "linear"],
+    "collection": ["collection"],
+    "sharded": ["sharded/manifest"],
+}
 ODD = [None, True, -1, 0, 1, 2, 63, 513, 2**31, 2**63, 10**30, -0.5, 1e308, float("nan")]
 ODD += ["", "x", "<f4", "|O", [], [[]], [0], [1, 2], {}, {"a": 1}]
 
@@ -60,7 +69,7 @@ def mutate(data, rng):
         at = rng.randrange(len(data))
         return data[:at] + rng.randbytes(rng.randrange(9)) + data[at + rng.randrange(9) :]
     header, bodies = take_apart(data)
-    for _ in range(rng.choice([0, 0, 1, 3])):
+    for _ in range(rng.choice([0, 0, 1, 3]) if bodies else 0):
         i = rng.randrange(len(bodies))
         entry, body = header["arrays"][i], bodies[i]
         if body and rng.random() < 0.3:
@@ -87,6 +96,10 @@ def use(kind, path, rng):
         model = A2LH.load(path)
         assert model.encode(make.X).shape == (40, -(-model.n_bits // 64))
         make.model_answers(model)
+    elif kind == "sharded":
+        index = ShardedIndex.load(path.parent, mmap=rng.random() < 0.5)
+        index.add(make.CODES)
+        assert index.search(make.CODES, 10**6)[1].shape == (30, len(index))
     else:
         make.collection_answers(PhotoCollection.load(path.parent))
 
@@ -94,13 +107,15 @@ def use(kind, path, rng):
 def fuzz(kind, seed, go_on):
     """Returns how many mutants were refused, and how many served."""
     rng, counts = random.Random(seed), [0, 0]
-    originals = [(Path(make.__file__).parent / f"v1/{n}.a2lh").read_bytes() for n in SEEDS[kind]]
+    originals = [(V1 / f"{name}.a2lh").read_bytes() for name in SEEDS[kind]]
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         warnings.catch_warnings(),
+        make.local_client() if kind == "sharded" else contextlib.nullcontext(),
     ):
         warnings.simplefilter("ignore", RuntimeWarning)  # Altered weights may overflow.
-        path = Path(folder, "collection.a2lh")
+        shutil.copytree(V1 / "sharded", folder, dirs_exist_ok=True)
+        path = Path(folder, "manifest.a2lh" if kind == "sharded" else "collection.a2lh")
         while go_on(sum(counts)):
             path.unlink(missing_ok=True)
             path.write_bytes(mutant := mutate(rng.choice(originals), rng))

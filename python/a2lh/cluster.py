@@ -1,8 +1,6 @@
 """A Hamming index whose shards live on the workers of a Dask cluster."""
 
 import contextlib
-import re
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,21 +9,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from a2lh._base import container
 from a2lh._base.checks import check_integer, listing
-from a2lh._base.errors import FormatError, UnknownIdError
+from a2lh._base.errors import UnknownIdError
 from a2lh._base.machine import require_memory
 from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Array, Codes, Ids, PathLike
 from a2lh._codes import check_codes, check_n_bits
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
 from a2lh._index.index import HammingIndex
+from a2lh._index.manifest import SHARD_FILE, Entry, Manifest
 
 __all__ = ["ShardedIndex"]
-
-_KIND = "sharded index"
-_MANIFEST = "manifest.a2lh"
-_SHARD_FILE = re.compile(r"shard-[0-9a-f]{32}\.a2lh")
 
 
 @dataclass(frozen=True)
@@ -143,33 +137,35 @@ class ShardedIndex:
         """
         root = Path(folder).resolve()
         root.mkdir(exist_ok=True)
-        names = [f"shard-{uuid.uuid4().hex}.a2lh" for _ in self._shards]
-        pairs = list(zip(self._shards, names, strict=True))
-        gather(
-            self._client, [self._submit(HammingIndex.save, s.future, root / n) for s, n in pairs]
-        )
-        if not all((root / name).exists() for name in names):
+        entries = [Entry.new(shard.size, shard.offset) for shard in self._shards]
+        saves = [
+            self._submit(HammingIndex.save, shard.future, root / entry.file)
+            for shard, entry in zip(self._shards, entries, strict=True)
+        ]
+        gather(self._client, saves)
+        paths = {root / entry.file for entry in entries}
+        if not all(path.exists() for path in paths):
             raise ValueError(f"{folder} is not the same folder on the client and the workers")
-        entries = [{"file": name, "size": s.size, "offset": s.offset} for s, name in pairs]
-        meta = {"n_bits": self.n_bits, "next_id": self._next_id, "shards": entries}
-        container.save(root / _MANIFEST, container.Contents(_KIND, meta, {}))
+        Manifest(self.n_bits, self._next_id, entries).save(root)
         # From here on a lost shard is rebuilt from its file, and its old sources can go.
         self._shards = self.load(root, self._client, mmap=self._mapped)._shards
-        for path in root.iterdir():
-            if _SHARD_FILE.fullmatch(path.name) and path.name not in names:
+        for path in set(root.iterdir()) - paths:
+            if SHARD_FILE.fullmatch(path.name):
                 with contextlib.suppress(OSError):
                     path.unlink()
 
     @classmethod
-    def load(cls, folder: PathLike, client: Any = None, *, mmap: bool = False) -> Self:
-        """Have the workers open the shards of a saved index."""
+    def load(
+        cls, folder: PathLike, client: Any = None, *, mmap: bool = False, verify: bool = False
+    ) -> Self:
+        """Have the workers open the shards of a saved index. See `HammingIndex.load`."""
         root = Path(folder).resolve()
-        n_bits, next_id, entries = container.load(root / _MANIFEST, _KIND, _read_manifest)
-        index = cls(n_bits, client)
-        index._next_id, index._mapped = next_id, mmap
+        manifest = Manifest.load(root)
+        index = cls(manifest.n_bits, client)
+        index._next_id, index._mapped = manifest.next_id, mmap
         index._shards = [
-            _Shard(index._submit(_load, root / name, mmap, n_bits, size), size, offset)
-            for name, size, offset in entries
+            _Shard(index._submit(e.open, root, index.n_bits, mmap, verify), e.size, e.offset)
+            for e in manifest.shards
         ]
         index._check_sizes(index._shards)
         return index
@@ -202,31 +198,12 @@ def _check_allow(allow: IdsLike | None) -> Ids | None:
     return None if allow is None else check_ids(allow, "allow")
 
 
-def _read_manifest(contents: container.Contents) -> tuple[int, int, list[tuple[str, int, int]]]:
-    meta, entries = contents.meta, []
-    for shard in meta["shards"]:
-        if not _SHARD_FILE.fullmatch(shard["file"]):
-            raise ValueError(f"{shard['file']!r} is not the name of a shard")
-        size, offset = (check_integer(key, shard[key], 0, MAX_ID) for key in ("size", "offset"))
-        entries.append((shard["file"], size, offset))
-    return check_n_bits(meta["n_bits"]), check_integer("next_id", meta["next_id"], 0), entries
-
-
 # What follows runs on the workers, with one thread a task: Dask runs the shards side by side.
 
 
 def _build(n_bits: int, codes: Codes, ids: Ids | None) -> HammingIndex:
     index = HammingIndex(n_bits)
     index.add(codes, ids)
-    return index
-
-
-def _load(path: Path, mmap: bool, n_bits: int, size: int) -> HammingIndex:
-    if not path.exists():
-        raise FormatError(f"{path.parent} is damaged: the shard {path.name} is missing")
-    index = HammingIndex.load(path, mmap)
-    if (index.n_bits, len(index)) != (n_bits, size):
-        raise FormatError(f"{path} is not the shard that the manifest describes")
     return index
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from a2lh import A2LH, FormatError, HammingIndex
+from a2lh.cluster import ShardedIndex
 from a2lh.photos import PhotoCollection
 from tests import fuzz
 from tests.fixtures import make
@@ -36,6 +37,28 @@ def test_files_of_every_version_give_their_answers(simd, folder):
         found = READERS["model"](folder / f"{name}.a2lh")
         assert found["codes"] == answers[name]["codes"]
         np.testing.assert_allclose(found["values"], answers[name]["values"], atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)
+def test_sharded_indexes_of_every_version_give_their_answers(folder):
+    answers = json.loads((folder / "answers.json").read_text())
+    with make.local_client():
+        assert make.sharded_answers(ShardedIndex.load(folder / "sharded")) == answers["sharded"]
+
+
+def test_what_is_checked_of_mapped_shards(tmp_path, a2lh):
+    folder = shutil.copytree(V1 / "sharded", tmp_path / "sharded")
+    assert a2lh("info sharded --json")["items"] == 28
+    shard = next(folder.glob("shard-*"))
+    data = shard.read_bytes()
+    shard.write_bytes(data[:500] + bytes([data[500] ^ 1]) + data[501:])
+    assert "fails its checksum" in a2lh("info sharded", fails=True)
+    with make.local_client():
+        assert len(ShardedIndex.load(folder, mmap=True)) == 28
+        with pytest.raises(FormatError, match="fails its checksum"):
+            ShardedIndex.load(folder, mmap=True, verify=True)
+        with pytest.raises(FormatError, match="holds an a2lh index, not an a2lh sharded index"):
+            ShardedIndex.load(shard)
 
 
 @pytest.mark.parametrize("kind", READERS)
@@ -90,8 +113,9 @@ def test_a_model_must_agree_with_itself_on_its_length(tmp_path):
 
 @pytest.mark.parametrize("kind", fuzz.SEEDS)
 def test_a_short_fuzz(kind):
-    refused, served = fuzz.fuzz(kind, 0, lambda count: count < 800)
-    assert min(refused, served) > 50
+    total = 100 if kind == "sharded" else 800  # Each of its mutants is a few calls to a cluster.
+    refused, served = fuzz.fuzz(kind, 0, lambda count: count < total)
+    assert min(refused, served) > total / 16
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")

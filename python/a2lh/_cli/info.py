@@ -10,14 +10,13 @@ from a2lh._base import container
 from a2lh._cli import data
 from a2lh._cli.output import print_facts
 from a2lh._files.dataset import Dataset
+from a2lh._index import manifest
 from a2lh._index.index import HammingIndex
 
 
 def run(arguments: Namespace) -> None:
     path, *others = data.paths_of(arguments)
-    inside = [
-        path / name for name in ("collection.a2lh", "manifest.a2lh") if (path / name).exists()
-    ]
+    inside = [path / name for name in ("collection.a2lh", manifest.FILE) if (path / name).exists()]
     file = inside[0] if inside else path
     kind = None if others or file.is_dir() else container.kind_of(file)
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
@@ -40,12 +39,9 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
 
         model = A2LH.load(path)
         return facts | describe(model) | {"parameters": model.get_params()}
-    return container.load(path, "sharded index", _manifest)
-
-
-def _manifest(contents: container.Contents) -> dict[str, Any]:
-    sizes = [shard["size"] for shard in contents.meta["shards"]]
-    return {"items": sum(sizes), "bits": contents.meta["n_bits"], "shards": len(sizes)}
+    saved = manifest.Manifest.load(path.parent if path.name == manifest.FILE else path)
+    sizes = [len(e.open(path.parent, saved.n_bits, mmap=True, verify=True)) for e in saved.shards]
+    return {"items": sum(sizes), "bits": saved.n_bits, "shards": len(sizes)}
 
 
 def _dataset(dataset: Dataset) -> dict[str, Any]:
