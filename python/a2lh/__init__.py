@@ -6,6 +6,7 @@ import typing as _typing
 from a2lh._base import machine as _machine
 from a2lh._base.errors import FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
+from a2lh._base.version import __version__ as __version__
 from a2lh._codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
 from a2lh._index.index import HammingIndex
 
@@ -15,7 +16,6 @@ if _typing.TYPE_CHECKING:
     from a2lh._model.estimator import A2LH
     from a2lh._model.inputs import Modalities
 
-__version__ = "0.1.0"
 __all__ = [
     "A2LH",
     "Dataset",

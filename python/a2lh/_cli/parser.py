@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from a2lh import __version__
+from a2lh._base.version import __version__
 
 _FORMS = ("packed", "bits", "signs", "bytes", "bytes-big")
 _SPLITS = ("train", "query", "database", "all")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from a2lh import __version__
 from a2lh._base.types import PathLike
+from a2lh._base.version import __version__
 from a2lh._reports import page, plots
 from a2lh.evaluation import Evaluation, Result
 
