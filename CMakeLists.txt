@@ -1,4 +1,4 @@
-cmake_minimum_required(VERSION 3.18...4.0)
+cmake_minimum_required(VERSION 3.24...4.0)
 project(a2lh LANGUAGES CXX)
 
 option(A2LH_STRICT "Treat warnings as errors" OFF)
@@ -15,6 +15,8 @@ set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 set(CMAKE_COMPILE_WARNING_AS_ERROR ${A2LH_STRICT})
 
 if(MSVC)
+  # Another package may have loaded an older C++ runtime, in which std::mutex crashes.
+  set(CMAKE_MSVC_RUNTIME_LIBRARY MultiThreaded)
   add_compile_options(/W3 /permissive-)
   set(avx2_flags /arch:AVX2)
   set(avx512_flags /arch:AVX512)

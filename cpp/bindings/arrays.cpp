@@ -1,6 +1,9 @@
 #include "bindings/arrays.hpp"
 
 #include <algorithm>
+#include <chrono>
+#include <optional>
+#include <thread>
 #include <utility>
 
 namespace a2lh::bindings {
@@ -25,6 +28,22 @@ Csr::Csr(py::handle matrix) {
   require(std::all_of(view_.columns, view_.columns + end[-1],
                       [&](Size column) { return column >= 0 && column < view_.cols; }),
           "a sparse matrix has a column index out of range");
+}
+
+void Released::check_signals() const {
+  take_gil();
+  std::optional<py::error_already_set> error;
+  if (PyErr_CheckSignals() != 0) error.emplace();
+  PyEval_SaveThread();
+  if (error) throw py::error_already_set(*error);
+}
+
+void Released::take_gil() const noexcept {
+  try {
+    PyEval_RestoreThread(state_);
+  } catch (...) {  // The interpreter is gone. Wait for the exit, as Python 3.14 itself does.
+    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+  }
 }
 
 }  // namespace a2lh::bindings

@@ -60,14 +60,37 @@ class Csr {
   Sparse view_;
 };
 
+// Lets go of the GIL for its lifetime. Python ends a daemon thread that asks for the GIL during
+// shutdown by unwinding its stack, which would abort the process from py::gil_scoped_release.
+class Released {
+ public:
+  Released() : state_(PyEval_SaveThread()) {}
+  Released(const Released&) = delete;
+  Released& operator=(const Released&) = delete;
+  ~Released() { take_gil(); }
+
+  // Runs Python's signal handlers, and throws what they raise. For the thread that let go.
+  void check_signals() const;
+
+ private:
+  void take_gil() const noexcept;
+
+  PyThreadState* state_;
+};
+
+// A class whose objects point into arrays. Pickle's oldest protocols would abort on it.
+template <class T>
+py::class_<T> unpicklable_class(py::module_& module, const char* name) {
+  return py::class_<T>(module, name).def("__reduce__", [](py::handle) {
+    throw py::type_error("a kernel's state cannot be pickled");
+  });
+}
+
 // Calls work(workers) without the GIL. Ctrl-C stops it.
 template <class Work>
 void run_released(Size n_threads, const Work& work) {
-  Workers workers(n_threads, [] {
-    const py::gil_scoped_acquire held;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  });
-  const py::gil_scoped_release released;
+  const Released released;
+  Workers workers(n_threads, [&] { released.check_signals(); });
   work(workers);
 }
 

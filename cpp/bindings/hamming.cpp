@@ -166,11 +166,11 @@ Array<std::int32_t> distance_matrix(const Array<Word>& a, const Array<Word>& b, 
 void register_hamming(py::module_& module) {
   module.attr("BLOCK_ITEMS") = kBlockItems;
   module.attr("MAX_BITS") = hamming::kMaxBits;
-  py::class_<hamming::Repeats>(module, "Repeats")
-      .def_property_readonly("depth", &hamming::Repeats::depth)
-      .def_property_readonly("nbytes", &hamming::Repeats::n_bytes)
+  unpicklable_class<hamming::Repeats>(module, "Repeats")
+      .def_property_readonly("depth", [](const hamming::Repeats& self) { return self.depth(); })
+      .def_property_readonly("nbytes", [](const hamming::Repeats& self) { return self.n_bytes(); })
       .def("search", search_repeats);
-  py::class_<Database>(module, "Database")
+  unpicklable_class<Database>(module, "Database")
       .def(py::init<std::vector<Array<Word>>, Size, Size, std::optional<Array<Word>>>())
       .def("search", search)
       .def("count_in_range", count_in_range)

@@ -97,11 +97,12 @@ class Rbf {
 }  // namespace
 
 void register_rbf(py::module_& module) {
-  py::class_<Rbf>(module, "Rbf")
+  // With named arguments, pybind11 refuses None for self.
+  unpicklable_class<Rbf>(module, "Rbf")
       .def(py::init<py::handle, Array<float>, Array<float>, float>())
-      .def("features", &Rbf::features)
-      .def("project", &Rbf::project)
-      .def("encode", &Rbf::encode);
+      .def("features", &Rbf::features, py::arg("rows"))
+      .def("project", &Rbf::project, py::arg("rows"), py::arg("weights"), py::arg("bias"))
+      .def("encode", &Rbf::encode, py::arg("rows"), py::arg("weights"), py::arg("bias"));
 }
 
 }  // namespace a2lh::bindings

@@ -27,7 +27,7 @@ Array<double> expand(py::handle label_matrix, const Array<double>& array) {
 double squared_norm(py::handle label_matrix) {
   const Csr labels(label_matrix);
   const Csr members(label_matrix.attr("T").attr("tocsr")());
-  const py::gil_scoped_release released;
+  const Released released;
   return similarity::squared_norm(labels.view(), members.view());
 }
 

@@ -1,6 +1,7 @@
 #include "hamming/repeats.hpp"
 
 #include <algorithm>
+#include <numeric>
 #include <utility>
 
 #include "common/bits.hpp"
@@ -76,7 +77,7 @@ bool for_each_item(const Database& database, Workers& workers, const Visit& visi
 // The greatest length at which all lists, cut to it, fit in the budget.
 Size deepest_cut(const std::vector<Size>& copies, Size budget) {
   Size low = 0;
-  for (Size high = budget; low < high;) {
+  for (Size high = std::min(budget, std::reduce(copies.begin(), copies.end())); low < high;) {
     const Size middle = high - (high - low) / 2;
     Size total = 0;
     for (const Size count : copies) total += std::min(count, middle);

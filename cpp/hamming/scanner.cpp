@@ -1,5 +1,6 @@
 #include "hamming/scanner.hpp"
 
+#include <algorithm>
 #include <atomic>
 
 namespace a2lh::hamming {
@@ -28,15 +29,18 @@ Scanner::Scanner(const Database& database, Codes queries)
 
   const Size stride = n_bits / 2 + 1;
   planes_.resize(queries.rows * stride);
+  std::vector<Word> query(queries.cols);
   for (Size q = 0; q < queries.rows; ++q) {
+    // A copy, as another thread may write to the caller's array between the two passes.
+    std::copy_n(queries[q], queries.cols, query.begin());
     Size ones = 0;
-    for (Size bit = 0; bit < n_bits; ++bit) ones += static_cast<Size>(bit_at(queries[q], bit));
+    for (Size bit = 0; bit < n_bits; ++bit) ones += static_cast<Size>(bit_at(query.data(), bit));
     const Word listed = 2 * ones <= n_bits ? 1 : 0;
     std::uint32_t* planes = &planes_[q * stride];
     Size count = 0;
     for (Size bit = 0; bit < n_bits; ++bit) {
       planes[count] = static_cast<std::uint32_t>(bit * kPlaneWords);
-      count += bit_at(queries[q], bit) == listed ? 1 : 0;
+      count += bit_at(query.data(), bit) == listed ? 1 : 0;
     }
     probes_[q] = {planes, count, listed - 1, {}};
     bases_[q] = listed == 1 ? n_bits + ones : count;

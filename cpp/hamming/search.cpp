@@ -37,8 +37,7 @@ void scan_all(const Database& database, Codes queries, Size n_kept, Workers& wor
   // A batch shares each tile's trip from memory; its own state must fit in cache too.
   const Size max_batch = std::clamp<Size>((Size{1} << 17) / database.n_bits, 1, 128);
   const bool large_result = n_kept > (Size{1} << 22) / n_threads;
-  if (n_threads == 1 || large_result ||
-      queries.rows >= std::min<Size>(16 * n_threads, max_batch * n_threads)) {
+  if (n_threads == 1 || large_result || queries.rows >= std::min<Size>(16, max_batch) * n_threads) {
     const Size n_batches = ceil_div(queries.rows, max_batch * n_threads) * n_threads;
     const Size batch = ceil_div(queries.rows, n_batches);
     workers.run(ceil_div(queries.rows, batch), [&](Size task) {

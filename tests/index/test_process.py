@@ -77,6 +77,56 @@ except KeyboardInterrupt:
     assert run_python(code, timeout=30) == "stopped"
 
 
+def test_a_daemon_thread_may_be_searching_at_exit():
+    code = f"""{SETUP}
+import threading, time
+class SlowExit:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.5)
+time.slow_exit = SlowExit()
+threading.Thread(target=index.search, args=(codes, 1), daemon=True).start()
+time.sleep(0.3)
+print("leaving")
+"""
+    assert run_python(code, timeout=60) == "leaving"
+
+
+def test_queries_may_be_overwritten_during_a_search():
+    code = """
+import threading, numpy as np
+from a2lh import HammingIndex
+index, queries = HammingIndex(1024), np.zeros((64, 16), np.uint64)
+index.add(queries)
+def overwrite():
+    while True:
+        np.invert(queries, out=queries)
+threading.Thread(target=overwrite, daemon=True).start()
+print({index.search(queries, 1)[1].max().item() for _ in range(400)})
+"""
+    assert run_python(code, timeout=120) == "{0}"
+
+
+def test_the_kernels_objects_refuse_none_and_pickle():
+    code = """
+import pickle, numpy as np
+from a2lh import _core
+one = np.ones((1, 1), np.float32)
+for call in (
+    lambda: _core.Rbf.features(None, one),
+    lambda: _core.Rbf.project(None, one, one, one[0]),
+    lambda: _core.Rbf.encode(None, one, one, one[0]),
+    lambda: _core.Repeats.depth.fget(None),
+    lambda: pickle.dumps(_core.Rbf(one, one[0], one[0], 1.0), 0),
+    lambda: pickle.dumps(_core.Database([], 0, 8, None), 0),
+):
+    try:
+        call()
+    except TypeError:
+        print("refused")
+"""
+    assert run_python(code).split() == ["refused"] * 6
+
+
 def test_a_search_lets_other_threads_run():
     """Switching is turned off, so the short search can finish first only if the GIL was let go."""
     codes = random_codes(500_000, 64)
