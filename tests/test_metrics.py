@@ -83,3 +83,11 @@ def test_smooth_precision_has_the_gradient_that_it_reports():
         assert gradient[place] == pytest.approx((up - down) / 0.02, abs=1e-3)
     perfect = np.where(relevant, 1, -1).astype("f")
     assert _core.smooth_precision(perfect, relevant, 8)[0] == pytest.approx(3, abs=1e-3)
+
+
+def test_lengths_and_depths_may_be_numpy_integers():
+    codes, y = np.arange(4, dtype=np.uint64)[:, None], [0, 0, 1, 1]
+    scores = score_ranking(codes, codes, y, y, n_bits=np.int32(48), at=np.int8(1))
+    assert (len(scores.recall_by_radius), scores.precision_at) == (49, {1: 1.0})
+    with pytest.raises(ValueError, match="at must be an integer"):
+        score_ranking(codes, codes, y, y, at=[None])

@@ -71,14 +71,16 @@ def score_ranking(
         The length of the codes, where the curves by radius should end before the padding.
     n_threads : int, optional
     """
-    left = native(check_codes(queries, n_bits and check_n_bits(n_bits), "queries"))
+    n_bits = check_n_bits(n_bits) if n_bits else None
+    left = native(check_codes(queries, n_bits, "queries"))
     n_bits = n_bits or 64 * left.shape[1]
     right = native(check_codes(database, n_bits, "database codes"))
     wanted, held = on_shared_classes(parse_labels(query_labels), parse_labels(database_labels))
     for name, codes, labels in (("query", left, wanted), ("database", right, held)):
         if len(codes) == 0 or len(codes) != labels.shape[0]:
             raise ValueError(f"there are {len(codes)} {name} codes and {labels.shape[0]} labels")
-    depths = {int(n): min(check_integer("n", n, 1), len(right)) for n in at}
+    asked = [check_integer("at", n, 1) for n in (at if isinstance(at, Iterable) else [at])]
+    depths = {n: min(n, len(right)) for n in asked}
     cutoffs = sorted({*depths.values(), len(right)})
     average = check_choice("ties", ties, ("average", "database")) == "average"
 

@@ -168,6 +168,9 @@ def test_a_bad_value_is_located(items, model, form, value, word):
 
 def damaged(form):
     matrix = form(np.eye(900, 4))
+    if matrix.format == "lil":
+        matrix.data[0] = [1.0] * 10**5
+        return matrix
     (matrix.col if matrix.format == "coo" else matrix.indices)[0] = 10**6
     return matrix
 
@@ -186,6 +189,7 @@ def damaged(form):
         (lambda X, y: ({"text": [["words"]] * 900}, y), "'text' must hold numbers"),
         (lambda X, y: ({"text": damaged(sparse.csr_array)}, y), "'text' is a damaged sparse"),
         (lambda X, y: ({"text": damaged(sparse.csc_array)}, y), "'text' is a damaged sparse"),
+        (lambda X, y: ({"text": damaged(sparse.lil_array)}, y), "'text' is a damaged sparse"),
         (lambda X, y: (X, damaged(sparse.coo_array)), "label matrix is a damaged sparse"),
     ],
 )
@@ -202,6 +206,7 @@ def test_bad_input_to_fit(items, change, message):
         ("n_anchors", 0),
         ("zeta", 1),
         ("alpha", np.nan),
+        pytest.param("alpha", 10**400, id="alpha-huge"),
         ("variant", "Q"),
         ("scaling", "l2"),
         ("ridge", {"sound": 1}),

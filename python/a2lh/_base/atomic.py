@@ -22,7 +22,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
+        if target.exists() and sys.platform != "win32":  # There it could only forbid the cleanup.
             shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:

@@ -1,5 +1,6 @@
 """Checks of scalar arguments."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Collection
@@ -19,9 +20,10 @@ def check_integer(name: str, value: object, low: int, high: int | None = None) -
 
 def check_real(name: str, value: object, *, allow_zero: bool = False) -> float:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and (number > 0 or (allow_zero and number == 0)):
-            return number
+        with contextlib.suppress(OverflowError):
+            number = float(value)
+            if math.isfinite(number) and (number > 0 or (allow_zero and number == 0)):
+                return number
     kind = "zero or a positive number" if allow_zero else "a positive number"
     raise ValueError(f"{name} must be {kind}, not {value!r}")
 

@@ -11,17 +11,24 @@ from a2lh._base.types import Sparse
 def as_csr(what: str, matrix: Any) -> Sparse:
     """SciPy trusts a matrix's indices, and would crash on bad ones; so they are checked first."""
     try:
+        if matrix.format == "lil":
+            lengths = [*map(len, matrix.rows)]
+            if len(lengths) != matrix.shape[0] or lengths != [*map(len, matrix.data)]:
+                raise ValueError("its rows and their values differ in length")
+            matrix = matrix.tocsr()
         if matrix.format in ("csr", "csc", "bsr"):
             parts = (matrix.data, matrix.indices, matrix.indptr)
             matrix = getattr(sparse, f"{matrix.format}_array")(parts, shape=matrix.shape)
             matrix.check_format(full_check=True)
             if (np.diff(matrix.indptr) < 0).any():
                 raise ValueError("its offsets fall")
-        elif matrix.format == "coo":
-            # Repeated entries add up, which small integers could not hold.
-            values = matrix.data.astype(np.result_type(matrix.dtype, np.float32))
-            matrix = sparse.coo_array((values, (matrix.row, matrix.col)), shape=matrix.shape)
-        return sparse.csr_array(matrix)
+            return sparse.csr_array(matrix)
+        if matrix.format == "dia":
+            matrix = sparse.dia_array((matrix.data, matrix.offsets), shape=matrix.shape)
+        matrix = matrix.tocoo()
+        # Repeated entries add up, which small integers could not hold.
+        values = matrix.data.astype(np.result_type(matrix.dtype, np.float32))
+        return sparse.coo_array((values, (matrix.row, matrix.col)), shape=matrix.shape).tocsr()
     except ValueError as error:
         raise ValueError(f"{what} is a damaged sparse matrix: {error}") from None
 

@@ -10,7 +10,7 @@ import functools
 import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -65,12 +65,18 @@ def parallel_map(
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) >= 2 * n_threads - 1:
-                yield pending.popleft().result()
+                yield _result(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield _result(pending.popleft())
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _result(future: Future[_Out]) -> _Out:
+    while not wait([future], timeout=0.2).done:  # On Windows, Ctrl-C cannot end an untimed wait.
+        pass
+    return future.result()
 
 
 def checkpoint() -> None:
