@@ -8,7 +8,7 @@ import scipy.io
 
 from a2lh import A2LH, HammingIndex, _core, to_bytes, unpack_bits
 from a2lh.metrics import mean_average_precision
-from tests.samples import index_of, run_python
+from tests.samples import index_of, random_codes, run_python
 
 COMMANDS = ["", "demo", "fit", "encode", "index", "search", "evaluate", "info", "photos"]
 COMMANDS += ["photos build", "photos search", "photos add"]
@@ -197,3 +197,57 @@ def test_hits_name_the_rows_of_the_file(a2lh, items):
     a2lh("fit mixed.npz --anchors 30 --no-refine -o mixed.a2lh")
     a2lh("index mixed.a2lh -o index.a2lh")
     assert HammingIndex.load("index.a2lh").ids.tolist() == [*range(899, 299, -1)]
+
+
+def test_shorter_codes_pass_only_where_the_index_is_padding(a2lh, model):
+    a2lh("encode model.a2lh -o short.csv")
+    index_of(model.codes_, 64).save("padded.a2lh")
+    index_of(random_codes(50, 64), 64).save("long.a2lh")
+    for command in (
+        "search {} data.npz --model model.a2lh",
+        "search {} short.csv",
+        "index model.a2lh data.npz --add-to {} -o out.a2lh",
+    ):
+        a2lh(command.format("padded.a2lh"))
+        assert "64 bits, but these have 24" in a2lh(command.format("long.a2lh"), fails=True)
+
+
+def test_codes_and_labels_are_joined_on_ids(a2lh):
+    classes = np.arange(64) // 16
+    bits = pd.DataFrame(np.eye(32, dtype=int)[classes]).add_prefix("bit")
+    bits.assign(id=range(100, 164)).to_csv("codes.csv", index=False)
+    labels = pd.DataFrame({"id": range(100, 164), "label": classes}).sample(frac=1, random_state=0)
+    labels.to_csv("labels.csv", index=False)
+    command = "evaluate --json --query-codes codes.csv --database-codes codes.csv"
+    command += " --query-labels labels.csv --database-labels labels.csv"
+    assert a2lh(command)["map"] == a2lh(f"{command} --bits 64")["map"] == pytest.approx(1)
+    labels[labels["id"] != 107].to_csv("labels.csv", index=False)
+    assert "no labels for the ids 107" in a2lh(command, fails=True)
+    a2lh("index codes.csv --bits 64 -o index.a2lh")
+    assert len(HammingIndex.load("index.a2lh")) == 64
+
+
+def test_class_ids_from_zero_are_matched_by_value(a2lh, items):
+    image, classes = items[0]["image"], np.arange(900) % 3
+    np.savez("three.npz", image=image, labels=classes)
+    a2lh("fit three.npz --anchors 30 --no-refine -o three.a2lh")
+    a2lh("encode three.a2lh three.npz --use-labels -o all.npy")
+    for n_classes in (1, 2):
+        rows = classes < n_classes
+        np.savez("some.npz", image=image[rows], labels=classes[rows])
+        a2lh("encode three.a2lh some.npz --use-labels -o some.npy")
+        np.testing.assert_array_equal(np.load("some.npy"), np.load("all.npy")[rows])
+
+
+def test_items_with_text_ids_are_counted_on_from_the_index(a2lh, items):
+    table = pd.DataFrame(items[0]["image"][:30]).assign(id=[f"p{i}" for i in range(30)])
+    table.to_csv("new.csv", index=False)
+    a2lh("index model.a2lh -o first.a2lh")
+    a2lh("index model.a2lh new.csv --add-to first.a2lh -o second.a2lh")
+    assert HammingIndex.load("second.a2lh").ids.tolist() == [*range(630)]
+
+
+def test_table_flags_reach_files_of_codes(a2lh):
+    Path("codes.csv").write_text("0,1,2\n3,1,1\n0,0,4\n")
+    assert "--no-header" in a2lh("index codes.csv --form bytes -o i", fails=True)
+    assert a2lh("index codes.csv --form bytes -o i --no-header --json")["items"] == 3

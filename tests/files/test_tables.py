@@ -170,6 +170,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     [
         ([["a", "b c"], [], ["a"]], ["a|b c", "", "a"]),
         ([[3, 4], [0, 4], [0, 3]], ["3|4", "0|4", "0|3"]),
+        (["[1.0, 2.0]", "[10.0]", "[np.int64(2)]"], ["1|2", "10", "2"]),
         (["0 1", "1", "2;0"], ["0|1", "1", "0|2"]),
     ],
 )
@@ -189,3 +190,41 @@ def test_stray_columns_beside_modalities(tmp_path):
     assert (len(dataset.splits["train"]), dataset.ids[1]) == (20, 107)
     with pytest.raises(ValueError, match=r"row 2, column 1.*'\?'"):
         load(tmp_path, frame.assign(img0=["?"] * 20 + [1, 2, 3, 4]).to_csv(index=False))
+
+
+@pytest.mark.parametrize("column", ["split", "is_test"])
+def test_the_split_follows_its_table_s_ids(tmp_path, column):
+    is_test = np.arange(24) >= 20
+    named = FRAME.assign(id=IDS, is_test=is_test, split=np.where(is_test, "test", "train"))
+    named[["id", "width", "depth"]].to_csv(tmp_path / "a.csv", index=False)
+    named[["id", "label", column]][::-1].to_csv(tmp_path / "b.csv", index=False)
+    assert load_dataset(tmp_path).splits["query"].tolist() == [20, 21, 22, 23]
+
+
+def test_a_split_column_says_more_than_the_file_s_name(tmp_path):
+    words = ["train"] * 18 + ["dev"] * 2 + ["test"] * 4
+    FRAME.assign(split=words).to_csv(tmp_path / "train.csv", index=False)
+    (tmp_path / "more.txt").touch()
+    dataset = load_dataset(tmp_path)
+    assert {name: len(rows) for name, rows in dataset.splits.items()} == {"train": 18, "query": 4}
+    assert "leaves out the items marked 'dev'" in dataset.notes["train.split (24)"]
+    assert "read only if it is named" in dataset.notes["more.txt"]
+
+
+def test_validation_rows_are_not_the_rest(tmp_path):
+    rows = {"train_idx": np.arange(16), "val_idx": np.arange(16, 20)}
+    np.savez(tmp_path / "data.npz", X=VALUES, labels=NAMES, **rows)
+    assert load_dataset(tmp_path).splits["query"].tolist() == [20, 21, 22, 23]
+
+
+def test_fractions_are_no_ids_and_a_missing_id_column_is_named(tmp_path):
+    content = FRAME.rename(columns={"depth": "heat_index"}).assign(id=IDS).to_csv(index=False)
+    np.testing.assert_array_equal(load(tmp_path, content).features["table"], VALUES)
+    assert load(tmp_path, content, id_column="ID").ids.tolist() == IDS
+    with pytest.raises(ValueError, match="no table has a column 'di'"):
+        load(tmp_path, content, id_column="di")
+
+
+def test_a_first_row_that_sounds_like_a_header_is_kept(tmp_path):
+    dataset = load(tmp_path, "black lab,0.1,0.2\n" + "pug,0.3,0.4\ncat,0.5,0.6\n" * 3)
+    assert labels(dataset)[:2] == ["black lab", "pug"]

@@ -14,6 +14,8 @@ from a2lh._base.types import Array, Matrix
 from a2lh._cli.output import remark
 from a2lh._files.dataset import Dataset, labels_of
 from a2lh._files.loading import load_dataset
+from a2lh._files.tables import TableOptions
+from a2lh._files.variables import JOINING_IDS
 from a2lh._labels import Labels
 
 if TYPE_CHECKING:
@@ -51,10 +53,22 @@ def read(arguments: Namespace) -> Dataset:
     sources = [{name: path} if name else path for name, path in map(_name_and_path, arguments.data)]
     options = ("features", "labels", "items", "id_column", "header", "encoding", "decimal")
     dataset = load_dataset(sources, **{option: getattr(arguments, option) for option in options})
-    unused = [name for name, note in dataset.notes.items() if note.startswith("left out")]
-    if unused and arguments.run != "info:run":
-        remark(f"not using {listing(unused, 6)}; a2lh info says why")
+    if arguments.run != "info:run":
+        left_out = {
+            name: note for name, note in dataset.notes.items() if note.startswith("left out")
+        }
+        if unused := [name for name, note in left_out.items() if JOINING_IDS not in note]:
+            remark(f"not using {listing(unused, 6)}; a2lh info says why")
+        for name, note in dataset.notes.items():
+            if note.startswith("the split, "):
+                remark(f"{name} is {note}")
     return dataset
+
+
+def table_options(arguments: Namespace) -> TableOptions:
+    return TableOptions(
+        arguments.header, arguments.encoding, arguments.decimal, arguments.id_column
+    )
 
 
 def select(

@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from a2lh._base.checks import listing
 from a2lh._base.extras import require
+from a2lh._base.types import Array
 from a2lh._cli import data
 from a2lh._cli.models import configure
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
-from a2lh._files.code_files import read_codes, split_variable
+from a2lh._codes import check_codes
+from a2lh._files.code_files import CodeFile, read_codes, split_variable
 from a2lh._files.dataset import Dataset, labels_of, training_rows
+from a2lh._files.joins import rows_of
 from a2lh._files.loading import read_labels
+from a2lh._files.tables import TableOptions
 from a2lh._files.writing import check_suffix, write_table
 from a2lh._labels import Labels
 from a2lh._reports.evaluation import map_tables, write_report
@@ -97,11 +102,14 @@ def _score_codes(a: Namespace) -> None:
             "and takes one --bits and no --report"
         )
     dataset = data.read(a) if a.data else None
-    wanted = _labels(a.query_labels, dataset, "query")
-    held = _labels(a.database_labels, dataset, "database")
+    options = TableOptions() if a.data else data.table_options(a)
+    wanted, query_ids = _labels(a.query_labels, options, dataset, "query")
+    held, database_ids = _labels(a.database_labels, options, dataset, "database")
     n_bits = a.bits[0] if a.bits else None
-    queries = read_codes(a.query_codes, a.form, n_bits, a.items, len(wanted))
-    database = read_codes(a.database_codes, a.form, queries.n_bits, a.items, len(held))
+    queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, len(wanted))
+    database = read_codes(a.database_codes, options, a.form, queries.n_bits, a.items, len(held))
+    check_codes(queries.codes, database.n_bits, "query codes")
+    wanted, held = _joined(queries, wanted, query_ids), _joined(database, held, database_ids)
     scores = score_ranking(
         queries.codes, database.codes, wanted, held, at=a.at, ties=a.ties, n_threads=a.threads
     )
@@ -114,13 +122,28 @@ def _score_codes(a: Namespace) -> None:
     print_facts(facts, a.json)
 
 
-def _labels(source: str | None, dataset: Dataset | None, split: str) -> Labels:
+def _labels(
+    source: str | None, options: TableOptions, dataset: Dataset | None, split: str
+) -> tuple[Labels, Array | None]:
+    """With the items' ids, if a table has them."""
     if source:
-        path, name = split_variable(source)
-        return read_labels(path, name)
+        own = read_labels(*split_variable(source), options)
+        return labels_of(own), own.ids
     if dataset is None:
         raise ValueError(f"give --{split}-labels, or data with labels and a split")
     rows = dataset.splits.get(split, training_rows(dataset) if split == "database" else None)
     if rows is None:
         raise ValueError(f"the data has no {split} split: give --{split}-labels")
-    return labels_of(dataset)[rows]
+    return labels_of(dataset)[rows], None if dataset.ids is None else dataset.ids[rows]
+
+
+def _joined(file: CodeFile, labels: Labels, ids: Array | None) -> Labels:
+    """The labels in the order of the codes, where both have ids of the same kind."""
+    if file.ids is None or ids is None or np.array_equal(file.ids, ids):
+        return labels
+    rows = rows_of(file.ids, ids)
+    if (rows < 0).all():
+        return labels
+    if (rows < 0).any():
+        raise ValueError(f"there are no labels for the ids {listing(file.ids[rows < 0].tolist())}")
+    return labels[rows]

@@ -2,6 +2,7 @@
 
 import itertools
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ import a2lh
 from a2lh._base import container
 from a2lh._base.types import Array, Codes
 from a2lh._cli import data
-from a2lh._cli.output import guard_output, print_facts, print_json, print_table
+from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._codes import words_for
 from a2lh._files.code_files import read_codes, split_variable
 from a2lh._files.readers import read_variables
@@ -24,7 +25,9 @@ def build(arguments: Namespace) -> None:
     start = HammingIndex.load(arguments.add_to) if arguments.add_to else None
     codes, n_bits, ids = _items(arguments, None if start is None else start.n_bits)
     if arguments.ids:
-        ids = _read_ids(arguments.ids)
+        ids = _read_ids(
+            arguments.ids, TableOptions() if arguments.data else data.table_options(arguments)
+        )
     index = HammingIndex(n_bits) if start is None else start
     _require_same_length(index, n_bits)
     index.add(codes, ids)
@@ -40,20 +43,26 @@ def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Ar
         if arguments.data:
             raise ValueError(f"{path} is not a model, so it cannot encode {arguments.data[0]}")
         file = read_codes(
-            arguments.source, arguments.form, arguments.bits or known_bits, arguments.items
+            arguments.source,
+            data.table_options(arguments),
+            arguments.form,
+            arguments.bits or known_bits,
+            arguments.items,
         )
         return file.codes, file.n_bits, data.integer_ids(file.ids, None)
     model = a2lh.A2LH.load(path).set_params(n_threads=arguments.threads)
+    if arguments.bits not in (None, model.n_bits):
+        remark(f"not using --bits: the model's codes have {model.n_bits}")
     if not arguments.data:
         return model.codes_, model.n_bits, model._fitted.ids
     chosen = data.select_for(model, arguments, ("database", "train"))
-    ids = None if arguments.add_to and chosen.own_ids is None else chosen.numbers
+    ids = data.integer_ids(chosen.own_ids, None) if arguments.add_to else chosen.numbers
     return model.encode(chosen.X, chosen.labels), model.n_bits, ids
 
 
-def _read_ids(source: str) -> Array:
+def _read_ids(source: str, options: TableOptions) -> Array:
     path, name = split_variable(source)
-    variables = read_variables(path, TableOptions(id_column=False))
+    variables = read_variables(path, replace(options, id_column=False))
     found = [v for v in variables if v.is_numeric and name in (None, v.name)]
     if len(found) != 1 or np.prod(found[0].shape) != max(found[0].shape):
         raise ValueError(f"{path} must hold one vector of ids; FILE:VARIABLE picks one")
@@ -64,8 +73,11 @@ def _read_ids(source: str) -> Array:
 
 
 def _require_same_length(index: HammingIndex, n_bits: int) -> None:
-    """A file of packed codes does not tell their length, so whole words also pass."""
-    if index.n_bits not in (n_bits, 64 * words_for(n_bits)):
+    """A file of packed codes does not tell their length, so an index of them may be longer."""
+    padded = index.n_bits == 64 * words_for(n_bits) and not any(
+        blocks[:, n_bits:].any() for blocks in index._snapshot.planes.used_blocks()
+    )
+    if index.n_bits != n_bits and not padded:
         raise ValueError(f"the index has codes of {index.n_bits} bits, but these have {n_bits}")
 
 
@@ -114,7 +126,9 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
     if not arguments.model:
         if len(arguments.data) > 1:
             raise ValueError("give one file of codes, or --model to encode data files")
-        file = read_codes(arguments.data[0], arguments.form, index.n_bits, arguments.items)
+        options = data.table_options(arguments)
+        file = read_codes(arguments.data[0], options, arguments.form, index.n_bits, arguments.items)
+        _require_same_length(index, file.n_bits)
         return file.codes, np.arange(len(file.codes)) if file.ids is None else file.ids
     model = a2lh.A2LH.load(arguments.model).set_params(n_threads=arguments.threads)
     _require_same_length(index, model.n_bits)

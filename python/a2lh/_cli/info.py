@@ -12,11 +12,12 @@ from a2lh._cli.output import print_facts
 from a2lh._files.dataset import Dataset
 from a2lh._index import manifest
 from a2lh._index.index import HammingIndex
+from a2lh._photos import COLLECTION_FILE
 
 
 def run(arguments: Namespace) -> None:
     path, *others = data.paths_of(arguments)
-    inside = [path / name for name in ("collection.a2lh", manifest.FILE) if (path / name).exists()]
+    inside = [path / name for name in (COLLECTION_FILE, manifest.FILE) if (path / name).exists()]
     file = inside[0] if inside else path
     kind = None if others or file.is_dir() else container.kind_of(file)
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
@@ -32,6 +33,10 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
         from a2lh._cli.photos import describe_collection
         from a2lh.photos import PhotoCollection
 
+        if path.name != COLLECTION_FILE:
+            raise ValueError(
+                f"{path} is a collection's file; to be opened, it must be named {COLLECTION_FILE}"
+            )
         return facts | describe_collection(PhotoCollection.load(path.parent))
     if kind == "model":
         from a2lh._cli.models import describe

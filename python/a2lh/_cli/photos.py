@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
+from a2lh._photos import COLLECTION_FILE
 from a2lh.photos import PhotoCollection, write_contact_sheet
 
 
@@ -54,7 +55,7 @@ def _report(collection: PhotoCollection, n_added: int, as_json: bool) -> None:
 
 
 def search(arguments: Namespace) -> None:
-    guard_output(arguments.html, [arguments.image, arguments.collection / "collection.a2lh"])
+    guard_output(arguments.html, [arguments.image, arguments.collection / COLLECTION_FILE])
     if arguments.html and arguments.html.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"the contact sheet must end in .html, unlike {arguments.html}")
     if arguments.text is None and arguments.image is None:

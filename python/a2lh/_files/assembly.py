@@ -10,7 +10,9 @@ from a2lh._base.matrices import join
 from a2lh._base.types import Array, Matrix
 from a2lh._files import layout, names, roles
 from a2lh._files.dataset import Dataset
+from a2lh._files.joins import join_on_ids
 from a2lh._files.roles import PARTS, Family
+from a2lh._files.splits import Marker, find_markers, has_row_for_each_item, marked_splits
 from a2lh._files.variables import Variable
 from a2lh._labels import Labels, indicator, parse_labels
 
@@ -35,7 +37,13 @@ class Assembly:
         if parts[0] in PARTS and (split := [f for f in candidates if parts[0] in f.members]):
             parts = [p for p in PARTS if p in parts or all(p in f.members for f in split)]
         labels_in = {p: labels if labels and p in labels.members else None for p in parts}
-        ids = {part: self._join(candidates, labels_in[part], part) for part in parts}
+        # Variables that are already split need no markers; but one table may say more in a column.
+        markers = [
+            (part, v)
+            for part, v in find_markers(self.families)
+            if parts[0] not in PARTS or (parts == [part] and not v.is_numeric)
+        ]
+        ids = {part: _join(candidates, labels_in[part], markers, part) for part in parts}
         counts = {
             p: layout.count_items(labels_in[p], candidates, p, self.items, self.variables)
             for p in parts
@@ -50,7 +58,7 @@ class Assembly:
             for f in used
         }
 
-        splits, kept = self._splits(counts, values)
+        splits, kept = self._splits(counts, values, markers)
         modalities = self._modality_names(features)
         roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
         for family in used:
@@ -78,12 +86,8 @@ class Assembly:
                 name: c for f, name in modalities.items() if (c := f.members[kept[0]].columns)
             },
             notes={str(variable): note for variable, note in self.notes.items()},
+            named_classes=parsed is not None and parsed.named,
         )
-
-    @staticmethod
-    def _join(features: list[Family], labels: Family | None, part: str) -> Array | None:
-        members = [family.members[part] for family in features if part in family.members]
-        return layout.join_on_ids(members, labels.members[part] if labels else None)
 
     def _fits(self, family: Family, counts: Mapping[str, int], insist: bool) -> bool:
         if all(
@@ -113,12 +117,15 @@ class Assembly:
         )
 
     def _splits(
-        self, counts: Mapping[str, int], values: Mapping[Family, Mapping[str, Matrix]]
+        self,
+        counts: Mapping[str, int],
+        values: Mapping[Family, Mapping[str, Matrix]],
+        markers: list[Marker],
     ) -> tuple[dict[str, Array], list[str]]:
         """The rows of each split, and the parts to stack: a copy of the training set is not one."""
-        if not counts.keys() & PARTS:
-            splits, sources = layout.marked_splits(self.families, sum(counts.values()))
-            self.notes |= dict.fromkeys(sources, "the split")
+        splits, notes = marked_splits(markers, sum(counts.values()))
+        if splits or not counts.keys() & PARTS:
+            self.notes |= notes
             return splits, [*counts]
         copied = {"train", "database"} <= counts.keys() and all(
             _equal(by_part["train"], by_part["database"])
@@ -157,6 +164,16 @@ class Assembly:
                 ]
                 return Labels(labels.matrix, np.array(titles))
         return labels
+
+
+def _join(
+    features: list[Family], labels: Family | None, markers: list[Marker], part: str
+) -> Array | None:
+    return join_on_ids(
+        [family.members[part] for family in features if part in family.members],
+        labels.members[part] if labels else None,
+        [variable for _, variable in markers if has_row_for_each_item(variable)],
+    )
 
 
 def _stack(family: Family, parts: Mapping[str, Matrix]) -> Matrix:

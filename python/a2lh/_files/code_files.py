@@ -29,11 +29,16 @@ def split_variable(source: str) -> tuple[Path, str | None]:
 
 
 def read_codes(
-    source: str, form: str | None, n_bits: int | None, items: str | None, count: int | None = None
+    source: str,
+    options: TableOptions,
+    form: str | None,
+    n_bits: int | None,
+    items: str | None,
+    count: int | None = None,
 ) -> CodeFile:
     """``n_bits`` and ``count``, where they are known, tell rows from columns."""
     path, name = split_variable(source)
-    variables = read_variables(path, TableOptions())
+    variables = read_variables(path, options)
     usable = [v for v in variables if v.is_numeric and name in (None, v.name)]
     with naming(path):
         if len(usable) != 1:
@@ -44,7 +49,7 @@ def read_codes(
         if matrix.ndim == 1:
             matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
         rows, columns = matrix.shape
-        if items is None and rows != columns:
+        if items is None and rows != columns and not variable.columns:
             if count == columns or (n_bits == rows and count != rows and form in ("bits", "signs")):
                 items = "columns"
             elif variable.from_matlab and columns > rows and count is None and n_bits is None:

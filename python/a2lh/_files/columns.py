@@ -8,8 +8,8 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.types import Array
 from a2lh._files import names
-from a2lh._files.tables import Table, TableOptions
-from a2lh._files.variables import Variable
+from a2lh._files.tables import Table, TableOptions, split_labels
+from a2lh._files.variables import JOINING_IDS, Variable
 
 _ENOUGH_TO_TELL = 20  # Rows, before distinct whole numbers stop looking like chance.
 
@@ -27,11 +27,7 @@ def table_variables(
         name, first = f"{stem}.{title}", table.frame[column].iloc[0]
         is_label = names.names_labels(title) and not title[-1].isdigit()
         if column in id_columns:
-            role = (
-                "it holds ids, on which tables are joined"
-                if column == id_columns[0]
-                else "it holds ids"
-            )
+            role = JOINING_IDS if column == id_columns[0] else "it holds ids"
             variables.append(Variable(name, unusable=role))
         elif isinstance(first, np.ndarray) and first.dtype.kind in "biuf" and not is_label:
             variables.append(Variable(name, _stack(table, column)))
@@ -59,6 +55,7 @@ def table_variables(
         if id_columns:
             variable.ids = _ids(table, id_columns[0])
             variable.ids_are_index = not table.names[id_columns[0]]
+            variable.ids_were_asked = _is_named(table, id_columns[0], options.id_column)
     return variables
 
 
@@ -82,7 +79,7 @@ def _id_columns(table: Table, columns: list[int], given: str | bool | None) -> l
     """Every column that identifies items, the best one to join on first."""
     if given is False or len(columns) == 1:
         return []
-    found = [c for c in columns if names.names_ids(table.names[c])]
+    found = [c for c in columns if names.names_ids(table.names[c]) and not _is_measure(table, c)]
     found.sort(key=lambda c: (not table.frame[c].is_unique, table.names[c].casefold() != "id"))
     chosen = [c for c in columns if _is_named(table, c, given)]
     unnamed = [c for c in columns if table.has_header and not table.names[c]][:2]
@@ -96,6 +93,13 @@ def _id_columns(table: Table, columns: list[int], given: str | bool | None) -> l
     if isinstance(given, str) and not found:
         raise ValueError(f"has no column {given!r}, but {listing([*map(table.title, columns)])}")
     return list(dict.fromkeys(found))
+
+
+def _is_measure(table: Table, column: int) -> bool:
+    """Fractions under a name such as heat_index are no ids."""
+    if not table.numeric[column] or "id" in names.words(table.names[column]):
+        return False
+    return any(re.search(r"[.,]0*[1-9]", text) for text in table.texts(column))
 
 
 def _counts_rows(table: Table, column: int) -> bool:
@@ -148,24 +152,12 @@ def _label_values(table: Table, column: int) -> Array:
         rows = table.frame[column]
         if all(np.shape(row) == first.shape and {*row} <= {0, 1, -1} for row in rows):
             return _stack(table, column)
-    lists = [_split_cell(text) for text in table.texts(column)]
+    lists = [split_labels(text) for text in table.texts(column)]
     if all(re.fullmatch(r"[-+]?\d{1,18}(\.0*)?", part) for parts in lists for part in parts):
         return np.fromiter(
             ([int(p.split(".")[0]) for p in parts] for parts in lists), object, len(lists)
         )
     return np.fromiter(lists, object, len(lists))
-
-
-def _split_cell(text: str) -> list[str]:
-    """``a|b``; a list as pandas writes it; or several whole numbers."""
-    if re.fullmatch(r"""\[\s*([-\d'"].*)?\]""", text):
-        return ["".join(match) for match in re.findall(r"""'([^']*)'|"([^"]*)"|(-?\d+)""", text)]
-    separator = (
-        r"[\s,;|]+"
-        if re.fullmatch(r"[\d\s,;|]+", text) and not re.fullmatch(r"\d+,0+", text)
-        else r"\|"
-    )
-    return [part.strip() for part in re.split(separator, text) if part.strip()]
 
 
 def _stack(table: Table, column: int) -> Array:

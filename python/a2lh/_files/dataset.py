@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from scipy import sparse
+
 from a2lh._base.types import Array, Matrix
 from a2lh._labels import Labels, parse_labels
 
@@ -25,6 +27,8 @@ class Dataset:
         The names of the features, where a table had them.
     notes : dict of variable name to str
         How each variable was understood, or why it was left out.
+    named_classes : bool
+        Whether ``classes`` came from the files, and do not just number a 0/1 matrix's columns.
     """
 
     features: dict[str, Matrix]
@@ -34,6 +38,7 @@ class Dataset:
     ids: Array | None = None
     columns: dict[str, list[str]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    named_classes: bool = False
 
     def __len__(self) -> int:
         matrices = [m for m in (*self.features.values(), self.labels) if m is not None]
@@ -56,7 +61,10 @@ def labels_of(dataset: Dataset) -> Labels:
             "the data has no labels: add their file, or name their variable with labels= "
             f"(--labels). The variables are {', '.join(dataset.notes)}"
         )
-    labels = parse_labels(dataset.labels)
-    if dataset.classes is None or dataset.classes.tolist() == labels.classes.tolist():
-        return labels
-    return Labels(labels.matrix, dataset.classes)
+    if dataset.classes is None:
+        return parse_labels(dataset.labels)
+    # As a dense matrix, a single column would be read as class ids.
+    one_column = len(dataset.classes) == 1
+    labels = parse_labels(sparse.csr_array(dataset.labels) if one_column else dataset.labels)
+    named = dataset.named_classes or dataset.classes.tolist() != labels.classes.tolist()
+    return Labels(labels.matrix, dataset.classes) if named else labels

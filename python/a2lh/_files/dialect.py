@@ -16,6 +16,7 @@ _NUMBER = re.compile(
 )
 _COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_IMAGE_NAME = re.compile(r".+\.(jpe?g|png|webp|gif|bmp|tiff?|heic|avif)", re.I)
 _GAPS = ("", "?", "-", "na", "n/a", "null", "none")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -149,7 +150,8 @@ def _delimiter(text: str) -> str:
 
 def _is_title(row: Row, below: list[Row], width: int, known: frozenset[str]) -> bool:
     cells = [cell for cell in row if cell]
-    if any(map(is_number, cells[:1])) or any(_is_known(cell, known) for cell in cells):
+    is_data = any(is_number(cell) or _IMAGE_NAME.fullmatch(cell) for cell in cells[:1])
+    if is_data or any(_is_known(cell, known) for cell in cells):
         return False
     if width == 1:
         return _is_known(below[0][0], known)
@@ -176,8 +178,13 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
     def recurs(column: int) -> bool:
         return any(row[column : column + 1] == first[column : column + 1] for row in body)
 
-    if any(_is_known(cell, known) and not recurs(i) for i, cell in enumerate(first)):
-        return True
+    if _IMAGE_NAME.fullmatch(first[0]):
+        return False
+    # Beside measurements, two words such as "black lab" are a value, though one means labels.
+    measured = any(is_number(cell) and not cell.isdigit() for cell in first)
+    for column, cell in enumerate(first):
+        if _is_known(cell, known) and not recurs(column) and not (measured and " " in cell):
+            return True
     above_numbers = [cell for i, cell in enumerate(first) if cell and _mostly_numbers(body, i)]
     if not above_numbers:  # Nothing but text: a header is a row whose cells never come again.
         repeats = len({row[-1] for row in body}) < len(body) / 2

@@ -10,15 +10,15 @@ from a2lh._base.checks import check_choice
 from a2lh._base.types import PathLike
 from a2lh._files import names, roles
 from a2lh._files.assembly import Assembly
-from a2lh._files.dataset import Dataset, labels_of
+from a2lh._files.dataset import Dataset
 from a2lh._files.readers import read_variables
 from a2lh._files.roles import Family
 from a2lh._files.tables import TableOptions
 from a2lh._files.variables import Variable
-from a2lh._labels import Labels
 
 Source = PathLike | Mapping[str, PathLike]
 _SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".parquet", ".h5")
+_PERHAPS_DATA = (".txt", ".dat", ".hdf5")
 
 
 def load_dataset(
@@ -78,9 +78,9 @@ def load_dataset(
     return Assembly(variables, families, items).build(candidates, label_family, bool(chosen))
 
 
-def read_labels(path: Path, name: str | None) -> Labels:
+def read_labels(path: Path, name: str | None, options: TableOptions) -> Dataset:
     """The labels in a file: its one variable, or the named one without its other splits."""
-    variables = read_variables(path, TableOptions(), None if name else "labels", name)
+    variables = read_variables(path, options, None if name else "labels", name)
     exact = [variable for variable in variables if variable.name == name]
     families = roles.group(exact or variables)
     family = (
@@ -95,11 +95,13 @@ def read_labels(path: Path, name: str | None) -> Labels:
     # Without features to go by, a label matrix has more items than classes.
     wide = family.first.shape[0] < family.first.shape[-1] and family.first.from_matlab
     items = None if family.first.is_vector else "columns" if wide else "rows"
-    return labels_of(Assembly(variables, families, items).build([], family, False))
+    return Assembly(variables, families, items).build([], family, False)
 
 
 def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None) -> list[Variable]:
+    """The variables of every file, and an unusable one for each file that was passed over."""
     files: list[tuple[str | None, Path]] = []
+    passed_over: list[Path] = []
     for source in sources:
         if isinstance(source, Mapping):
             files += [(name, Path(path)) for name, path in source.items()]
@@ -108,6 +110,7 @@ def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None)
         elif Path(source).is_dir():
             inside = sorted(p for p in Path(source).iterdir() if not p.name.startswith("."))
             files += [(None, path) for path in inside if path.suffix.lower() in _SUFFIXES]
+            passed_over += [path for path in inside if path.suffix.lower() in _PERHAPS_DATA]
         else:
             files.append((None, Path(source)))
     if not files:
@@ -124,7 +127,16 @@ def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None)
     every = [variable for _, variables in read for variable in variables]
     if twice := [name for name, times in Counter(v.name for v in every).items() if times > 1]:
         raise ValueError(f"{twice[0]!r} is given twice; name the files apart, as NAME=FILE")
-    return every
+    _require_id_column(every, options.id_column)
+    reason = "a file of this kind is read only if it is named"
+    return every + [Variable(path.name, unusable=reason) for path in passed_over]
+
+
+def _require_id_column(variables: list[Variable], wanted: str | bool | None) -> None:
+    """Tables may name their ids differently, but one must have the column that was asked for."""
+    found = [variable for variable in variables if variable.ids is not None]
+    if isinstance(wanted, str) and found and not any(v.ids_were_asked for v in found):
+        raise roles.unclear(f"no table has a column {wanted!r} to take ids from", variables)
 
 
 def _could_be_features(family: Family) -> bool:

@@ -140,9 +140,9 @@ def marks_split(family: Family) -> bool:
     """Such as is_query, train_idx, or a table's column named split."""
     if not family.first.is_vector:
         return False
-    if "all" in family.members:
-        return family.own_name.casefold() in ("split", "set", "subset", "partition")
     stem = family.own_name.casefold()
+    if "all" in family.members or (family.first.from_table and not family.first.is_numeric):
+        return stem in ("split", "set", "subset", "partition")
     return stem in ("is", "", "mask", "items", "rows") or names.names_ids(stem)
 
 

@@ -69,6 +69,16 @@ class Table:
         return cells.to_numpy(np.float64, na_value=np.nan)
 
 
+def split_labels(text: str) -> list[str]:
+    """The labels in a cell: ``a|b``, a list as pandas writes it, or several whole numbers."""
+    if re.fullmatch(r"""\[\s*((np\.|[-\d'"]).*)?\]""", text):
+        matches = re.findall(r"""'([^']*)'|"([^"]*)"|\bnp\.\w+|(-?\d+(?:\.\d*)?)""", text)
+        return [label for match in matches if (label := "".join(match))]
+    numbers = re.fullmatch(r"[\d\s,;|]+", text) and not re.fullmatch(r"\d+,0+", text)
+    parts = re.split(r"[\s,;|]+" if numbers else r"\|", text)
+    return [part.strip() for part in parts if part.strip()]
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, np.ndarray):
         return "|".join(map(_text, cell))

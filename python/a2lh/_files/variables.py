@@ -9,6 +9,7 @@ from a2lh._base.types import Array
 
 MAX_NESTING = 16
 MAX_VARIABLES = 10_000
+JOINING_IDS = "it holds ids, on which tables are joined"
 
 
 @dataclass(eq=False)
@@ -23,6 +24,7 @@ class Variable:
     columns: list[str] | None = None
     ids: Array | None = None
     ids_are_index: bool = False  # From an unnamed column, which may only count the rows.
+    ids_were_asked: bool = False  # From the column that the user named.
 
     @property
     def shape(self) -> tuple[int, ...]:
