@@ -17,20 +17,19 @@ from a2lh._base.types import Array, Ids, PathLike
 from a2lh._codes import check_n_bits, pack_bits
 from a2lh._index.index import HammingIndex
 from a2lh._model.estimator import A2LH
-from a2lh._photos import learning
+from a2lh._photos import COLLECTION_FILE, learning
 from a2lh._photos.backbone import Backbone
 from a2lh._photos.catalogue import Catalogue, cosines
 from a2lh._photos.extraction import Extractor
 from a2lh._photos.hits import Hit, best_hits
 from a2lh._photos.images import Preprocessing
-from a2lh._photos.listing import Photo, list_photos
+from a2lh._photos.listing import Photo, list_photos, without_repeats
 from a2lh._photos.sheet import write_contact_sheet
 from a2lh._photos.stored import Stored
 from a2lh._photos.text import TFIDF, TextEncoder, open_text_encoder, words_of
 
 __all__ = ["Hit", "PhotoCollection", "write_contact_sheet"]
 
-_FILE = "collection.a2lh"
 _WORK = "unfinished"
 _PHOTOS_AT_ONCE = 4096
 
@@ -119,7 +118,7 @@ class PhotoCollection:
                 f"{folder} holds a collection: add to it, or overwrite it (--overwrite)"
             )
         listed = list_photos(Path(table), encoding)
-        photos, repeated = _without_repeats(listed, set())
+        photos, repeated = without_repeats(listed, set())
         labelled = [photo for photo in photos if photo.labels]
         if len({frozenset(label.casefold() for label in p.labels) for p in labelled}) < 2:
             raise ValueError(
@@ -154,8 +153,10 @@ class PhotoCollection:
         """Open a collection. Its networks are loaded when a query first needs them."""
         root = Path(folder).resolve()
         if not (stamp := _stamp(root)):
-            raise ValueError(f"{folder} is not a collection: it has no {_FILE}")
-        return cls(root, container.load(root / _FILE, "collection", Stored.from_contents), stamp)
+            raise ValueError(f"{folder} is not a collection: it has no {COLLECTION_FILE}")
+        return cls(
+            root, container.load(root / COLLECTION_FILE, "collection", Stored.from_contents), stamp
+        )
 
     def add(self, source: PathLike, *, encoding: str | None = None) -> int:
         """Add the photos of a table or a folder, without a refit, and return how many.
@@ -164,7 +165,7 @@ class PhotoCollection:
         that it already has are skipped. Labels that it was not built with are shown but not used.
         """
         held = {self._photo(number).path for number in range(len(self))}
-        photos, repeated = _without_repeats(list_photos(Path(source), encoding), held)
+        photos, repeated = without_repeats(list_photos(Path(source), encoding), held)
         before, self.skipped = len(self), repeated
         if photos:
             self._append(photos, repeated, Extractor(self._backbone, self.folder / _WORK))
@@ -225,7 +226,7 @@ class PhotoCollection:
         with locked(self.folder):
             if _stamp(self.folder) != self._stamp:
                 raise ValueError(f"{self.folder} was changed by someone else; run this again")
-            container.save(self.folder / _FILE, stored.to_contents())
+            container.save(self.folder / COLLECTION_FILE, stored.to_contents())
             self._stored, self._stamp = stored, _stamp(self.folder)
         self.skipped = [*extractor.failures.items(), *skipped]
         extractor.clear()
@@ -233,16 +234,5 @@ class PhotoCollection:
 
 def _stamp(folder: Path) -> tuple[int, int, int] | None:
     """Changes whenever the collection's file is replaced."""
-    status = (folder / _FILE).stat() if (folder / _FILE).exists() else None
+    status = (folder / COLLECTION_FILE).stat() if (folder / COLLECTION_FILE).exists() else None
     return None if status is None else (status.st_ino, status.st_size, status.st_mtime_ns)
-
-
-def _without_repeats(
-    photos: Sequence[Photo], held: set[Path]
-) -> tuple[list[Photo], list[tuple[Path, str]]]:
-    new: dict[Path, Photo] = {}
-    repeated = []
-    for photo in photos:
-        if photo.path in held or new.setdefault(photo.path, photo) is not photo:
-            repeated.append((photo.path, "it is already in the collection"))
-    return [*new.values()], repeated

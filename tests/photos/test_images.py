@@ -4,7 +4,8 @@ from PIL import Image
 
 from a2lh._photos import images
 from a2lh._photos.images import Preprocessing
-from a2lh._photos.listing import Photo, list_photos
+from a2lh._photos.listing import Photo, list_photos, without_repeats
+from a2lh._photos.text import Tfidf, words_of
 
 SQUASH = Preprocessing(32, 48, None, 2, [0] * 3, [1] * 3)
 RAMP = np.add.outer(np.arange(32) * 4, np.arange(48) * 2).astype(np.uint8)
@@ -97,3 +98,23 @@ def test_the_table_is_read_tolerantly(tmp_path, content):
     (tmp_path / "photos.csv").write_bytes(content)
     expected = [Photo(tmp_path / "a/1.jpg", "café 007", ("x", "y")), Photo(tmp_path / "2.jpg")]
     assert list_photos(tmp_path / "photos.csv", None) == expected
+
+
+def test_rows_without_text_and_repeated_rows_lose_nothing(tmp_path):
+    rows = "a.jpg,,\nb.jpg,a dog,\"['dog', 'pet']\"\nb.jpg,asleep,sofa\nb.jpg,a dog,dog\n"
+    (tmp_path / "photos.csv").write_text(rows + "c.jpg,,dog\n" * 5)
+    photos, skipped = without_repeats(
+        list_photos(tmp_path / "photos.csv", None), {tmp_path / "c.jpg"}
+    )
+    merged = Photo(tmp_path / "b.jpg", "a dog asleep", ("dog", "pet", "sofa"))
+    assert photos == [Photo(tmp_path / "a.jpg"), merged]
+    assert [reason for _, reason in skipped[:2]] == [
+        "it is listed twice",
+        "it is already in the collection",
+    ]
+
+
+def test_words_keep_their_marks_unless_the_vocabulary_did_not():
+    assert words_of("किताब, Café ❤️") == ["किताब", "café"]
+    assert not Tfidf.fit(["किताब"]).knows("कातिब")
+    assert Tfidf({"name": "tfidf", "words": ["क"], "weights": [1.0]}).knows("किताब")

@@ -58,9 +58,6 @@ class Catalogue:
     def arrays(self) -> dict[str, Array]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def __len__(self) -> int:
-        return len(self.ends)
-
     def photo(self, number: int, folder: Path) -> Photo:
         line = self.records[self.ends[number - 1] if number else 0 : self.ends[number]]
         try:

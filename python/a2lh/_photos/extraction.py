@@ -28,9 +28,8 @@ class Extractor:
 
     def __init__(self, backbone: Backbone, folder: Path) -> None:
         self._backbone, self._folder = backbone, folder
-        self._identity = json.dumps(
-            [backbone.spec["preprocessing"], backbone.spec["probe"]]
-        ).encode()
+        identity = json.dumps([backbone.spec["preprocessing"], backbone.spec["probe"]])
+        self._digest = hashlib.blake2b(identity.encode()).digest()
         self._places: dict[str, tuple[Path, int]] = {}
         self._unsaved: dict[str, Array] = {}
         self._read = functools.lru_cache(maxsize=4)(_read_part)
@@ -81,10 +80,6 @@ class Extractor:
             status = path.stat()
             state = f"{status.st_size} {status.st_mtime_ns}".encode()
         return hashlib.blake2b(self._digest + state + os.fsencode(path), digest_size=16).hexdigest()
-
-    @functools.cached_property
-    def _digest(self) -> bytes:
-        return hashlib.blake2b(self._identity).digest()
 
     def _decoded(self, todo: Sequence[tuple[str, Path]]) -> Iterator[tuple[int, dict[str, Array]]]:
         """Batches of pixels. Threads decode the next while the backbone works on this one."""

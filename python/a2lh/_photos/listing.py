@@ -2,12 +2,13 @@
 
 import os
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from a2lh._base.checks import listing
 from a2lh._files.readers import naming
-from a2lh._files.tables import Table, TableOptions, read_table
+from a2lh._files.tables import Table, TableOptions, read_table, split_labels
 from a2lh._photos.images import SUFFIXES
 
 _TITLES = {
@@ -42,6 +43,26 @@ def list_photos(source: Path, encoding: str | None) -> list[Photo]:
         return _from_table(table, source.parent.resolve())
 
 
+def without_repeats(
+    photos: Sequence[Photo], held: set[Path]
+) -> tuple[list[Photo], list[tuple[Path, str]]]:
+    """The new photos, each with the texts and labels of all its rows; and what was left out."""
+    new: dict[Path, Photo] = {}
+    skipped = []
+    for photo in photos:
+        if photo.path in held:
+            skipped.append((photo.path, "it is already in the collection"))
+        elif (first := new.setdefault(photo.path, photo)) is not photo:
+            known = f" {photo.text} " in f" {first.text} "
+            text = first.text if known else f"{first.text} {photo.text}".strip()
+            new[photo.path] = Photo(
+                photo.path, text, (*dict.fromkeys(first.labels + photo.labels),)
+            )
+            if new[photo.path] == first:
+                skipped.append((photo.path, "it is listed twice"))
+    return [*new.values()], skipped
+
+
 def _from_table(table: Table, folder: Path) -> list[Photo]:
     columns = _find_columns(table)
     blank = [""] * len(table.frame)
@@ -49,11 +70,7 @@ def _from_table(table: Table, folder: Path) -> list[Photo]:
     if "" in images:
         raise ValueError(f"{table.where(images.index(''), columns['image'])} names no image")
     return [
-        Photo(
-            _locate(folder, image),
-            text,
-            tuple(dict.fromkeys(filter(None, map(str.strip, names.split("|"))))),
-        )
+        Photo(_locate(folder, image), text, tuple(dict.fromkeys(split_labels(names))))
         for image, text, names in zip(images, texts, labels, strict=True)
     ]
 

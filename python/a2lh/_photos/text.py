@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,20 +20,38 @@ _MOST_TOKENS = 128
 
 
 def words_of(text: str) -> list[str]:
+    """Runs of letters and digits, with their combining marks: in Hindi those are the vowels."""
+    if text.isascii():
+        return _words_cut_at_marks(text)
+    kept = (
+        c if c.isalnum() or (unicodedata.category(c)[0] == "M" and c != "\ufe0f") else " "
+        for c in unicodedata.normalize("NFKC", text).casefold()
+    )
+    return "".join(kept).split()
+
+
+def _words_cut_at_marks(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).casefold())
+
+
+def _splitter(spec: dict[str, Any]) -> Callable[[str], list[str]]:
+    """A collection's queries are split in the way that its vocabulary was."""
+    return words_of if spec.get("marks") else _words_cut_at_marks
 
 
 class Tfidf:
     def __init__(self, spec: dict[str, Any]) -> None:
         self.spec = spec
-        self._counter = CountVectorizer(analyzer=words_of, vocabulary=spec["words"], binary=True)
+        self._counter = CountVectorizer(
+            analyzer=_splitter(spec), vocabulary=spec["words"], binary=True
+        )
         self._weights = np.array(spec["weights"], np.float32)
 
     @classmethod
     def fit(cls, texts: Sequence[str]) -> "Tfidf":
         fitted = TfidfVectorizer(analyzer=words_of, max_features=_MOST_WORDS).fit(texts)
         words = fitted.get_feature_names_out().tolist()
-        return cls({"name": TFIDF, "words": words, "weights": fitted.idf_.tolist()})
+        return cls({"name": TFIDF, "marks": True, "words": words, "weights": fitted.idf_.tolist()})
 
     def features(self, texts: Sequence[str]) -> Matrix:
         return normalize(self._counter.transform(texts).multiply(self._weights).tocsr())
@@ -53,6 +71,7 @@ class SentenceEncoder:
         ):
             raise ValueError(f"the model {spec['name']!r} is not a text encoder")
         self._tokenizer = self._network.tokenizer()
+        self._words_of = _splitter(spec)
         self._familiar = frozenset(spec["words"])
         probe = self._embed(["a dog on a beach at sunset"])[0]
         if "probe" in spec:
@@ -73,7 +92,7 @@ class SentenceEncoder:
     def knows(self, text: str) -> bool:
         """The network reads anything; a word is known if it was trained on, or is barely split."""
         unknown = self._tokenizer.unk_token
-        for word in words_of(text):
+        for word in self._words_of(text):
             pieces = self._tokenizer.tokenize(word)
             if word in self._familiar or (
                 unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
@@ -84,7 +103,7 @@ class SentenceEncoder:
     def _embed(self, texts: Sequence[str]) -> Array:
         torch = self._network.torch
         tokens = self._tokenizer(
-            [" ".join(words_of(text)) for text in texts],
+            [" ".join(self._words_of(text)) for text in texts],
             padding=True,
             truncation=True,
             max_length=_MOST_TOKENS,
@@ -103,7 +122,7 @@ def new_text_encoder(name: str, texts: Sequence[str], folder: Path) -> TextEncod
     if name.casefold() == TFIDF:
         return Tfidf.fit(texts)
     words = sorted({word for text in texts for word in words_of(text)})
-    return SentenceEncoder({**model_reference(name, folder), "words": words}, folder)
+    return SentenceEncoder({**model_reference(name, folder), "marks": True, "words": words}, folder)
 
 
 def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
