@@ -44,6 +44,7 @@ add_library(kernels STATIC
   cpp/metrics/smooth_precision.cpp
   cpp/rbf/features.cpp
   cpp/rbf/gaussian_baseline.cpp
+  cpp/rbf/seating.cpp
   cpp/similarity/similarity.cpp)
 target_include_directories(kernels PUBLIC cpp)
 find_package(Threads REQUIRED)

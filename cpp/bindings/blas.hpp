@@ -1,6 +1,6 @@
 #pragma once
 
-#include "rbf/features.hpp"
+#include "rbf/seating.hpp"
 
 namespace a2lh::bindings {
 

@@ -44,8 +44,9 @@ class Rbf {
       : anchors_(anchors), norms_(std::move(norms)), mean_(std::move(mean)) {
     require(anchors_.rows() > 0 && anchors_.cols() > 0, "the anchors are empty");
     const Size count = anchors_.is_sparse() ? anchors_.cols() : anchors_.rows();
-    map_ = {anchors_.view(), vector(norms_, count), vector(mean_, count), count,
-            gamma,           scipy_multiply()};
+    const rbf::Multiply multiply = scipy_multiply();
+    map_ = {anchors_.view(), vector(norms_, count), vector(mean_, count), count, gamma,
+            multiply,        rbf::Seating(multiply)};
   }
 
   [[nodiscard]] Array<float> features(py::handle input) const {

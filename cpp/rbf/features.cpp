@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <array>
+#include <numeric>
+#include <type_traits>
 #include <vector>
 
 #include "common/simd.hpp"
@@ -16,17 +18,6 @@ using Dense = Matrix<const float>;
 constexpr Size kBlockRows = 480;
 // Sparse rows have no such product to repay, so their features can stay in a nearer cache.
 constexpr Size kSparseBlockRows = 240;
-
-// A BLAS adds in another order at the ragged edge of a matrix, and in a product that is small.
-// Either would let a row's last digit, and so now and then a bit, depend on its batch. So blocks
-// are padded to a multiple of every kernel's width, and past the size that counts as small.
-constexpr Size kRowMultiple = 48;
-constexpr Size kSmallProduct = 1 << 21;
-
-Size padded_rows(Size n_rows, Dense right) {
-  const Size large = std::min(ceil_div(kSmallProduct, right.rows * right.cols), kBlockRows);
-  return ceil_div(std::max(n_rows, large), kRowMultiple) * kRowMultiple;
-}
 
 GaussianPass active_gaussian() {
 #ifdef A2LH_X86
@@ -49,28 +40,30 @@ float squared_norm(const float* values, Size count) {
   return total;
 }
 
-// `out` has at least as many rows as `rows`; the BLAS fills them all.
-void block_features(const FeatureMap& map, Dense rows, Matrix<float> out) {
-  std::vector<float> padded;
+// Row i goes to out[seats[i]]. The other rows of `out` get some finite values.
+void block_features(const FeatureMap& map, Dense rows, const Size* seats, Matrix<float> out) {
+  std::vector<float> seated;
   const float* data = rows.data;
-  if (out.rows > rows.rows) {
-    padded.resize(out.rows * rows.cols);
-    std::copy_n(rows.data, rows.rows * rows.cols, padded.data());
-    data = padded.data();
+  if (out.rows > rows.rows || !std::is_sorted(seats, seats + rows.rows)) {
+    seated.resize(out.rows * rows.cols);
+    for (Size i = 0; i < rows.rows; ++i) {
+      std::copy_n(rows[i], rows.cols, &seated[seats[i] * rows.cols]);
+    }
+    data = seated.data();
   }
   map.multiply({data, out.rows, rows.cols}, std::get<Dense>(map.anchors), out);
   const GaussianPass gaussian = active_gaussian();
   for (Size i = 0; i < rows.rows; ++i) {
     const float norm = squared_norm(rows[i], rows.cols);
-    gaussian(out[i], map.n_anchors, norm, map.anchor_norms, map.gamma, map.mean);
+    gaussian(out[seats[i]], map.n_anchors, norm, map.anchor_norms, map.gamma, map.mean);
   }
 }
 
-void block_features(const FeatureMap& map, Sparse rows, Matrix<float> out) {
+void block_features(const FeatureMap& map, Sparse rows, const Size* seats, Matrix<float> out) {
   const auto& by_feature = std::get<Sparse>(map.anchors);
   const GaussianPass gaussian = active_gaussian();
   for (Size i = 0; i < rows.rows; ++i) {
-    float* products = out[i];
+    float* products = out[seats[i]];
     std::fill_n(products, map.n_anchors, 0.0F);
     for (Size entry = rows.offsets[i]; entry < rows.offsets[i + 1]; ++entry) {
       const Size feature = rows.columns[entry];
@@ -85,46 +78,59 @@ void block_features(const FeatureMap& map, Sparse rows, Matrix<float> out) {
 }
 
 // Calls emit(row, values) with each row's projection, before the bias.
-template <class Emit>
-void project_rows(const FeatureMap& map, const Rows& rows, Dense weights, const Emit& emit) {
-  const Size n_rows = std::visit([](const auto& all) { return all.rows; }, rows);
-  const auto pad = [&](Size count) {
-    const auto* anchors = std::get_if<Dense>(&map.anchors);
-    return padded_rows(anchors != nullptr ? padded_rows(count, *anchors) : count, weights);
-  };
-  const Size step = std::holds_alternative<Sparse>(rows) ? kSparseBlockRows : kBlockRows;
-  const Size capacity = pad(std::min(n_rows, step));
-  std::vector<float> phi(capacity * map.n_anchors);
-  std::vector<float> values(capacity * weights.rows);
-  for (Size first = 0; first < n_rows; first += step) {
-    const Size count = std::min(step, n_rows - first);
-    const Matrix<float> block{phi.data(), pad(count), map.n_anchors};
-    std::visit([&](const auto& all) { block_features(map, all.slice(first, count), block); }, rows);
-    const Matrix<float> projected{values.data(), block.rows, weights.rows};
-    map.multiply({block.data, block.rows, block.cols}, weights, projected);
-    for (Size i = 0; i < count; ++i) emit(first + i, projected[i]);
+template <class Input, class Emit>
+void project_rows(const FeatureMap& map, Input all, Dense weights, const Emit& emit) {
+  constexpr Size kStep = std::is_same_v<Input, Sparse> ? kSparseBlockRows : kBlockRows;
+  std::vector<float> phi;
+  std::vector<float> values;
+  for (Size first = 0; first < all.rows; first += kStep) {
+    const Input rows = all.slice(first, std::min(kStep, all.rows - first));
+    const std::vector<Size> seats = map.seating.seats(rows);
+    Size height = map.seating.padded(*std::max_element(seats.begin(), seats.end()) + 1, weights);
+    if (const auto* anchors = std::get_if<Dense>(&map.anchors)) {
+      height = map.seating.padded(height, *anchors);
+    }
+    // Later blocks may be a little higher, and should not move the buffer.
+    if (first == 0) phi.reserve((height + height / 4) * map.n_anchors);
+    phi.resize(height * map.n_anchors);
+    values.resize(height * weights.rows);
+    const Matrix<float> projected{values.data(), height, weights.rows};
+    block_features(map, rows, seats.data(), {phi.data(), height, map.n_anchors});
+    map.multiply({phi.data(), height, map.n_anchors}, weights, projected);
+    for (Size i = 0; i < rows.rows; ++i) emit(first + i, projected[seats[i]]);
   }
+}
+
+template <class Emit>
+void project_any(const FeatureMap& map, const Rows& rows, Dense weights, const Emit& emit) {
+  std::visit([&](const auto& all) { project_rows(map, all, weights, emit); }, rows);
 }
 
 }  // namespace
 
 void features(const FeatureMap& map, const Rows& rows, Matrix<float> out) {
+  std::array<Size, kBlockRows> in_order{};
+  std::iota(in_order.begin(), in_order.end(), 0);
   for (Size first = 0; first < out.rows; first += kBlockRows) {
     const Size count = std::min(kBlockRows, out.rows - first);
     const Matrix<float> block = out.slice(first, count);
-    std::visit([&](const auto& all) { block_features(map, all.slice(first, count), block); }, rows);
+    std::visit(
+        [&](const auto& all) {
+          block_features(map, all.slice(first, count), in_order.data(), block);
+        },
+        rows);
   }
 }
 
 void project(const FeatureMap& map, const Rows& rows, Projection projection, Matrix<float> out) {
-  project_rows(map, rows, projection.weights, [&](Size row, const float* values) {
+  project_any(map, rows, projection.weights, [&](Size row, const float* values) {
     for (Size bit = 0; bit < out.cols; ++bit) out[row][bit] = values[bit] + projection.bias[bit];
   });
 }
 
 void encode(const FeatureMap& map, const Rows& rows, Projection projection, Matrix<Word> out) {
   const Size n_bits = projection.weights.rows;
-  project_rows(map, rows, projection.weights, [&](Size row, const float* values) {
+  project_any(map, rows, projection.weights, [&](Size row, const float* values) {
     for (Size first = 0; first < n_bits; first += kWordBits) {
       Word word = 0;
       for (Size bit = first; bit < std::min(first + kWordBits, n_bits); ++bit) {

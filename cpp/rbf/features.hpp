@@ -1,15 +1,12 @@
 // Centred RBF features, computed in blocks of rows that stay in cache.
 #pragma once
 
-#include <functional>
 #include <variant>
 
 #include "common/views.hpp"
+#include "rbf/seating.hpp"
 
 namespace a2lh::rbf {
-
-// Row-major c = a * b^T, from whichever BLAS the caller has.
-using Multiply = std::function<void(Matrix<const float> a, Matrix<const float> b, Matrix<float> c)>;
 
 // Dense rows go with dense anchors, one row an anchor. Sparse rows go with sparse anchors that
 // are transposed, one row a feature, so that only the features they share are ever touched.
@@ -23,6 +20,7 @@ struct FeatureMap {
   Size n_anchors = 0;
   float gamma = 0;
   Multiply multiply;
+  Seating seating;
 };
 
 // An affine map of the features, one row of weights a bit.

@@ -132,11 +132,36 @@ void test_rbf() {
   };
   const Matrix<const float> column{anchors.data(), kAnchors, 1};
   std::vector<float> phi(kAnchors * kAnchors);
-  rbf::features({column, norms.data(), mean.data(), kAnchors, 0.1F, outer}, column,
+  rbf::features({column, norms.data(), mean.data(), kAnchors, 0.1F, outer, {}}, column,
                 {phi.data(), kAnchors, kAnchors});
   for (Size i = 0; i < kAnchors; ++i) {
     const double exact = std::exp(-0.1 * norms[i]) - 0.25;
     expect(std::abs(phi[i] - exact) < 1e-6, "RBF features");
+  }
+}
+
+// With a BLAS whose last digit depends on the row's place, as OpenBLAS's does with AVX2.
+void test_seating() {
+  const rbf::Multiply uneven = [](Matrix<const float> a, Matrix<const float> b, Matrix<float> c) {
+    for (Size i = 0; i < a.rows; ++i) {
+      for (Size j = 0; j < b.rows; ++j) {
+        c[i][j] = std::inner_product(a[i], a[i + 1], b[j], i % 12 < 4 ? 0.0F : 0.01F);
+      }
+    }
+  };
+  constexpr Size kRows = 1000;
+  std::vector<float> x(kRows);
+  for (Size i = 0; i < kRows; ++i) x[i] = static_cast<float>(i % 101) / 101;
+  const Matrix<const float> rows{x.data(), kRows, 1};
+  const rbf::FeatureMap map{rows.slice(1, 5),    &x[1], x.data(), 5, 0.1F, uneven,
+                            rbf::Seating(uneven)};
+  const rbf::Projection projection{{&x[7], 1, 5}, x.data()};
+  std::vector<float> together(kRows);
+  rbf::project(map, rows, projection, {together.data(), kRows, 1});
+  for (Size i = 0; i < kRows; i += 7) {
+    float alone = 0;
+    rbf::project(map, rows.slice(i, 1), projection, {&alone, 1, 1});
+    expect(alone == together[i], "a row's projection in any batch");
   }
 }
 
@@ -166,6 +191,7 @@ void test_everything() {
     test_search(70'001, 64, 70'001, 5);  // Threads share out the items.
     test_search(70'001, 32, 200, 60);    // Threads share out the queries.
     test_rbf();
+    test_seating();
     test_metrics();
     std::printf("%d-bit vectors: ok\n", hamming::last_vector_bits());
   }
