@@ -93,15 +93,16 @@ print("leaving")
 
 def test_queries_may_be_overwritten_during_a_search():
     code = """
-import threading, numpy as np
+import sys, threading, numpy as np
 from a2lh import HammingIndex
-index, queries = HammingIndex(1024), np.zeros((64, 16), np.uint64)
+sys.setswitchinterval(1e-4)
+index, queries = HammingIndex(4096), np.zeros((1, 64), np.uint64)
 index.add(queries)
 def overwrite():
     while True:
         np.invert(queries, out=queries)
 threading.Thread(target=overwrite, daemon=True).start()
-print({index.search(queries, 1)[1].max().item() for _ in range(400)})
+print({index.search(queries, 1)[1].max().item() for _ in range(2000)})
 """
     assert run_python(code, timeout=120) == "{0}"
 
