@@ -42,7 +42,7 @@ def local():
 
 def lazy():
     """Chunks of unequal sizes, cut differently in each modality, and one of them sparse."""
-    image = da.from_array(X["image"][TRAIN], chunks=((700, 3, 0, 900, 897), (12, 8)))
+    image = da.from_array(X["image"][TRAIN], chunks=((700, 3, 0, 900, 897), (12, 0, 8)))
     text = da.from_array(X["text"][TRAIN], chunks=((400, 1500, 600), -1))
     return {"image": image, "text": text.map_blocks(sparse.csr_matrix)}
 

@@ -56,8 +56,8 @@ def indicator(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
 def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
     """Read class ids, class names, lists of either, or an indicator matrix of 0/1 or ±1.
 
-    None, NaN, an empty name and an empty list mark an item without labels. A known ``n_classes``
-    keeps lists of the ids 0 and 1 from being taken for an indicator of another width.
+    None, NaN, a mask, an empty name and an empty list mark an item without labels. A known
+    ``n_classes`` keeps lists of the ids 0 and 1 from being taken for an indicator of another width.
     """
     if isinstance(y, Labels):
         return y
@@ -67,7 +67,12 @@ def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
         return _from_indicator(y) if y.ndim == 2 else _from_vector(y.toarray())
     if isinstance(y, list | tuple):
         return _from_sequence(y, n_classes)
+    if np.ma.is_masked(y):
+        is_indicator = y.ndim == 2 and y.shape[1] > 1
+        y = y.filled(0) if is_indicator else np.where(y.mask, np.array(None), y.data)
     array = np.asarray(y)
+    if array.ndim == 0 and np.isscalar(y):
+        raise ValueError(f"labels need one entry an item: for one item, write [{y!r}]")
     if array.ndim not in (1, 2):
         raise ValueError(f"y must be a vector or a matrix of labels, not of shape {array.shape}")
     if array.ndim == 2 and array.shape[1] == 1:

@@ -266,3 +266,32 @@ def test_a_fit_too_large_is_refused_with_an_estimate(estimator, n_classes, remed
     x = np.broadcast_to(np.nan, (400_000, 4))  # Reading a single row would raise another error.
     with pytest.raises(TooLargeError, match=rf"needs about [\d,.]+ GB.*{remedy}"):
         estimator.fit(x, np.arange(400_000) % n_classes)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_class_without_training_items_counts_as_no_label(items, refine):
+    X, y = items
+    model = quick().set_params(refine=refine).fit(X, np.insert(y, 2, 0, axis=1))
+    assert model.refined_ == refine
+    np.testing.assert_array_equal(model.encode(X, labels=[2] * 900), model.encode(X))
+    np.testing.assert_array_equal(model.encode(labels=[[2, 3]]), model.encode(labels=[3]))
+    with pytest.raises(ValueError, match="no labels that a training item had"):
+        model.encode(labels=[2])
+
+
+def test_masked_labels_are_missing(items):
+    y = np.ma.masked_equal(np.where(np.arange(900) % 3, items[1].argmax(axis=1), -999), -999)
+    assert quick().fit(items[0], y).classes_.tolist() == [*range(6)]
+
+
+def test_errors_name_what_to_change(items, model, tmp_path):
+    frame = pd.DataFrame(items[0]["image"]).assign(when="today")
+    for call, message in (
+        (model.encode, "nothing to encode"),
+        (lambda: model.encode(labels=3), r"write \[3\]"),
+        (lambda: quick().fit(frame, items[1]), "the columns 'when'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+    with pytest.raises(IsADirectoryError, match="ShardedIndex"):
+        A2LH.load(tmp_path)

@@ -85,6 +85,11 @@ def load(
     verify: bool = True,
 ) -> _T:
     """Read a file and pass it to ``restore``, whose complaints also count as damage."""
+    if Path(path).is_dir():
+        raise IsADirectoryError(
+            f"{path} is a folder, not an a2lh {kind}; "
+            "ShardedIndex.load and PhotoCollection.load open folders"
+        )
     with Path(path).open("rb") as file, _blaming(path):
         return restore(_read(file, kind, mapped, verify))
 

@@ -30,7 +30,10 @@ class Entry:
 
     def open(self, folder: Path, n_bits: int, mmap: bool, verify: bool = False) -> HammingIndex:
         if not (folder / self.file).exists():
-            raise FormatError(f"{folder} is damaged: the shard {self.file} is missing")
+            raise FormatError(
+                f"the shard {self.file} is missing: {folder} is damaged, "
+                "or has been saved anew and must be loaded again"
+            )
         index = HammingIndex.load(folder / self.file, mmap, verify=verify)
         if (index.n_bits, len(index)) != (n_bits, self.size):
             raise FormatError(f"{folder / self.file} is not the shard that the manifest describes")

@@ -40,7 +40,7 @@ def _pieces(matrices: Mapping[str, Matrix], block_size: int) -> list[_Piece]:
             if name in lazy:
                 row = np.searchsorted(edges[name], start, "right") - 1
                 first, shape = int(edges[name][row]), (matrix.chunks[0][row], matrix.shape[1])
-                parts.append(list(chunks[name][row]))
+                parts.append(list(itertools.compress(chunks[name][row], matrix.chunks[1])))
             else:
                 first, shape = start, (stop - start, matrix.shape[1])
                 parts.append([ship(matrix[start:stop])])

@@ -9,7 +9,7 @@ from a2lh._base.checks import listing
 from a2lh._base.machine import require_memory
 from a2lh._base.threads import serial_blas
 from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._labels import parse_labels
+from a2lh._labels import indicator, parse_labels
 from a2lh._model.blocks import Items, LocalSource
 from a2lh._model.fitting import Fitted
 from a2lh._model.inputs import by_name, check_matrices, count_rows, has_names, match_columns
@@ -22,10 +22,15 @@ BlockFunction = Callable[[Mapping[str, Matrix], Sparse | None], Array]
 
 def check_query(fitted: Fitted, X: Any, y: Any) -> tuple[dict[str, Matrix], Sparse | None]:
     """Matrices of the fitted modalities, and labels on the fitted classes."""
-    labels = None if y is None else parse_labels(y, len(fitted.classes)).aligned_to(fitted.classes)
+    if X is None and y is None:
+        raise ValueError("there is nothing to encode: give features, labels or both")
+    labels = None if y is None else _learned_labels(fitted, y)
     if labels is not None and (X is None or (has_names(X) and not by_name(X))):
         if len(bare := np.flatnonzero(np.diff(labels.indptr) == 0)):
-            raise ValueError(f"row {bare[0]} has no labels, and there are no features to encode")
+            raise ValueError(
+                f"row {bare[0]} has no labels that a training item had, "
+                "and there are no features to encode"
+            )
         return {}, labels
 
     widths = fitted.encoder.widths
@@ -49,6 +54,16 @@ def check_query(fitted: Fitted, X: Any, y: Any) -> tuple[dict[str, Matrix], Spar
     if labels is not None and labels.shape[0] != count_rows(matrices):
         raise ValueError(f"X has {count_rows(matrices)} rows, but labels has {labels.shape[0]}")
     return matrices, labels
+
+
+def _learned_labels(fitted: Fitted, y: Any) -> Sparse:
+    """A class without training items has no code, so it counts as no label."""
+    labels = parse_labels(y, len(fitted.classes)).aligned_to(fitted.classes)
+    learned = np.count_nonzero(fitted.encoder.labels.weights, axis=0) > 0
+    if learned.all():
+        return labels
+    rows, columns = labels.nonzero()
+    return indicator(rows[learned[columns]], columns[learned[columns]], labels.shape)
 
 
 @serial_blas

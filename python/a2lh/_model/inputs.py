@@ -164,4 +164,9 @@ def _as_dense(name: str, matrix: Any) -> Array:
         return array.astype(np.float64) if array.dtype == object else array
     except (ValueError, TypeError) as error:
         hint = "; pass several modalities as a dict" if isinstance(matrix, list | tuple) else ""
+        if hasattr(matrix, "iloc") and matrix.ndim == 2:
+            odd = [
+                c for c, cells in matrix.items() if cells.dtype.kind not in "biuf" or cells.hasnans
+            ]
+            hint = f"; look at the columns {listing(odd)}"
         raise ValueError(f"modality {name!r} is not a matrix of numbers{hint}: {error}") from None
