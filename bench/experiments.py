@@ -71,6 +71,10 @@ def tables_and_curves(dataset, folder, full_lengths):
             if f"{m} 64" in results
         }
         draw(panel, lines, f"{direction}, 64 bits", "n", "precision at n", log_x=True)
+        panel.get_legend().remove()
+    figure.legend(
+        axes[0].lines, lines, loc="outside lower center", ncols=6, frameon=False, fontsize=8
+    )
     figure.savefig(folder / "top-n.png", dpi=110)
 
 
