@@ -1,11 +1,13 @@
-"""The table of docs/scale.md:  python -m bench.scale [N_ITEMS | paper ...]
+"""The figures of docs/scale.md:  python -m bench.scale [N_ITEMS | paper ...] [--plot FILE]
 
 Each fit runs in a process of its own, on generated data that is mapped from disk. Memory is the
 peak of the process's own pages above what it held before the fit, so Linux only.
 """
 
+import argparse
 import pickle
 import re
+import signal
 import sys
 import tempfile
 import threading
@@ -13,18 +15,32 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.linalg.blas import sgemm, ssyrk
 
 from a2lh import A2LH
 from a2lh._model.passes import PassTask
+from a2lh._reports.plots import draw
 from bench.common import print_table, seconds
 
 NUS_WIDE = 186_577
-# Time as a multiple of the unavoidable BLAS work at NUS-WIDE's size, and memory in GB.
-LIMITS = {NUS_WIDE: (2.5, 1.5), 10 * NUS_WIDE: (27.5, 4)}
+CASES = ("20000", "60000", str(NUS_WIDE), "600000", str(10 * NUS_WIDE), "paper")
+
+
+class Run(NamedTuple):
+    n_items: int
+    seconds: float
+    blas_seconds: float
+    gigabytes: float
+    longest_wait: float  # For a signal, such as Ctrl-C, to reach its Python handler.
+
+    @property
+    def times_blas(self):
+        return self.seconds / self.blas_seconds
 
 
 def generate(n, path):
@@ -72,12 +88,17 @@ def measure(n, paper):
                 samples.append(private_gigabytes())
 
         threading.Thread(target=watch).start()
-        started = time.perf_counter()
+        beats = [time.perf_counter()]
+        signal.signal(signal.SIGALRM, lambda *_: beats.append(time.perf_counter()))
+        signal.setitimer(signal.ITIMER_REAL, 0.05, 0.05)
         try:
             (A2LH.paper(64, random_state=0) if paper else A2LH(random_state=0)).fit(X, y)
         finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
             done.set()
-        return time.perf_counter() - started, baseline, max(samples) - samples[0]
+        beats.append(time.perf_counter())
+    memory = max(samples) - samples[0]
+    return Run(n, beats[-1] - beats[0], n * baseline, memory, np.diff(beats).max())
 
 
 def print_traffic():
@@ -104,28 +125,56 @@ def print_traffic():
     print_table(header, [[str(i), *row] for i, row in enumerate(sizes, start=1)])
 
 
+def misses(runs):
+    """Each limit that a run has passed. Times are compared as multiples of their own BLAS work."""
+    nus, tenfold = str(NUS_WIDE), str(10 * NUS_WIDE)
+    most_time = {nus: 2.5, tenfold: 1.1 * (runs[nus].times_blas if nus in runs else 2.5)}
+    most_memory = {nus: 1.5, tenfold: 4}
+    for case, run in runs.items():
+        if run.times_blas > most_time.get(case, np.inf):
+            yield f"{case}: over {most_time[case]:.2f} times the BLAS work"
+        if run.gigabytes > most_memory.get(case, 24):
+            yield f"{case}: too much memory"
+        if run.longest_wait > 2:
+            yield f"{case}: Ctrl-C can wait for over two seconds"
+
+
+def plot(runs, path):
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    n, fit, blas, memory, _ = zip(*sorted(runs), strict=True)
+    draw(left, {"the fit": (n, fit), "BLAS work": (n, blas)}, "Time", "items", "seconds", True)
+    draw(right, {"the fit": (n, memory)}, "Memory above the input", "items", "GB", True)
+    left.set_yscale("log")
+    right.set_ylim(0, 1.3 * max(memory))
+    figure.savefig(path, dpi=110)
+
+
 def main():
-    rows, missed = [], False
-    for case in sys.argv[1:] or ("20000", "60000", str(NUS_WIDE), str(10 * NUS_WIDE), "paper"):
-        n = NUS_WIDE if case == "paper" else int(case)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--plot", type=Path, metavar="FILE")
+    arguments, runs, rows = parser.parse_args(), {}, []
+    for case in arguments.cases:
+        paper = case == "paper"
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            elapsed, baseline, memory = pool.submit(measure, n, case == "paper").result()
-        name = "A2LH.paper(64)" if case == "paper" else "A2LH()"
-        rows.append(
-            [
-                name,
-                f"{n:,}",
-                f"{elapsed:.0f} s",
-                f"{elapsed / baseline / n:.2f}",
-                f"{memory:.2f} GB",
-            ]
-        )
+            run = runs[case] = pool.submit(
+                measure, NUS_WIDE if paper else int(case), paper
+            ).result()
+        rows.append([
+            "`A2LH.paper(64)`" if paper else "`A2LH()`",
+            f"{run.n_items:,}",
+            f"{run.seconds:.0f} s",
+            f"{run.times_blas:.2f}",
+            f"{run.gigabytes:.2f} GB",
+            f"{run.longest_wait:.1f} s",
+        ])  # fmt: skip
         print(*rows[-1], file=sys.stderr)
-        most_time, most_memory = LIMITS.get(None if case == "paper" else n, (np.inf, 24))
-        missed |= elapsed > most_time * baseline * NUS_WIDE or memory > most_memory
-    print_table(["model", "items", "time", "times the BLAS work", "memory above the input"], rows)
+    print_table(["model", "items", "time", "times the BLAS work", "memory", "Ctrl-C"], rows)
     print_traffic()
-    sys.exit("a limit was passed" if missed else 0)
+    if arguments.plot:
+        plot([run for case, run in runs.items() if case != "paper"], arguments.plot)
+    sys.exit("\n".join(misses(runs)) or 0)
 
 
 if __name__ == "__main__":
