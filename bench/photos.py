@@ -1,7 +1,7 @@
 """The figures of docs/photos.md:  python -m bench.photos [IMAGE_MODEL ...]"""
 
+import contextlib
 import csv
-import shutil
 import sys
 import tempfile
 import time
@@ -17,7 +17,7 @@ from a2lh.photos import PhotoCollection
 from bench.common import data_folder, print_table
 
 TEXT_MODELS = ("tfidf", "sentence-transformers/all-MiniLM-L6-v2")
-# Each query, with the label that a hit must carry.
+# Each query, with the label that a hit must carry. The defaults were chosen with these in view.
 QUERIES = {
     "dog puppy": "dog", "dog": "dog", "cat": "animals", "bird": "bird", "car": "car",
     "flower": "flower", "rose": "flower", "food": "food", "chocolate cake": "food",
@@ -25,6 +25,15 @@ QUERIES = {
     "blue sky": "sky", "beach ocean": "sea", "lake": "lake", "river": "river", "water": "water",
     "forest": "tree", "portrait": "portrait", "woman": "female", "man": "male", "baby": "baby",
     "people": "people", "building": "structures", "train": "transport",
+}  # fmt: skip
+# These played no part in any choice. Keep it so.
+FRESH_QUERIES = {
+    "kitten": "animals", "horse": "animals", "seagull": "bird", "old car": "car",
+    "tulip": "flower", "pink blossom": "flower", "breakfast": "food", "fruit": "food",
+    "sunrise": "sunset", "moon": "night", "storm clouds": "clouds", "waves": "sea",
+    "reflection": "water", "autumn trees": "tree", "leaf": "plant_life", "girl": "female",
+    "boy": "male", "smile": "people", "bridge": "structures", "church": "structures",
+    "airplane": "transport", "bicycle": "transport", "kitchen": "indoor", "face": "portrait",
 }  # fmt: skip
 
 
@@ -36,11 +45,23 @@ def write_table(path, rows):
     return path
 
 
-def precisions(collection, truth):
-    return {
-        query: sum(label in truth[hit.image.name] for hit in collection.search(query)) / 10
-        for query, label in QUERIES.items()
-    }
+def precisions(collection, truth, queries):
+    """A query that is refused, because none of its words is known, scores 0."""
+    scores = dict.fromkeys(queries, 0.0)
+    for query, label in queries.items():
+        with contextlib.suppress(ValueError):
+            hits = collection.search(query)
+            scores[query] = np.mean([label in truth[hit.image.name] for hit in hits])
+    return scores
+
+
+def precision_by_example(collection, truth, photos):
+    """The share of the first ten hits that have a label in common with the query."""
+    return np.mean([
+        bool(truth[hit.image.name] & truth[photo.name])
+        for photo in photos
+        for hit in collection.search(image=photo)
+    ])  # fmt: skip
 
 
 def extraction_speed(image_model, paths, work):
@@ -54,15 +75,13 @@ def extraction_speed(image_model, paths, work):
             for _ in range(len(paths) // BATCH):
                 backbone._model(pixel_values=batch)
         bare.append(time.perf_counter() - started)
-        extractor = Extractor(backbone, work / f"speed{turn}")
-        extractor.extract(paths, lambda _: None)
+        Extractor(backbone, work / f"speed{turn}").extract(paths, lambda _: None)
         whole.append(time.perf_counter() - started - bare[-1])
-        extractor.clear()
     return len(paths) / min(bare), len(paths) / min(whole)
 
 
 def measure(image_model, root, rows):
-    truth = {Path(row["image"]).name: row["labels"].split("|") for row in rows}
+    truth = {Path(row["image"]).name: {*row["labels"].split("|")} for row in rows}
     bare, whole = extraction_speed(image_model, [root / row["image"] for row in rows[:64]], root)
     print(f"{image_model}: {whole:.1f} photos a second, {whole / bare:.0%} of the bare pass\n")
     half = write_table(root / "half.csv", rows[::2])
@@ -70,27 +89,21 @@ def measure(image_model, root, rows):
     table = []
     for text_model in TEXT_MODELS:
         options = {"image_model": image_model, "text_model": text_model, "overwrite": True}
-        full = precisions(PhotoCollection.build(root / "photos.csv", root / "c", **options), truth)
+        cells, weak = [], []
+        collection = PhotoCollection.build(root / "photos.csv", root / "c", **options)
+        for queries in (QUERIES, FRESH_QUERIES):
+            scores = precisions(collection, truth, queries)
+            cells.append(np.mean([*scores.values()]))
+            weak += [f"{query} {score:.1f}" for query, score in scores.items() if score < 0.8]
         collection = PhotoCollection.build(half, root / "c", **options)
-        by_example = (
-            [
-                np.mean([bool({*hit.labels} & {*truth[Path(row["image"]).name]}) for hit in hits])
-                for row in rows[1:400:2]
-                for hits in [collection.search(image=root / row["image"])]
-            ]
-            if text_model == "tfidf"
-            else None
-        )
+        examples = [root / row["image"] for row in rows[1:200:2]]
+        by_example = precision_by_example(collection, truth, examples)
         collection.add(rest)
-        mixed = precisions(collection, truth)
-        table.append([
-            text_model,
-            f"{np.mean([*full.values()]):.3f}",
-            ", ".join(f"{query} {p:.1f}" for query, p in full.items() if p < 0.8) or "none",
-            f"{np.mean([*mixed.values()]):.3f}",
-            f"{np.mean(by_example):.3f}" if by_example else "",
-        ])  # fmt: skip
-    print_table(["text", "all labelled", "below 0.8", "half added bare", "by example"], table)
+        for queries in (QUERIES, FRESH_QUERIES):
+            cells.append(np.mean([*precisions(collection, truth, queries).values()]))
+        table.append([text_model, *(f"{c:.3f}" for c in (*cells, by_example)), ", ".join(weak)])
+    header = ["all labelled", "fresh", "half added bare", "fresh", "by example", "below 0.8"]
+    print_table(["text", *header], table)
 
 
 def main():
@@ -102,8 +115,6 @@ def main():
             rows = list(csv.DictReader(file))
         for image_model in sys.argv[1:] or ("facebook/dinov2-small", "microsoft/resnet-50"):
             measure(image_model, root, rows)
-            for work in root.glob("speed*"):
-                shutil.rmtree(work)
 
 
 if __name__ == "__main__":
