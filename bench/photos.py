@@ -69,7 +69,7 @@ def extraction_speed(image_model, paths, work):
     backbone = Backbone.named(image_model, work)
     torch, bare, whole = backbone._network.torch, [], []
     batch = torch.randn(BATCH, 3, backbone.preprocessing.height, backbone.preprocessing.width)
-    for turn in range(3):
+    for turn in range(5):
         started = time.perf_counter()
         with torch.inference_mode():
             for _ in range(len(paths) // BATCH):

@@ -1,7 +1,9 @@
 """From labelled photos to a model, and from any photos to their entries in a collection."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
@@ -14,6 +16,12 @@ from a2lh._photos.text import TextEncoder, new_text_encoder, words_of
 _LOOK_SIZE = 64
 
 
+class _Example(NamedTuple):
+    photo: int
+    text: str
+    labels: list[str]
+
+
 def learn(
     photos: Sequence[Photo],
     features: Array,
@@ -22,23 +30,40 @@ def learn(
     n_bits: int,
     random_state: int | None,
 ) -> tuple[A2LH, TextEncoder]:
-    """Each photo is learned from twice: with its caption, and with its labels' names as one.
+    """Learn from each photo with its labels' names as its text, and again with its caption.
 
     So the names are good queries, and captions are optional. The refinement is left out: it ranks
     by sharing any label, and would answer "dog" with any animal.
     """
     spelling = {label.casefold(): label for photo in photos[::-1] for label in photo.labels}
     labels = [[spelling[label.casefold()] for label in photo.labels] for photo in photos]
-    captioned = [i for i, photo in enumerate(photos) if words_of(photo.text)]
-    texts = [" ".join(photo.labels) for photo in photos] + [photos[i].text for i in captioned]
-    rows = [*range(len(photos)), *captioned]
-    encoder = new_text_encoder(text_model, texts, folder)
+    examples = [_Example(i, " ".join(photo.labels), labels[i]) for i, photo in enumerate(photos)]
+    examples += [_Example(i, p.text, labels[i]) for i, p in enumerate(photos) if words_of(p.text)]
+    encoder = new_text_encoder(text_model, [example.text for example in examples], folder)
+    examples += _labels_alone(labels)
 
     # A repeated photo would be no test of a setting, so those of the images are chosen first.
     model = A2LH(n_bits, refine=False, random_state=random_state).fit({"image": features}, labels)
     model.set_params(scaling=model.scaling_, kernel_width=model.kernel_width_, ridge=model.ridge_)
-    X = {"image": features[rows], "text": encoder.features(texts)}
-    return model.fit(X, [labels[row] for row in rows]), encoder
+    rows, texts, y = map(list, zip(*examples, strict=True))
+    return model.fit({"image": features[rows], "text": encoder.features(texts)}, y), encoder
+
+
+def _labels_alone(labels: Sequence[list[str]]) -> list[_Example]:
+    """Equally many examples of each label by itself, about as many in all as there are photos.
+
+    A label gets bits as it is frequent, so without these a rare one may change no bit of a code.
+    """
+    photos_of = defaultdict(list)
+    for number, names in enumerate(labels):
+        for name in names:
+            photos_of[name].append(number)
+    each = max(len(labels) // len(photos_of), 1)
+    return [
+        _Example(numbers[turn * len(numbers) // each], name, [name])
+        for name, numbers in photos_of.items()
+        for turn in range(each)
+    ]
 
 
 def look_directions(features: Array) -> tuple[Array, Array]:
