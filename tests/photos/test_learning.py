@@ -10,6 +10,14 @@ from a2lh._photos.learning import encode_photos, learn
 from a2lh._photos.listing import Photo
 
 
+def nearest(photos, has, queries, seed, folder):
+    features = np.random.default_rng(seed).normal(has, 0.3).astype(np.float32)
+    model, encoder = learn(photos, features, "tfidf", folder, 64, seed)
+    index = HammingIndex(64)
+    index.add(encode_photos(model, encoder, photos, features))
+    return index.search(model.encode({"text": encoder.features(queries)}), 5)[1]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rare_label_that_never_comes_alone_is_found_by_its_name(seed, tmp_path):
     rng = np.random.default_rng(seed)
@@ -19,10 +27,19 @@ def test_a_rare_label_that_never_comes_alone_is_found_by_its_name(seed, tmp_path
     has[:100, :3] = True
     has[~has.any(axis=1), 0] = True
     photos = [Photo(Path(f"{i}.jpg"), "", tuple(names[row].tolist())) for i, row in enumerate(has)]
-    features = (has + rng.normal(0, 0.3, has.shape)).astype(np.float32)
+    assert has[nearest(photos, has, ["rare"], seed, tmp_path), -1].sum() >= 4
 
-    model, encoder = learn(photos, features, "tfidf", tmp_path, 64, seed)
-    index = HammingIndex(64)
-    index.add(encode_photos(model, encoder, photos, features))
-    _, ids = index.search(model.encode({"text": encoder.features(["rare"])}), 5)
-    assert has[ids[0], -1].sum() >= 4
+
+def test_one_word_of_long_captions_finds_its_label(tmp_path):
+    rng = np.random.default_rng(0)
+    has = rng.random((1000, 12)) < np.r_[[0.6] * 4, [0.1] * 8]
+    has[~has.any(axis=1), 0] = True
+    photos = []
+    for i, labels in enumerate(map(np.flatnonzero, has)):
+        words = [f"l{label}w{rng.integers(10)}" for label in labels]
+        words += [f"any{word}" for word in rng.choice(500, 8)]
+        photos.append(Photo(Path(f"{i}.jpg"), " ".join(words), tuple(f"l{n}" for n in labels)))
+
+    asked = np.repeat(np.arange(4, 12), 10)
+    queries = [f"l{label}w{i % 10}" for i, label in enumerate(asked)]
+    assert has[nearest(photos, has, queries, 0, tmp_path), asked[:, None]].mean() > 0.9

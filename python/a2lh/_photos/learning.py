@@ -1,7 +1,7 @@
 """From labelled photos to a model, and from any photos to their entries in a collection."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,16 +37,26 @@ def learn(
     """
     spelling = {label.casefold(): label for photo in photos[::-1] for label in photo.labels}
     labels = [[spelling[label.casefold()] for label in photo.labels] for photo in photos]
-    examples = [_Example(i, " ".join(photo.labels), labels[i]) for i, photo in enumerate(photos)]
-    examples += [_Example(i, p.text, labels[i]) for i, p in enumerate(photos) if words_of(p.text)]
-    encoder = new_text_encoder(text_model, [example.text for example in examples], folder)
-    examples += _labels_alone(labels)
+    named = [_Example(i, " ".join(photo.labels), labels[i]) for i, photo in enumerate(photos)]
+    captioned = [_Example(i, p.text, labels[i]) for i, p in enumerate(photos) if words_of(p.text)]
+    encoder = new_text_encoder(text_model, [e.text for e in named + captioned], folder)
+    model = A2LH(n_bits, refine=False, random_state=random_state)
 
-    # A repeated photo would be no test of a setting, so those of the images are chosen first.
-    model = A2LH(n_bits, refine=False, random_state=random_state).fit({"image": features}, labels)
+    def fit(examples: Iterable[_Example]) -> A2LH:
+        rows, texts, y = map(list, zip(*examples, strict=True))
+        return model.fit({"image": features[rows], "text": encoder.features(texts)}, y)
+
+    # A repeated photo would be no test of a setting, so they are chosen on one example of each.
+    fit({example.photo: example for example in named + captioned}.values())
     model.set_params(scaling=model.scaling_, kernel_width=model.kernel_width_, ridge=model.ridge_)
-    rows, texts, y = map(list, zip(*examples, strict=True))
-    return model.fit({"image": features[rows], "text": encoder.features(texts)}, y), encoder
+    return fit(named + captioned + _labels_alone(labels) + _words_alone(captioned)), encoder
+
+
+def _words_alone(captioned: Sequence[_Example]) -> list[_Example]:
+    """About one word for each caption, spread evenly: queries are much shorter than captions."""
+    uses = sorted((word, i) for i, e in enumerate(captioned) for word in words_of(e.text))
+    step = max(len(uses) // max(len(captioned), 1), 1)
+    return [captioned[i]._replace(text=word) for word, i in uses[::step]]
 
 
 def _labels_alone(labels: Sequence[list[str]]) -> list[_Example]:
