@@ -76,7 +76,7 @@ def test_a_build_resumes_and_lists_what_it_skipped(built):
     collection, counts = built
     assert (len(collection), sum(counts)) == (36, 35 - 16)
     assert [path.name for path, _ in collection.skipped][:2] == ["cut.jpg", "missing.jpg"]
-    assert "already" in collection.skipped[2][1]
+    assert "listed twice" in collection.skipped[2][1]
     assert [path.name for path in collection.folder.iterdir()] == ["collection.a2lh"]
 
 
