@@ -14,6 +14,7 @@ from a2lh._photos.listing import Photo
 from a2lh._photos.text import TextEncoder, new_text_encoder, words_of
 
 _LOOK_SIZE = 64
+_ANCHORS = 5000  # With TF-IDF, a word has no effect unless some anchor holds it.
 
 
 class _Example(NamedTuple):
@@ -40,7 +41,7 @@ def learn(
     named = [_Example(i, " ".join(photo.labels), labels[i]) for i, photo in enumerate(photos)]
     captioned = [_Example(i, p.text, labels[i]) for i, p in enumerate(photos) if words_of(p.text)]
     encoder = new_text_encoder(text_model, [e.text for e in named + captioned], folder)
-    model = A2LH(n_bits, refine=False, random_state=random_state)
+    model = A2LH(n_bits, n_anchors=_ANCHORS, refine=False, random_state=random_state)
 
     def fit(examples: Iterable[_Example]) -> A2LH:
         rows, texts, y = map(list, zip(*examples, strict=True))
