@@ -251,3 +251,12 @@ def test_table_flags_reach_files_of_codes(a2lh):
     Path("codes.csv").write_text("0,1,2\n3,1,1\n0,0,4\n")
     assert "--no-header" in a2lh("index codes.csv --form bytes -o i", fails=True)
     assert a2lh("index codes.csv --form bytes -o i --no-header --json")["items"] == 3
+
+
+def test_a_table_of_codes_may_have_sorted_columns_and_float_ids(a2lh):
+    codes = random_codes(5, 12)
+    table = pd.DataFrame(unpack_bits(codes, 12)).add_prefix("bit_").assign(id=[9.0, 7, 5, 30, 1])
+    table[sorted(table)].to_csv("codes.csv", index=False)
+    a2lh("index codes.csv -o index.a2lh")
+    distances, ids = HammingIndex.load("index.a2lh").search(codes, 1)
+    assert (distances.ravel().tolist(), ids.ravel().tolist()) == ([0] * 5, [9, 7, 5, 30, 1])

@@ -1,5 +1,6 @@
 """Codes from files, ours or another tool's."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +46,7 @@ def read_codes(
             raise unclear("say which variable holds the codes, as FILE:VARIABLE", variables)
         [variable] = usable
         matrix = variable.value.toarray() if sparse.issparse(variable.value) else variable.value
+        matrix = _in_numbered_order(matrix, variable.columns or [])
         form = form or _guess_form(matrix)
         if matrix.ndim == 1:
             matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
@@ -70,6 +72,14 @@ def read_codes(
         if n_bits not in (None, matrix.shape[1], 64 * words_for(matrix.shape[1])):
             raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
         return CodeFile(pack_bits(matrix), matrix.shape[1], ids)
+
+
+def _in_numbered_order(matrix: Array, titles: list[str]) -> Array:
+    """Columns that were sorted as text, such as bit_1, bit_10, bit_2, go back to their places."""
+    parts = [found.groups() for title in titles if (found := re.fullmatch(r"(\D*)(\d+)", title))]
+    if len(parts) < len(titles) or len({prefix for prefix, _ in parts}) != 1:
+        return matrix
+    return matrix[:, np.argsort([int(number) for _, number in parts], kind="stable")]
 
 
 def _guess_form(matrix: Array) -> str:

@@ -142,8 +142,11 @@ def _ids(table: Table, column: int) -> Array:
     texts = table.texts(column)
     if "" in texts:
         raise ValueError(f"{table.where(texts.index(''), column)} has no id")
-    plain = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in texts)
-    return np.array(texts).astype(np.int64) if plain else np.array(texts)
+    for ending in ("", ".0"):  # pandas writes whole numbers so, once a column has held a NaN.
+        plain = re.compile(r"(0|-?[1-9]\d{0,17})" + re.escape(ending))
+        if all(map(plain.fullmatch, texts)):
+            return np.array([int(text.removesuffix(ending)) for text in texts], np.int64)
+    return np.array(texts)
 
 
 def _label_values(table: Table, column: int) -> Array:
