@@ -78,10 +78,13 @@ class Released {
   PyThreadState* state_;
 };
 
-// A class whose objects point into arrays. Pickle's oldest protocols would abort on it.
+// A class whose objects point into arrays, and which only our own functions make. With pybind11's
+// `__new__`, a method could run on raw memory, and pickle's oldest protocols would abort.
 template <class T>
-py::class_<T> unpicklable_class(py::module_& module, const char* name) {
-  return py::class_<T>(module, name).def("__reduce__", [](py::handle) {
+py::class_<T> sealed_class(py::module_& module, const char* name) {
+  const py::custom_type_setup no_new(
+      [](PyHeapTypeObject* type) { type->ht_type.tp_flags |= Py_TPFLAGS_DISALLOW_INSTANTIATION; });
+  return py::class_<T>(module, name, py::is_final(), no_new).def("__reduce__", [](py::handle) {
     throw py::type_error("a kernel's state cannot be pickled");
   });
 }

@@ -1,6 +1,7 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <memory>
 #include <optional>
 #include <utility>
 #include <vector>
@@ -166,12 +167,17 @@ Array<std::int32_t> distance_matrix(const Array<Word>& a, const Array<Word>& b, 
 void register_hamming(py::module_& module) {
   module.attr("BLOCK_ITEMS") = kBlockItems;
   module.attr("MAX_BITS") = hamming::kMaxBits;
-  unpicklable_class<hamming::Repeats>(module, "Repeats")
+  sealed_class<hamming::Repeats>(module, "Repeats")
       .def_property_readonly("depth", [](const hamming::Repeats& self) { return self.depth(); })
       .def_property_readonly("nbytes", [](const hamming::Repeats& self) { return self.n_bytes(); })
       .def("search", search_repeats);
-  unpicklable_class<Database>(module, "Database")
-      .def(py::init<std::vector<Array<Word>>, Size, Size, std::optional<Array<Word>>>())
+  sealed_class<Database>(module, "Database")
+      .def_static("of",
+                  [](std::vector<Array<Word>> chunks, Size n_items, Size n_bits,
+                     std::optional<Array<Word>> eligible) {
+                    return std::make_unique<Database>(std::move(chunks), n_items, n_bits,
+                                                      std::move(eligible));
+                  })
       .def("search", search)
       .def("count_in_range", count_in_range)
       .def("collect_in_range", collect_in_range)

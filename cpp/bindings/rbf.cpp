@@ -1,3 +1,4 @@
+#include <memory>
 #include <optional>
 #include <utility>
 
@@ -99,8 +100,11 @@ class Rbf {
 
 void register_rbf(py::module_& module) {
   // With named arguments, pybind11 refuses None for self.
-  unpicklable_class<Rbf>(module, "Rbf")
-      .def(py::init<py::handle, Array<float>, Array<float>, float>())
+  sealed_class<Rbf>(module, "Rbf")
+      .def_static("of",
+                  [](py::handle anchors, Array<float> norms, Array<float> mean, float gamma) {
+                    return std::make_unique<Rbf>(anchors, std::move(norms), std::move(mean), gamma);
+                  })
       .def("features", &Rbf::features, py::arg("rows"))
       .def("project", &Rbf::project, py::arg("rows"), py::arg("weights"), py::arg("bias"))
       .def("encode", &Rbf::encode, py::arg("rows"), py::arg("weights"), py::arg("bias"));

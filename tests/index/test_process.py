@@ -112,13 +112,14 @@ def test_the_kernels_objects_refuse_none_and_pickle():
 import pickle, numpy as np
 from a2lh import _core
 one = np.ones((1, 1), np.float32)
+rbf, database = _core.Rbf.of(one, one[0], one[0], 1.0), _core.Database.of([], 0, 8, None)
 for call in (
     lambda: _core.Rbf.features(None, one),
     lambda: _core.Rbf.project(None, one, one, one[0]),
     lambda: _core.Rbf.encode(None, one, one, one[0]),
     lambda: _core.Repeats.depth.fget(None),
-    lambda: pickle.dumps(_core.Rbf(one, one[0], one[0], 1.0), 0),
-    lambda: pickle.dumps(_core.Database([], 0, 8, None), 0),
+    lambda: pickle.dumps(rbf, 0),
+    lambda: pickle.dumps(database, 0),
 ):
     try:
         call()
@@ -126,6 +127,15 @@ for call in (
         print("refused")
 """
     assert run_python(code).split() == ["refused"] * 6
+
+
+@pytest.mark.parametrize("kind", [_core.Database, _core.Repeats, _core.Rbf])
+def test_the_kernels_objects_cannot_be_made_empty(kind):
+    for base in kind.__mro__:
+        with pytest.raises(TypeError):
+            base.__new__(kind)
+    with pytest.raises(TypeError):
+        type("Child", (kind,), {})
 
 
 def test_a_search_lets_other_threads_run():

@@ -52,7 +52,7 @@ class Snapshot:
             count = _count_bits(mask)
         words = None if mask is None else mask.view(np.uint64)
         planes = self.planes
-        return _core.Database(planes.chunks, planes.n_items, planes.n_bits, words), count
+        return _core.Database.of(planes.chunks, planes.n_items, planes.n_bits, words), count
 
     def find(self, ids: Ids) -> Ids:
         """The position of each id, or -1 where it is not in the index."""

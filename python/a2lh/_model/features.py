@@ -48,7 +48,7 @@ class FeatureMap:
         if self.anchors is None:
             return None
         stored = self.anchors.T.tocsr() if self.scaling.is_sparse else self.anchors
-        return _core.Rbf(stored, squared_lengths(self.anchors), self.mean, self.gamma)
+        return _core.Rbf.of(stored, squared_lengths(self.anchors), self.mean, self.gamma)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
