@@ -7,6 +7,13 @@ import numpy as np
 
 from a2lh import HammingIndex, pack_bits
 
+# Dask opens its status servers on every interface unless each is given an address.
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+
 
 def make_items(n, n_classes=6, seed=0):
     """Multi-label items, with dense features and sparse tags that both follow the labels."""

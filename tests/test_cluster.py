@@ -6,6 +6,7 @@ import time
 
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from scipy import sparse
@@ -14,7 +15,7 @@ from a2lh import A2LH, FormatError, HammingIndex, UnknownIdError
 from a2lh._base import scheduling
 from a2lh._model import blocks, dask_blocks
 from a2lh.cluster import ShardedIndex
-from tests.samples import assert_same, make_items, random_codes, rows
+from tests.samples import LOOPBACK, assert_same, make_items, random_codes, rows
 
 X, Y = make_items(4000)
 TRAIN, NEW = slice(2500), slice(2500, None)
@@ -23,7 +24,7 @@ OPTIONS = {"n_anchors": 150, "random_state": 0}
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, **LOOPBACK}
     with LocalCluster(n_workers=2, processes=True, silence_logs=50, **options) as started:
         yield started
 
@@ -56,6 +57,12 @@ def kill_a_worker(client):
     os.kill(pid, signal.SIGKILL)
     while address in client.nthreads():
         time.sleep(0.05)
+
+
+def test_the_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = [c for p in processes for c in p.net_connections()]
+    assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
 def test_a_fit_on_workers_matches_the_local_one(client, local, monkeypatch):
@@ -165,7 +172,7 @@ def test_shards_that_cannot_be_rebuilt_give_an_error(client):
 def test_a_cluster_without_workers_gives_an_error(monkeypatch):
     monkeypatch.setattr(scheduling, "PATIENCE", 0.5)
     with (
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty,
+        LocalCluster(n_workers=0, **LOOPBACK) as empty,
         Client(empty) as client,
         pytest.raises(RuntimeError, match="no workers"),
     ):
