@@ -41,11 +41,11 @@ add_library(kernels STATIC
   cpp/hamming/scanner.cpp
   cpp/hamming/search.cpp
   cpp/metrics/ranking.cpp
-  cpp/metrics/smooth_precision.cpp
+  cpp/training/smooth_precision.cpp
   cpp/rbf/features.cpp
   cpp/rbf/gaussian_baseline.cpp
   cpp/rbf/seating.cpp
-  cpp/similarity/similarity.cpp)
+  cpp/training/similarity.cpp)
 target_include_directories(kernels PUBLIC cpp)
 find_package(Threads REQUIRED)
 target_link_libraries(kernels PUBLIC Threads::Threads)
@@ -80,7 +80,7 @@ if(SKBUILD)
     cpp/bindings/module.cpp
     cpp/bindings/rbf.cpp
     cpp/bindings/simd.cpp
-    cpp/bindings/similarity.cpp)
+    cpp/bindings/training.cpp)
   target_link_libraries(_core PRIVATE kernels)
   install(TARGETS _core DESTINATION a2lh)
 else()

@@ -87,6 +87,15 @@ def weighted_gain(dataset, model):
     return [str(model.n_bits), *cells]
 
 
+def missed_targets(evaluation):
+    for (name, protocol), targets in TARGETS.items():
+        for n_bits, both in zip(LENGTHS, targets, strict=True):
+            results = results_of(evaluation, f"{name} {n_bits}", protocol)
+            for r, target in zip(results, both, strict=True):
+                if r.mean < target:
+                    yield f"{r.model}, {protocol}, {r.query}: {r.mean:.4f} is below {target}"
+
+
 def on_mirflickr(deep=False):
     dataset = mirflickr(deep)
     evaluation = evaluate(dataset, default_and_plain(), protocols=PROTOCOLS, n_train=10_000)
@@ -102,22 +111,10 @@ def on_mirflickr(deep=False):
         rows += [] if deep else peer_rows(protocol)
     print_table(["protocol", "method", *(f"{n} bits" for n in LENGTHS)], rows)
     if deep:
-        return
-    for (name, protocol), targets in TARGETS.items():
-        for n_bits, both in zip(LENGTHS, targets, strict=True):
-            for result, target in zip(
-                results_of(evaluation, f"{name} {n_bits}", protocol), both, strict=True
-            ):
-                if result.mean < target:
-                    print(
-                        f"below {target}:",
-                        result.model,
-                        protocol,
-                        result.query,
-                        f"{result.mean:.4f}",
-                    )
+        return []
     gains = [weighted_gain(dataset, evaluation.models[f"default {n}"]) for n in (16, 64)]
     print_table(["bits", "image → text, weighted", "text → image, weighted"], gains)
+    return [*missed_targets(evaluation)]
 
 
 def on_small_sets():
@@ -147,5 +144,5 @@ def on_small_sets():
 
 if __name__ == "__main__":
     parts = {"mirflickr": on_mirflickr, "deep": lambda: on_mirflickr(True), "small": on_small_sets}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    misses = [miss for part in sys.argv[1:] or parts for miss in parts[part]() or ()]
+    sys.exit("\n".join(misses) or 0)

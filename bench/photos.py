@@ -11,8 +11,8 @@ from unittest import mock
 
 import numpy as np
 
-from a2lh._photos.backbone import Backbone
-from a2lh._photos.extraction import BATCH, Extractor
+from a2lh._extractors.backbone import Backbone
+from a2lh._extractors.extraction import BATCH, Extractor
 from a2lh.photos import PhotoCollection
 from bench.common import data_folder, print_table
 

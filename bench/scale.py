@@ -23,8 +23,9 @@ from scipy import sparse
 from scipy.linalg.blas import sgemm, ssyrk
 
 from a2lh import A2LH
-from a2lh._model.passes import PassTask
-from a2lh._reports.plots import draw
+from a2lh._data.blocks import add_up
+from a2lh._evaluation.plots import draw
+from a2lh._training.codes.passes import PassTask
 from bench.common import print_table, seconds
 
 NUS_WIDE = 186_577
@@ -107,7 +108,7 @@ def print_traffic():
 
     def weighed(task, block, items):
         result = call(task, block, items)
-        sums = sum(8 * value.size for value in result.sums.values())
+        sums = len(pickle.dumps(add_up([result]).sums))
         per_item = [len(pickle.dumps(part)) / len(items) for part in (items, result.parts)]
         sizes.append(
             [

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.metrics.pairwise import rbf_kernel
 
 from a2lh import A2LH, pack_bits
-from a2lh._solver import solver
+from a2lh._training.codes import solver
 from a2lh.metrics import mean_average_precision
 from bench.common import mirflickr, rows_of
 from bench.plain_numpy import PlainIteration
@@ -25,14 +25,14 @@ def model(train):
 
 
 def with_scikit_learn(model, name, rows):
-    function = model._fitted.encoder.functions[name]
+    function = model._fitted.functions.modalities[name]
     kernel, weights = function.feature_map, function.alone.weights
     return lambda: rbf_kernel(rows, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
 
 
 def test_encode_dense(race, model):
     rows = mirflickr().features["image"][:20_000].astype(np.float32)
-    anchors = model._fitted.encoder.functions["image"].feature_map.anchors
+    anchors = model._fitted.functions.modalities["image"].feature_map.anchors
     peers = {
         "scikit-learn": (with_scikit_learn(model, "image", rows), 2),
         "the bare GEMM": (lambda: rows @ anchors.T, 1 / 1.25),
@@ -67,7 +67,7 @@ def test_mean_average_precision(race):
 def numpy_seconds(model, train):
     """One full-size iteration in plain NumPy."""
     maps = {
-        name: function.feature_map for name, function in model._fitted.encoder.functions.items()
+        name: function.feature_map for name, function in model._fitted.functions.modalities.items()
     }
     iterate = PlainIteration([maps[name].features(x).T for name, x in train[0].items()], train[1].T)
     started = time.perf_counter()

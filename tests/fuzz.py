@@ -1,7 +1,8 @@
 """Fuzzes the loaders of our own formats:  python -m tests.fuzz KIND SECONDS [SEED]
 
 Checksums stop blind changes at the door, so most mutants get theirs mended and reach the code
-behind it. A mutant must raise ValueError, or load and then serve its calls.
+behind it. A mutant must be refused with a FormatError, or load and then serve its calls.
+Only a collection may be refused later, since it reads a record when the record is needed.
 """
 
 import contextlib
@@ -18,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from a2lh import A2LH, HammingIndex
+from a2lh import A2LH, FormatError, HammingIndex, pack_bits
 from a2lh.cluster import ShardedIndex
 from a2lh.photos import PhotoCollection
 from tests.fixtures import make
@@ -85,23 +86,29 @@ def mutate(data, rng):
     return put_together(header, bodies)
 
 
-def use(kind, path, rng):
+def load(kind, path, rng):
     if kind == "index":
-        index = HammingIndex.load(path, mmap=rng.random() < 0.5)
-        index.range_search(make.CODES, 4, allow=index.ids[::2])
-        index.add(make.CODES)
-        index.remove(index.ids[::3])
-        assert index.search(make.CODES, 10**6)[1].shape == (30, len(index))
-    elif kind == "model":
-        model = A2LH.load(path)
-        assert model.encode(make.X).shape == (40, -(-model.n_bits // 64))
-        make.model_answers(model)
-    elif kind == "sharded":
-        index = ShardedIndex.load(path.parent, mmap=rng.random() < 0.5)
-        index.add(make.CODES)
-        assert index.search(make.CODES, 10**6)[1].shape == (30, len(index))
+        return HammingIndex.load(path, mmap=rng.random() < 0.5)
+    if kind == "sharded":
+        return ShardedIndex.load(path.parent, mmap=rng.random() < 0.5)
+    return A2LH.load(path) if kind == "model" else PhotoCollection.load(path.parent)
+
+
+def use(kind, opened):
+    """Calls that suit whatever the mutant has become, so that none may be refused."""
+    if kind == "model":
+        X = {name: make.wave(3, width) for name, width in opened.encoder_.modalities.items()}
+        for given in (X, *({name: x} for name, x in X.items())):
+            assert opened.encode(given).shape == (3, -(-opened.n_bits // 64))
+    elif kind == "collection":
+        words = " ".join(opened._stored.text_spec["words"])
+        assert len(opened.search(words, k=100)) == len(opened)
     else:
-        make.collection_answers(PhotoCollection.load(path.parent))
+        codes = pack_bits(make.wave(30, opened.n_bits))
+        opened.add(codes, 10**9 + np.arange(30))
+        opened.remove(10**9 + np.arange(9))
+        assert opened.search(codes, 10**6)[1].shape == (30, len(opened))
+        assert opened.range_search(codes, 0, allow=[10**9 + 9])[2].size > 0
 
 
 def fuzz(kind, seed, go_on):
@@ -119,12 +126,15 @@ def fuzz(kind, seed, go_on):
         while go_on(sum(counts)):
             path.unlink(missing_ok=True)
             path.write_bytes(mutant := mutate(rng.choice(originals), rng))
+            opened = None
             try:
-                use(kind, path, rng)
+                opened = load(kind, path, rng)
+                use(kind, opened)
                 counts[1] += 1
-            except ValueError:
-                counts[0] += 1
             except Exception as error:
+                if isinstance(error, FormatError) and (opened is None or kind == "collection"):
+                    counts[0] += 1
+                    continue
                 error.add_note(f"mutant {sum(counts)} of seed {seed}: {mutant[:3000]!r}")
                 raise
     return counts

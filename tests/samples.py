@@ -9,6 +9,7 @@ from a2lh import HammingIndex, pack_bits
 
 # Dask opens its status servers on every interface unless each is given an address.
 LOOPBACK = {
+    "protocol": "tcp://",
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
@@ -43,6 +44,12 @@ def nearest(queries, codes, k):
     matrix = distances(queries, codes)
     order = np.argsort(matrix, axis=1, kind="stable")[:, :k]
     return np.take_along_axis(matrix, order, 1), order
+
+
+def within(queries, codes, radius):
+    gaps, order = nearest(queries, codes, len(codes))
+    near = gaps <= radius
+    return np.r_[0, near.sum(axis=1).cumsum()], gaps[near], order[near]
 
 
 def index_of(codes, n_bits, ids=None):

@@ -2,14 +2,18 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import a2lh.metrics
 from a2lh._cli.parser import build_parser
 from tests.examples import blocks, run_examples
+from tests.test_interface import MODULES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,9 +46,22 @@ def test_the_walk_through_the_command_line(a2lh, data):
         assert a2lh("", *shlex.split(line, comments=True)[1:])
 
 
-@pytest.mark.parametrize(
-    "name", ["_codes", "_index.index", "_model.estimator", "_model.inputs", "metrics"]
-)
-def test_docstring_examples(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"a2lh.{name}"))
+def docstrings():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value = getattr(module, name)
+            members = vars(value) if inspect.isclass(value) else {}
+            named = {f"{name}.{m}": getattr(value, m) for m in members if not m.startswith("_")}
+            for title, member in {name: value, **named}.items():
+                if ">>>" in (getattr(member, "__doc__", None) or ""):
+                    yield pytest.param(member.__doc__, id=title)
+
+
+@pytest.mark.parametrize("text", [*docstrings()])
+def test_docstring_examples(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"np": np} | {name: getattr(a2lh, name) for name in a2lh.__all__}
+    names |= {name: getattr(a2lh.metrics, name) for name in a2lh.metrics.__all__}
+    example = doctest.DocTestParser().get_doctest(text, names, "docstring", None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > failed == 0

@@ -12,6 +12,7 @@ from pathlib import Path
 from a2lh._cli.parser import build_parser
 
 MODULES = ("a2lh", "a2lh.metrics", "a2lh.evaluation", "a2lh.cluster", "a2lh.photos")
+MADE_BY_US = ("Encoder", "PhotoCollection")  # Their constructors are private.
 OPERATORS = ("__init__", "__len__", "__iter__", "__contains__", "__getitem__")
 
 
@@ -29,7 +30,7 @@ def members(name, kind):
     if dataclasses.is_dataclass(kind):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(kind))
     for attribute, value in vars(kind).items():
-        private_constructor = attribute == "__init__" and kind.__name__ == "PhotoCollection"
+        private_constructor = attribute == "__init__" and kind.__name__ in MADE_BY_US
         if (attribute.startswith("_") and attribute not in OPERATORS) or private_constructor:
             continue
         if isinstance(value, property):
@@ -69,7 +70,7 @@ def test_the_public_interface_is_pinned():
 
 def test_the_fitted_attributes_are_pinned(model):
     names = "classes codes kernel_width modalities modality_weights n_features_in n_iter objective"
-    expected = {f"{name}_" for name in f"{names} refined ridge scaling".split()}
+    expected = {f"{name}_" for name in f"{names} encoder refined ridge scaling".split()}
     assert {name for name in vars(model) if name.endswith("_")} == expected
 
 

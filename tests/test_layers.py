@@ -1,35 +1,95 @@
-"""Imports point one way: down the table of docs/contributing.md, and never in a circle."""
+"""A layer imports only lower layers, and no folder reaches into another's private names."""
 
 import ast
-import graphlib
-import itertools
-import re
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
-PACKAGE = ROOT / "python" / "a2lh"
+import pytest
+
+from tests.samples import run_python
+
+PACKAGE = Path(__file__).parents[1] / "python" / "a2lh"
+LAYERS = [
+    ["_core"],
+    ["_base"],
+    ["_data"],
+    ["_encoder", "_index", "_metrics"],
+    ["_training", "_extractors", "_datasets"],
+    ["_collection"],
+    ["_evaluation", "_photos"],
+    ["_cli"],
+    ["__init__", "__main__", "metrics", "evaluation", "cluster", "photos", "collection"],
+]
+LAYER_OF = {part: layer for layer, parts in enumerate(LAYERS) for part in parts}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "a2lh":
-            yield from node.module.split(".")[1:2] or (alias.name for alias in node.names)
-
-
-def test_imports_point_one_way():
-    page = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8")
-    table = itertools.takewhile(bool, page.partition("| In `python/a2lh`")[2].splitlines())
-    depth = {
-        name: row
-        for row, line in enumerate(table)
-        for name in re.findall(r"`(\w+)`", line.split("|")[1])
-    }
-    graph = {}
-    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("__*__.py")):
+def sources():
+    for path in PACKAGE.rglob("*.py"):
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for used in set(imported_parts(path)) - {part}:
-            # A name that is no part comes from the package's top, which only commands may use.
-            assert depth.get(used, depth["_cli"]) >= depth[part], f"{path} imports {used}"
-            graph.setdefault(part, set()).add(used)
-    assert "_solver" in graph["_model"]
-    graphlib.TopologicalSorter(graph).prepare()
+        yield path, part, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def imported_parts(tree):
+    for node in ast.walk(tree):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would hide from this test"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for package, part, *_ in (f"{name}.__init__".split(".") for name in names):
+            if package == "a2lh":
+                yield part if part in LAYER_OF else "__init__"
+
+
+@pytest.mark.parametrize(
+    ("line", "part"),
+    [
+        ("import a2lh._cli.main", "_cli"),
+        ("import a2lh", "__init__"),
+        ("from a2lh import A2LH", "__init__"),
+        ("from a2lh import _core", "_core"),
+        ("def f():\n    from a2lh._index.ids import MAX_ID", "_index"),
+    ],
+)
+def test_every_form_of_import_is_seen(line, part):
+    assert [*imported_parts(ast.parse(line))] == [part]
+
+
+def test_imports_point_down():
+    for path, part, tree in sources():
+        for used in set(imported_parts(tree)) - {part}:
+            assert LAYER_OF[used] < LAYER_OF[part], f"{path} imports {used}"
+
+
+def test_private_names_stay_in_their_folder():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__") and name not in LAYER_OF
+
+    defined, used = set(), {}
+    for path, part, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                assert not any(is_private(alias.name) for alias in node.names), path
+            elif isinstance(node, ast.FunctionDef):
+                defined.add((part, node.name))
+            elif isinstance(node, ast.Attribute) and is_private(node.attr):
+                owner = getattr(node.value, "id", None)
+                if owner == "self":
+                    defined.add((part, node.attr))
+                elif owner != "os":
+                    used[part, node.attr] = path
+    assert used
+    assert {key: path for key, path in used.items() if key not in defined} == {}
+
+
+def test_the_serving_layers_load_numpy_only():
+    modules = [
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        for path, part, _ in sources()
+        if LAYER_OF[part] <= 3
+    ]
+    code = f"""
+import sys, numpy
+before = set(sys.modules)
+import {", ".join(modules)}
+print({{name.split(".")[0] for name in set(sys.modules) - before}} - sys.stdlib_module_names)
+"""
+    assert eval(run_python(code)) <= {"a2lh", "numpy"}

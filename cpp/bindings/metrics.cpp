@@ -6,7 +6,6 @@
 #include "bindings/arrays.hpp"
 #include "bindings/topics.hpp"
 #include "metrics/ranking.hpp"
-#include "metrics/smooth_precision.hpp"
 
 namespace a2lh::bindings {
 namespace {
@@ -43,26 +42,8 @@ py::tuple score_ranking(const Array<Word>& queries, const Array<Word>& database,
                         radius_recall.array);
 }
 
-py::tuple smooth_precision(const Array<float>& similarity_array, const Array<bool>& relevant_array,
-                           int n_bins) {
-  const Matrix<const float> similarities = matrix(similarity_array);
-  const Matrix<const bool> relevant = matrix(relevant_array);
-  require(similarities.rows == relevant.rows && similarities.cols == relevant.cols,
-          "the matrices differ in shape");
-  require(n_bins >= 1 && n_bins <= 1024, "n_bins is out of range");
-  const Output<float> gradient(similarities.rows, similarities.cols);
-  double total = 0;
-  run_released(1, [&](Workers&) {
-    total = metrics::smooth_precision(similarities, relevant, n_bins, gradient.view);
-  });
-  return py::make_tuple(total, gradient.array);
-}
-
 }  // namespace
 
-void register_metrics(py::module_& module) {
-  module.def("score_ranking", score_ranking);
-  module.def("smooth_precision", smooth_precision);
-}
+void register_metrics(py::module_& module) { module.def("score_ranking", score_ranking); }
 
 }  // namespace a2lh::bindings

@@ -5,6 +5,6 @@ PYBIND11_MODULE(_core, module) {
   a2lh::bindings::register_simd(module);
   a2lh::bindings::register_hamming(module);
   a2lh::bindings::register_rbf(module);
-  a2lh::bindings::register_similarity(module);
+  a2lh::bindings::register_training(module);
   a2lh::bindings::register_metrics(module);
 }

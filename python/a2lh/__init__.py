@@ -4,21 +4,24 @@ import importlib as _importlib
 import typing as _typing
 
 from a2lh._base import machine as _machine
+from a2lh._base import moved as _moved
 from a2lh._base.errors import FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
 from a2lh._base.version import __version__ as __version__
-from a2lh._codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
+from a2lh._data.codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
+from a2lh._data.modalities import Modalities
+from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
 
 if _typing.TYPE_CHECKING:
-    from a2lh._files.dataset import Dataset
-    from a2lh._files.loading import load_dataset
-    from a2lh._model.estimator import A2LH
-    from a2lh._model.inputs import Modalities
+    from a2lh._datasets.dataset import Dataset
+    from a2lh._datasets.loading import load_dataset
+    from a2lh._training.estimator import A2LH
 
 __all__ = [
     "A2LH",
     "Dataset",
+    "Encoder",
     "FormatError",
     "HammingIndex",
     "Modalities",
@@ -33,12 +36,11 @@ __all__ = [
     "unpack_bits",
 ]
 
-# These need SciPy or scikit-learn, which take a second to import and which a search does not need.
+# These need SciPy or scikit-learn, which take a second to import and which serving does not need.
 _ON_USE = {
-    "A2LH": "_model.estimator",
-    "Dataset": "_files.dataset",
-    "Modalities": "_model.inputs",
-    "load_dataset": "_files.loading",
+    "A2LH": "_training.estimator",
+    "Dataset": "_datasets.dataset",
+    "load_dataset": "_datasets.loading",
 }
 
 
@@ -53,3 +55,4 @@ def __dir__() -> list[str]:
 
 
 _machine.apply_simd_override()
+_moved.register_old_modules()

@@ -1,6 +1,8 @@
 """Saved files: old ones open, damaged ones are refused, and a failed save loses nothing."""
 
 import json
+import pickle
+import pickletools
 import shutil
 import signal
 import subprocess
@@ -10,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from a2lh import A2LH, FormatError, HammingIndex
+from a2lh import A2LH, Encoder, FormatError, HammingIndex, load_dataset, pack_bits
 from a2lh.cluster import ShardedIndex
 from a2lh.photos import PhotoCollection
 from tests import fuzz
@@ -44,6 +46,41 @@ def test_sharded_indexes_of_every_version_give_their_answers(folder):
     answers = json.loads((folder / "answers.json").read_text())
     with make.local_client():
         assert make.sharded_answers(ShardedIndex.load(folder / "sharded")) == answers["sharded"]
+
+
+def test_pickles_of_the_first_release_open():
+    answers = json.loads((V1 / "answers.json").read_text())
+    model, index, collection, others = (
+        pickle.loads((FIXTURES / f"pickles/v1/{name}.pickle").read_bytes())
+        for name in ("model", "index", "collection", "others")
+    )
+    assert type(model) is A2LH
+    assert make.model_answers(model) == READERS["model"](V1 / "model.a2lh")
+    assert make.index_answers(index) == answers["index"]
+    assert make.collection_answers(collection) == answers["collection"]
+    assert others["unfitted"].get_params() == A2LH(7, ridge=0.5).get_params()
+    assert (others["function"], others["loader"]) == (pack_bits, load_dataset)
+    assert (len(others["modalities"]), len(others["dataset"])) == (40, 40)
+    assert others["evaluation"].models["m"].encode(others["modalities"]).shape == (40, 1)
+    assert (others["hit"].labels, type(others["error"])) == (["day"], FormatError)
+    assert others["dataset"].findings == {}
+
+
+def test_new_pickles_name_public_paths(model):
+    things = [model, model.encoder_, HammingIndex(8), FormatError("damaged"), pack_bits]
+    words = {word for _, word, _ in pickletools.genops(pickle.dumps(things)) if type(word) is str}
+    assert {word for word in words if word.startswith("a2lh")} == {"a2lh"}
+
+
+def test_an_encoder_opens_a_model_without_reading_its_codes(tmp_path):
+    header, bodies = fuzz.take_apart((V1 / "model.a2lh").read_bytes())
+    bodies[[entry["name"] for entry in header["arrays"]].index("codes")][0] ^= 1
+    (tmp_path / "model").write_bytes(fuzz.put_together(header, bodies))
+    with pytest.raises(FormatError, match="'codes' fails its checksum"):
+        A2LH.load(tmp_path / "model")
+    encoder, model = Encoder.load(tmp_path / "model"), A2LH.load(V1 / "model.a2lh")
+    np.testing.assert_array_equal(encoder.project(make.X), model.project(make.X))
+    assert encoder.space_id == model.encoder_.space_id != Encoder.load(V1 / "linear.a2lh").space_id
 
 
 def test_what_is_checked_of_mapped_shards(tmp_path, a2lh):
@@ -92,7 +129,7 @@ def test_the_wrong_file_is_named(tmp_path):
     header, bodies = fuzz.take_apart(data)
     header["arrays"][0]["shape"][0] = 10**15
     for content, message in (
-        (data[:8] + b"\x02" + data[9:], "format version 2, from a newer a2lh"),
+        (data[:8] + b"\x03" + data[9:], "format version 3, from a newer a2lh"),
         ((V1 / "model.a2lh").read_bytes(), "holds an a2lh model, not an a2lh index"),
         (b"hello", "not an a2lh file"),
         (data + b"\0", "too long"),

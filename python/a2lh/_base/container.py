@@ -7,7 +7,7 @@ import math
 import mmap
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
@@ -20,7 +20,7 @@ from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, PathLike
 
 MAGIC = b"\x89A2LH\r\n\x1a"
-VERSION = 1
+VERSION = 2
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
 _DTYPES = ("|u1", "<i8", "<u8", "<f4", "<f8")
@@ -44,6 +44,13 @@ class Contents:
         )
         if array.dtype != dtype or not fits:
             raise ValueError(f"its array {name!r} has the wrong type or shape")
+        return array
+
+    def finite(self, name: str, dtype: type, *shape: int | None) -> Array:
+        """Like `array`, for real numbers that must hold neither NaN nor infinity."""
+        array = self.array(name, dtype, *shape)
+        if not np.isfinite(array).all():
+            raise ValueError(f"its array {name!r} is not finite")
         return array
 
     def nest(self, prefix: str) -> dict[str, Array | Sequence[Array]]:
@@ -81,22 +88,27 @@ def load(
     kind: str,
     restore: Callable[[Contents], _T],
     *,
+    other_kinds: Collection[str] = (),
+    skip: Callable[[str], bool] = lambda _: False,
     mapped: bool = False,
     verify: bool = True,
 ) -> _T:
-    """Read a file and pass it to ``restore``, whose complaints also count as damage."""
+    """Read a file and pass it to ``restore``, whose complaints also count as damage.
+
+    The arrays whose names ``skip`` accepts are not read at all.
+    """
     if Path(path).is_dir():
         raise IsADirectoryError(
             f"{path} is a folder, not an a2lh {kind}; "
             "ShardedIndex.load and PhotoCollection.load open folders"
         )
     with Path(path).open("rb") as file, _blaming(path):
-        return restore(_read(file, kind, mapped, verify))
+        return restore(_read(file, (kind, *other_kinds), skip, mapped, verify))
 
 
 def loads(data: bytes, kind: str, restore: Callable[[Contents], _T]) -> _T:
     with _blaming("the pickle"):
-        return restore(_read(io.BytesIO(data), kind, mapped=False, verify=True))
+        return restore(_read(io.BytesIO(data), (kind,), lambda _: False, mapped=False, verify=True))
 
 
 def kind_of(path: PathLike) -> str | None:
@@ -179,22 +191,28 @@ def _locate(entries: list[dict[str, Any]], start: int, size: int) -> list[tuple[
     return spans
 
 
-def _read(file: BinaryIO, kind: str, mapped: bool, verify: bool) -> Contents:
+def _read(
+    file: BinaryIO, kinds: Sequence[str], skip: Callable[[str], bool], mapped: bool, verify: bool
+) -> Contents:
     header = _read_header(file)
-    if header["kind"] != kind:
-        raise FormatError(f"holds an a2lh {header['kind']}, not an a2lh {kind}")
-    start, size = file.tell(), file.seek(0, io.SEEK_END)
-    spans = _locate(header["arrays"], start, size)
+    if header["kind"] not in kinds:
+        raise FormatError(f"holds an a2lh {header['kind']}, not an a2lh {kinds[0]}")
+    spans = _locate(header["arrays"], file.tell(), file.seek(0, io.SEEK_END))
+    entries = [(e, s) for e, s in zip(header["arrays"], spans, strict=True) if not skip(e["name"])]
     if mapped:
-        data = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+        whole = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
     else:
+        size = sum(end - first for _, (first, end) in entries)
         require_memory(size, "loading this file", "an index can be loaded with mmap=True")
-        data = aligned_zeros((size,), np.uint8)
-        file.seek(0)
-        file.readinto(data.data)  # type: ignore[attr-defined]
     arrays = {}
-    for entry, (first, end) in zip(header["arrays"], spans, strict=True):
-        if verify and zlib.crc32(data[first:end].data) != entry["crc32"]:
+    for entry, (first, end) in entries:
+        if mapped:
+            data = whole[first:end]
+        else:
+            data = aligned_zeros((end - first,), np.uint8)
+            file.seek(first)
+            file.readinto(data.data)  # type: ignore[attr-defined]
+        if verify and zlib.crc32(data.data) != entry["crc32"]:
             raise ValueError(f"its array {entry['name']!r} fails its checksum")
-        arrays[entry["name"]] = data[first:end].view(entry["dtype"]).reshape(entry["shape"])
-    return Contents(kind, header["meta"], arrays)
+        arrays[entry["name"]] = data.view(entry["dtype"]).reshape(entry["shape"])
+    return Contents(header["kind"], header["meta"], arrays)

@@ -1,14 +1,19 @@
 """The subclasses of ValueError that a caller may want to tell apart."""
 
+from a2lh._base.public import public
 
+
+@public()
 class FormatError(ValueError):
     """A saved file is damaged, of the wrong kind, or from a newer version."""
 
 
+@public()
 class TooLargeError(ValueError, MemoryError):
     """The work was refused, because it would not fit in memory."""
 
 
+@public()
 class UnknownIdError(ValueError, KeyError):
     """An id is not in the index."""
 

@@ -14,3 +14,15 @@ def require(module: str, extra: str) -> Any:
             f'with `pip install ".[{extra}]"` in a clone of a2lh',
             name=error.name,
         ) from None
+
+
+class OnUse:
+    """Stands for an optional module, and imports it when one of its names is first needed."""
+
+    def __init__(self, module: str, extra: str) -> None:
+        self._module, self._extra = module, extra
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(require(self._module, self._extra), name)

@@ -8,11 +8,13 @@ from pathlib import Path
 from a2lh import _core
 from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.errors import TooLargeError
+from a2lh._base.public import public
 
 _MAX_THREADS = 1024
 _NOT_WORTH_CHECKING = 32 << 20
 
 
+@public()
 def simd_level() -> str:
     """Name the Hamming kernel in use: ``"scalar"``, ``"avx2"``, ``"avx512"`` or ``"neon"``.
 

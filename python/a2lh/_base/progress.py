@@ -3,19 +3,19 @@
 import sys
 from typing import Self
 
-from tqdm import tqdm
-
 _QUIET_SECONDS = 2.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
 class Progress:
-    def __init__(self) -> None:
+    def __init__(self, visible: bool = True) -> None:
+        from tqdm import tqdm
+
         on_terminal = getattr(sys.stderr, "isatty", bool)()
         self._bar = tqdm(
             total=1,
             mininterval=0,
-            disable=not on_terminal,
+            disable=not (visible and on_terminal),
             delay=_QUIET_SECONDS,
             leave=False,
             bar_format=_FORMAT,

@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from a2lh._base.extras import require
+from a2lh._base.extras import OnUse
 
-dask = require("dask", "dask")
-distributed = require("distributed", "dask")
+dask = OnUse("dask", "dask")
+distributed = OnUse("distributed", "dask")
 
 PATIENCE = 60.0  # Seconds to wait for a cluster that has no workers left.
 
 
-class Parcel:
+class Opaque:
     """Hides a value from Dask, which would otherwise take containers and dataclasses apart."""
 
     def __init__(self, value: Any) -> None:
@@ -28,7 +28,7 @@ def ship(value: Any) -> Any:
 
     Unlike scattered data, it survives the loss of any worker.
     """
-    return dask.delayed(Parcel(value), name=f"a2lh-{uuid.uuid4().hex}", traverse=False)
+    return dask.delayed(Opaque(value), name=f"a2lh-{uuid.uuid4().hex}", traverse=False)
 
 
 @contextlib.contextmanager

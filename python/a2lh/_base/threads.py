@@ -13,8 +13,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _this_thread = threading.local()
@@ -22,6 +20,8 @@ _this_thread = threading.local()
 
 @functools.cache
 def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
     importlib.import_module("scipy.linalg")  # The controller sees only what is loaded.
     return ThreadpoolController().select(user_api="blas")
 

@@ -7,21 +7,25 @@ from typing import Any
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
-from a2lh import A2LH, HammingIndex, simd_level
+from a2lh._base.machine import simd_level
 from a2lh._cli.output import print_json, print_table
-from a2lh.metrics import chance_level, mean_average_precision
+from a2lh._index.index import HammingIndex
+from a2lh._metrics.ranking import chance_level, mean_average_precision
+from a2lh._training.estimator import A2LH
 
 _SHOWN = 5
 
 
 def run(arguments: Namespace) -> None:
     pixels, digits = load_digits(return_X_y=True)
-    items, queries, known, asked = train_test_split(pixels, digits, test_size=300, random_state=0)
+    items, queries, item_digits, query_digits = train_test_split(
+        pixels, digits, test_size=300, random_state=0
+    )
     halves = {"upper": slice(0, 32), "lower": slice(32, 64)}
 
     clock = [time.perf_counter()]
     model = A2LH(n_bits=64, n_anchors=500, random_state=0)
-    model.fit({name: items[:, half] for name, half in halves.items()}, known)
+    model.fit({name: items[:, half] for name, half in halves.items()}, item_digits)
     clock.append(time.perf_counter())
     codes = {name: model.encode({name: queries[:, half]}) for name, half in halves.items()}
     clock.append(time.perf_counter())
@@ -37,13 +41,13 @@ def run(arguments: Namespace) -> None:
             "encoded": model.encode({other: items[:, halves[other]]}),
         }
         scores[f"{query} → {other}"] = {
-            protocol: mean_average_precision(codes[query], database, asked, known)
+            protocol: mean_average_precision(codes[query], database, query_digits, item_digits)
             for protocol, database in databases.items()
-        } | {"chance": chance_level(asked, known)}
+        } | {"chance": chance_level(query_digits, item_digits)}
     result = {
         "map": scores,
         "neighbours": [
-            {"digit": asked[i], "found": known[ids[i]], "distances": distances[i]}
+            {"digit": query_digits[i], "found": item_digits[ids[i]], "distances": distances[i]}
             for i in range(_SHOWN)
         ],
         "seconds": {

@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from a2lh._base.checks import listing
 from a2lh._base.extras import require
 from a2lh._base.types import Array
 from a2lh._cli import data
 from a2lh._cli.models import configure
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
-from a2lh._codes import check_codes
-from a2lh._files.code_files import CodeFile, read_codes, split_variable
-from a2lh._files.dataset import Dataset, labels_of, training_rows
-from a2lh._files.joins import rows_of
-from a2lh._files.loading import read_labels
-from a2lh._files.tables import TableOptions
-from a2lh._files.writing import check_suffix, write_table
-from a2lh._labels import Labels
-from a2lh._reports.evaluation import map_tables, write_report
-from a2lh.evaluation import PROTOCOLS, evaluate
-from a2lh.metrics import chance_level, score_ranking
+from a2lh._data.codes import check_codes
+from a2lh._data.labels import Labels
+from a2lh._datasets.code_files import labels_in_order, read_codes, split_variable
+from a2lh._datasets.dataset import Dataset, labels_of, training_rows
+from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.loading import read_labels
+from a2lh._datasets.writing import check_suffix, write_table
+from a2lh._evaluation.experiment import evaluate
+from a2lh._evaluation.protocols import PROTOCOLS, usual_protocols
+from a2lh._evaluation.report import map_tables, write_report
+from a2lh._metrics.ranking import chance_level, score_ranking
 
 
 def run(arguments: Namespace) -> None:
@@ -49,9 +48,7 @@ def _evaluate_method(a: Namespace) -> None:
     models = {f"{bits} bits": configure(a, bits) for bits in a.bits or (16, 32, 64, 128)}
     dataset = data.read(a)
     labels_of(dataset)
-    protocols = (
-        PROTOCOLS if "all" in (a.protocol or ()) else a.protocol or _usual_protocols(dataset)
-    )
+    protocols = PROTOCOLS if "all" in (a.protocol or ()) else a.protocol or usual_protocols(dataset)
     remark(f"fitting {', '.join(models)} on {', '.join(dataset.features)}, with {a.seeds} seed(s)")
     evaluation = evaluate(
         dataset,
@@ -89,12 +86,6 @@ def _evaluate_method(a: Namespace) -> None:
             print()
 
 
-def _usual_protocols(dataset: Dataset) -> tuple[str, ...]:
-    database, train = dataset.splits.get("database"), training_rows(dataset)
-    own = database is not None and train is not None and not np.array_equal(database, train)
-    return ("learned", "encoded") if own else ("learned",)
-
-
 def _score_codes(a: Namespace) -> None:
     if not (a.query_codes and a.database_codes) or a.report or len(a.bits or ()) > 1:
         raise ValueError(
@@ -103,18 +94,32 @@ def _score_codes(a: Namespace) -> None:
         )
     dataset = data.read(a) if a.data else None
     options = TableOptions() if a.data else data.table_options(a)
-    wanted, query_ids = _labels(a.query_labels, options, dataset, "query")
-    held, database_ids = _labels(a.database_labels, options, dataset, "database")
+    of_queries, query_ids = _labels(a.query_labels, options, dataset, "query")
+    of_items, database_ids = _labels(a.database_labels, options, dataset, "database")
     n_bits = a.bits[0] if a.bits else None
-    queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, len(wanted))
-    database = read_codes(a.database_codes, options, a.form, queries.n_bits, a.items, len(held))
+    queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, len(of_queries))
+    database = read_codes(a.database_codes, options, a.form, queries.n_bits, a.items, len(of_items))
     check_codes(queries.codes, database.n_bits, "query codes")
-    wanted, held = _joined(queries, wanted, query_ids), _joined(database, held, database_ids)
-    scores = score_ranking(
-        queries.codes, database.codes, wanted, held, at=a.at, ties=a.ties, n_threads=a.threads
+    of_queries, of_items = (
+        labels_in_order(queries, of_queries, query_ids),
+        labels_in_order(database, of_items, database_ids),
     )
-    facts = {"queries": len(wanted), "database": len(held), "bits": database.n_bits, "ties": a.ties}
-    facts |= {"map": scores.map, "chance": chance_level(wanted, held)}
+    scores = score_ranking(
+        queries.codes,
+        database.codes,
+        of_queries,
+        of_items,
+        at=a.at,
+        ties=a.ties,
+        n_threads=a.threads,
+    )
+    facts = {
+        "queries": len(of_queries),
+        "database": len(of_items),
+        "bits": database.n_bits,
+        "ties": a.ties,
+    }
+    facts |= {"map": scores.map, "chance": chance_level(of_queries, of_items)}
     facts |= {f"map_at_{n}": value for n, value in scores.map_at.items()}
     facts |= {f"precision_at_{n}": value for n, value in scores.precision_at.items()}
     if a.output:
@@ -135,15 +140,3 @@ def _labels(
     if rows is None:
         raise ValueError(f"the data has no {split} split: give --{split}-labels")
     return labels_of(dataset)[rows], None if dataset.ids is None else dataset.ids[rows]
-
-
-def _joined(file: CodeFile, labels: Labels, ids: Array | None) -> Labels:
-    """The labels in the order of the codes, where both have ids of the same kind."""
-    if file.ids is None or ids is None or np.array_equal(file.ids, ids):
-        return labels
-    rows = rows_of(file.ids, ids)
-    if (rows < 0).all():
-        return labels
-    if (rows < 0).any():
-        raise ValueError(f"there are no labels for the ids {listing(file.ids[rows < 0].tolist())}")
-    return labels[rows]

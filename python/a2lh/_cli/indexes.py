@@ -2,21 +2,18 @@
 
 import itertools
 from argparse import Namespace
-from dataclasses import replace
 
 import numpy as np
 
-import a2lh
 from a2lh._base import container
 from a2lh._base.types import Array, Codes
 from a2lh._cli import data
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
-from a2lh._codes import words_for
-from a2lh._files.code_files import read_codes, split_variable
-from a2lh._files.readers import read_variables
-from a2lh._files.tables import TableOptions
-from a2lh._files.writing import check_suffix, write_table
-from a2lh._index.index import HammingIndex
+from a2lh._datasets.code_files import read_codes, read_ids, split_variable
+from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.writing import check_suffix, write_table
+from a2lh._encoder.encoder import Encoder
+from a2lh._index.index import HammingIndex, require_length
 
 
 def build(arguments: Namespace) -> None:
@@ -25,11 +22,11 @@ def build(arguments: Namespace) -> None:
     start = HammingIndex.load(arguments.add_to) if arguments.add_to else None
     codes, n_bits, ids = _items(arguments, None if start is None else start.n_bits)
     if arguments.ids:
-        ids = _read_ids(
+        ids = read_ids(
             arguments.ids, TableOptions() if arguments.data else data.table_options(arguments)
         )
     index = HammingIndex(n_bits) if start is None else start
-    _require_same_length(index, n_bits)
+    require_length(index, n_bits)
     index.add(codes, ids)
     index.save(arguments.output)
     print_facts(
@@ -50,35 +47,17 @@ def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Ar
             arguments.items,
         )
         return file.codes, file.n_bits, data.integer_ids(file.ids, None)
-    model = a2lh.A2LH.load(path).set_params(n_threads=arguments.threads)
-    if arguments.bits not in (None, model.n_bits):
-        remark(f"not using --bits: the model's codes have {model.n_bits}")
+    encoder = Encoder.load(path)
+    if arguments.bits not in (None, encoder.n_bits):
+        remark(f"not using --bits: the model's codes have {encoder.n_bits}")
     if not arguments.data:
-        return model.codes_, model.n_bits, model._fitted.ids
-    chosen = data.select_for(model, arguments, ("database", "train"))
-    ids = data.integer_ids(chosen.own_ids, None) if arguments.add_to else chosen.numbers
-    return model.encode(chosen.X, chosen.labels), model.n_bits, ids
+        from a2lh._training.estimator import A2LH, fitted_model
 
-
-def _read_ids(source: str, options: TableOptions) -> Array:
-    path, name = split_variable(source)
-    variables = read_variables(path, replace(options, id_column=False))
-    found = [v for v in variables if v.is_numeric and name in (None, v.name)]
-    if len(found) != 1 or np.prod(found[0].shape) != max(found[0].shape):
-        raise ValueError(f"{path} must hold one vector of ids; FILE:VARIABLE picks one")
-    ids = found[0].vector()
-    if ids.dtype.kind == "f" and not ((ids == np.round(ids)) & (abs(ids) < 2**53)).all():
-        raise ValueError(f"the ids in {path} must be whole numbers, below 2**53 unless in .npy")
-    return ids.astype(np.int64) if ids.dtype.kind == "f" else ids
-
-
-def _require_same_length(index: HammingIndex, n_bits: int) -> None:
-    """A file of packed codes does not tell their length, so an index of them may be longer."""
-    padded = index.n_bits == 64 * words_for(n_bits) and not any(
-        blocks[:, n_bits:].any() for blocks in index._snapshot.planes.used_blocks()
-    )
-    if index.n_bits != n_bits and not padded:
-        raise ValueError(f"the index has codes of {index.n_bits} bits, but these have {n_bits}")
+        fitted = fitted_model(A2LH.load(path))
+        return fitted.codes, encoder.n_bits, fitted.ids
+    chosen = data.select_for(encoder, arguments, ("database", "train"))
+    ids = data.integer_ids(chosen.own_ids, None if arguments.add_to else chosen.rows)
+    return encoder.encode(chosen.X, chosen.labels, n_threads=arguments.threads), encoder.n_bits, ids
 
 
 def search(arguments: Namespace) -> None:
@@ -128,12 +107,14 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
             raise ValueError("give one file of codes, or --model to encode data files")
         options = data.table_options(arguments)
         file = read_codes(arguments.data[0], options, arguments.form, index.n_bits, arguments.items)
-        _require_same_length(index, file.n_bits)
+        require_length(index, file.n_bits)
         return file.codes, np.arange(len(file.codes)) if file.ids is None else file.ids
-    model = a2lh.A2LH.load(arguments.model).set_params(n_threads=arguments.threads)
-    _require_same_length(index, model.n_bits)
-    chosen = data.select_for(model, arguments, ("query",))
+    encoder, threads = Encoder.load(arguments.model), arguments.threads
+    require_length(index, encoder.n_bits)
+    chosen = data.select_for(encoder, arguments, ("query",))
     if not arguments.weighted:
-        return model.encode(chosen.X, chosen.labels), chosen.names
-    padding = ((0, 0), (0, index.n_bits - model.n_bits))
-    return np.pad(model.project(chosen.X, chosen.labels), padding), chosen.names
+        return encoder.encode(chosen.X, chosen.labels, n_threads=threads), chosen.names
+    padding = ((0, 0), (0, index.n_bits - encoder.n_bits))
+    return np.pad(
+        encoder.project(chosen.X, chosen.labels, n_threads=threads), padding
+    ), chosen.names

@@ -9,9 +9,10 @@ from scipy import sparse
 from a2lh._base import container
 from a2lh._cli import data
 from a2lh._cli.output import print_facts
-from a2lh._files.dataset import Dataset
-from a2lh._index import manifest
+from a2lh._datasets.dataset import Dataset
+from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
+from a2lh._index.sharded import manifest
 from a2lh._photos import COLLECTION_FILE
 
 
@@ -31,16 +32,19 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
         return facts | {"items": len(index), "bits": index.n_bits, "next_id": index.next_id}
     if kind == "collection":
         from a2lh._cli.photos import describe_collection
-        from a2lh.photos import PhotoCollection
+        from a2lh._photos.collection import PhotoCollection
 
         if path.name != COLLECTION_FILE:
             raise ValueError(
                 f"{path} is a collection's file; to be opened, it must be named {COLLECTION_FILE}"
             )
         return facts | describe_collection(PhotoCollection.load(path.parent))
+    if kind == "encoder":
+        encoder = Encoder.load(path)
+        return facts | {"bits": encoder.n_bits, "modalities": encoder.modalities}
     if kind == "model":
         from a2lh._cli.models import describe
-        from a2lh._model.estimator import A2LH
+        from a2lh._training.estimator import A2LH
 
         model = A2LH.load(path)
         return facts | describe(model) | {"parameters": model.get_params()}

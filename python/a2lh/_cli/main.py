@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from a2lh._cli.flags import with_flags
 from a2lh._cli.parser import build_parser
 
 
@@ -36,4 +37,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).split()) or "there is not enough memory"
+    return " ".join(with_flags(str(error)).split()) or "there is not enough memory"

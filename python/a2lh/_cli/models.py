@@ -4,14 +4,15 @@ import ast
 import contextlib
 import time
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 from a2lh._base.checks import listing
 from a2lh._cli import data
-from a2lh._cli.output import guard_output, print_facts
-from a2lh._files.writing import check_suffix, write_codes
-from a2lh._model.estimator import A2LH
+from a2lh._cli.output import guard_output, print_facts, remark
+from a2lh._datasets.selection import select
+from a2lh._datasets.writing import check_suffix, write_codes
+from a2lh._encoder.encoder import Encoder
+from a2lh._training.estimator import A2LH, record_ids
 
 
 def configure(arguments: Namespace, n_bits: int) -> A2LH:
@@ -43,7 +44,7 @@ def describe(model: A2LH) -> dict[str, Any]:
                 "ridge": model.ridge_[name],
                 "weight": model.modality_weights_[name],
             }
-            for name, width in model._fitted.encoder.widths.items()
+            for name, width in model.encoder_.modalities.items()
         },
         "objective": model.objective_.tolist(),
         "refined": model.refined_,
@@ -53,12 +54,13 @@ def describe(model: A2LH) -> dict[str, Any]:
 def fit(arguments: Namespace) -> None:
     guard_output(arguments.output, data.paths_of(arguments))
     model = configure(arguments, arguments.bits).set_params(random_state=arguments.seed)
-    chosen = data.select(data.read(arguments), arguments.split, ("train", "database"), True)
+    chosen = select(data.read(arguments), arguments.split, ("train", "database"), True, remark)
     if not chosen.X:
         raise ValueError("the data has labels but no features: add the files that hold them")
     started = time.perf_counter()
     model.fit(chosen.X, chosen.labels).set_params(n_threads=None)
-    model._adopt(replace(model._fitted, ids=chosen.numbers)).save(arguments.output)
+    record_ids(model, data.integer_ids(chosen.own_ids, chosen.rows))
+    model.save(arguments.output)
     seconds = round(time.perf_counter() - started, 1)
     print_facts({"model": arguments.output, **describe(model), "seconds": seconds}, arguments.json)
 
@@ -66,12 +68,15 @@ def fit(arguments: Namespace) -> None:
 def encode(arguments: Namespace) -> None:
     guard_output(arguments.output, [arguments.model, *data.paths_of(arguments)])
     check_suffix(arguments.output)
-    model = A2LH.load(arguments.model).set_params(n_threads=arguments.threads)
-    codes, ids, sources = model.codes_, None, ["the learned codes"]
     if arguments.data:
-        chosen = data.select_for(model, arguments, ())
-        codes, ids = model.encode(chosen.X, chosen.labels), chosen.own_ids
-        sources = [*chosen.X] + ["labels"] * arguments.use_labels
-    write_codes(arguments.output, codes, model.n_bits, arguments.form, ids)
-    facts = {"codes": arguments.output, "items": len(codes), "bits": model.n_bits, "from": sources}
+        encoder = Encoder.load(arguments.model)
+        chosen = data.select_for(encoder, arguments, ())
+        codes = encoder.encode(chosen.X, chosen.labels, n_threads=arguments.threads)
+        ids, sources = chosen.own_ids, [*chosen.X] + ["labels"] * arguments.use_labels
+    else:
+        model = A2LH.load(arguments.model)
+        encoder, codes, ids, sources = model.encoder_, model.codes_, None, ["the learned codes"]
+    n_bits = encoder.n_bits
+    write_codes(arguments.output, codes, n_bits, arguments.form, ids)
+    facts = {"codes": arguments.output, "items": len(codes), "bits": n_bits, "from": sources}
     print_facts(facts, arguments.json)

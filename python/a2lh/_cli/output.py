@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from a2lh._base.atomic import check_writable
+from a2lh._cli.flags import with_flags
 
 
 def remark(text: str) -> None:
-    print(f"a2lh: {_printable(text)}", file=sys.stderr)
+    print(f"a2lh: {_printable(with_flags(text))}", file=sys.stderr)
 
 
 def print_json(value: Any) -> None:

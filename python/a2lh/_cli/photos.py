@@ -6,7 +6,8 @@ from typing import Any
 
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._photos import COLLECTION_FILE
-from a2lh.photos import PhotoCollection, write_contact_sheet
+from a2lh._photos.collection import PhotoCollection
+from a2lh._photos.sheet import write_contact_sheet
 
 
 def describe_collection(collection: PhotoCollection) -> dict[str, Any]:

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.machine import resolve_threads
+from a2lh._base.public import public
 from a2lh._base.types import Codes, Ids, PathLike
-from a2lh._codes import check_codes, check_n_bits, native
+from a2lh._data.codes import check_codes, check_n_bits, native, words_for
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.searcher import Searcher
 from a2lh._index.snapshot import Snapshot
 
 
+@public()
 class HammingIndex:
     """Exact nearest neighbours of packed binary codes.
 
@@ -257,3 +259,23 @@ class HammingIndex:
 
 def _options(allow: IdsLike | None, n_threads: int | None) -> tuple[Ids | None, int]:
     return None if allow is None else check_ids(allow, "allow"), resolve_threads(n_threads)
+
+
+# What follows is for the package's other layers, which must not reach into the index.
+
+
+def snapshot_of(index: HammingIndex) -> Snapshot:
+    return index._snapshot
+
+
+def index_over(snapshot: Snapshot) -> HammingIndex:
+    return HammingIndex(snapshot.planes.n_bits)._start_from(snapshot)
+
+
+def require_length(index: HammingIndex, n_bits: int) -> None:
+    """A file of packed codes does not tell their length, so an index of them may be longer."""
+    if index.n_bits != n_bits and (
+        index.n_bits != 64 * words_for(n_bits)
+        or any(blocks[:, n_bits:].any() for blocks in index._snapshot.planes.used_blocks())
+    ):
+        raise ValueError(f"the index has codes of {index.n_bits} bits, but these have {n_bits}")

@@ -7,7 +7,7 @@ import numpy as np
 from a2lh import _core
 from a2lh._base.container import aligned_zeros
 from a2lh._base.types import Codes
-from a2lh._codes import native
+from a2lh._data.codes import native
 
 PLANE_WORDS = _core.BLOCK_ITEMS // 64
 _CHUNK_BYTES = 8 << 20

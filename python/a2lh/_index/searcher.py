@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from a2lh import _core
 from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._codes import pack_bits, unpack_bits
+from a2lh._data.codes import pack_bits, unpack_bits
 from a2lh._index.snapshot import Snapshot
 
 # Looking for repeated codes costs about as much as a hundred or two queries. It waits until a

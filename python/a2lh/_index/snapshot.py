@@ -15,7 +15,7 @@ from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._codes import check_n_bits
+from a2lh._data.codes import check_n_bits
 from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
 

@@ -11,8 +11,8 @@ import numpy as np
 from a2lh._base.container import Contents
 from a2lh._base.errors import FormatError
 from a2lh._base.types import Array
+from a2lh._extractors.networks import relative_path
 from a2lh._photos.listing import Photo
-from a2lh._photos.networks import relative_path
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from a2lh._base.public import public
 from a2lh._base.types import Array, Codes, Ids
+from a2lh._extractors.text import words_of
 from a2lh._index.index import HammingIndex
 from a2lh._photos.listing import Photo
-from a2lh._photos.text import words_of
 
 _CAPTIONS_READ = 2000
 
 
+@public("a2lh.photos")
 @dataclass(frozen=True)
 class Hit:
     """A photo that a search found, at a Hamming distance from the query."""

@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.types import Array, Codes
-from a2lh._model.estimator import A2LH
+from a2lh._extractors.text import TextEncoder, new_text_encoder, words_of
 from a2lh._photos.listing import Photo
-from a2lh._photos.text import TextEncoder, new_text_encoder, words_of
+from a2lh._training.estimator import A2LH
 
 _LOOK_SIZE = 64
 _ANCHORS = 5000  # With TF-IDF, a word has no effect unless some anchor holds it.

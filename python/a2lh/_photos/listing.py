@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from a2lh._base.checks import listing
-from a2lh._files.readers import naming
-from a2lh._files.tables import Table, TableOptions, read_table, split_labels
-from a2lh._photos.images import SUFFIXES
+from a2lh._datasets.formats.tables import Table, TableOptions, read_table, split_labels
+from a2lh._datasets.readers import naming
+from a2lh._extractors.images import SUFFIXES
 
 _TITLES = {
     "image": ("image", "images", "photo", "file", "filename", "path"),

@@ -7,12 +7,12 @@ import numpy as np
 
 from a2lh._base.container import Contents
 from a2lh._base.types import Array
-from a2lh._index.index import HammingIndex
+from a2lh._extractors.images import Preprocessing
+from a2lh._extractors.text import check_text_spec
+from a2lh._index.index import HammingIndex, index_over, snapshot_of
 from a2lh._index.snapshot import Snapshot
-from a2lh._model.estimator import A2LH
 from a2lh._photos.catalogue import Catalogue
-from a2lh._photos.images import Preprocessing
-from a2lh._photos.text import check_text_spec
+from a2lh._training.estimator import A2LH, model_from_contents, model_to_contents
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Stored:
         return (features - self.look_mean) @ self.look_directions.T
 
     def to_contents(self) -> Contents:
-        model, index = self.model._to_contents(), self.index._snapshot.to_contents()
+        model, index = model_to_contents(self.model), snapshot_of(self.index).to_contents()
         meta = {
             "image": self.image_spec,
             "text": self.text_spec,
@@ -43,14 +43,14 @@ class Stored:
     @classmethod
     def from_contents(cls, contents: Contents) -> "Stored":
         meta = contents.meta
-        model = A2LH._from_contents(contents.nested("model", meta["model"]))
+        model = model_from_contents(contents.nested("model", meta["model"]))
         snapshot = Snapshot.from_contents(contents.nested("index", meta["index"]))
-        encoder = model._fitted.encoder
-        index = HammingIndex(encoder.n_bits)._start_from(snapshot)
+        encoder = model.encoder_
+        index = index_over(snapshot)
         if index.n_bits != encoder.n_bits or snapshot.ids.stored is not None or snapshot.n_removed:
             raise ValueError("its index does not go with its model and its photos")
         Preprocessing(**meta["image"]["preprocessing"])
-        mean = contents.array("look_mean", np.float32, encoder.widths["image"])
+        mean = contents.array("look_mean", np.float32, encoder.modalities["image"])
         directions = contents.array("look_directions", np.float32, None, len(mean))
         catalogue = Catalogue.from_contents(contents, len(index), len(directions), index.n_bits)
         image = meta["image"] | {"name": str(meta["image"]["name"])}

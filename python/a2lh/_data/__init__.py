@@ -1,0 +1,1 @@
+"""Codes, labels, matrices and modalities as the other layers take them, and blocks of them."""

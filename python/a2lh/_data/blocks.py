@@ -1,0 +1,135 @@
+"""Running a task over blocks of items, and adding up what it returns.
+
+Memory, disk and a cluster differ only in their `Source`.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from a2lh._base.threads import parallel_map, spans
+from a2lh._base.types import Array, Matrix, Sparse
+from a2lh._data.modalities import read_rows
+
+_BLOCK_VALUES = 1 << 23  # Caps a block of very wide dense rows.
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Items:
+    """Some rows, in ascending order, with their labels and codes where those are known."""
+
+    rows: Array
+    labels: Sparse | None = None
+    codes: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, which: slice | Array) -> Self:
+        columns = {name: v[which] for name, v in vars(self).items() if v is not None}
+        return replace(self, **columns)
+
+
+class Additive:
+    """A dataclass of sums over items. Those of different items add up, field by field."""
+
+    def __add__(self, other: Self) -> Self:
+        return _accumulate(_accumulate(None, self), other)
+
+
+@dataclass
+class Partial:
+    """What some blocks gave: sums, which add up in float64, and parts, which line up."""
+
+    sums: Any = None  # An Additive, or a dict of them.
+    parts: list[Any] = field(default_factory=list)
+
+
+Task = Callable[[dict[str, Matrix], Items], Partial]
+
+
+def add_up(partials: Iterable[Partial]) -> Partial:
+    total = Partial()
+    for partial in partials:
+        total.parts += partial.parts
+        total.sums = _accumulate(total.sums, partial.sums)
+    return total
+
+
+def _accumulate(total: Any, part: Any) -> Any:
+    """Add ``part`` into ``total``, whose arrays are reused. None stands for zero."""
+    if part is None:
+        return total
+    if isinstance(part, Additive):
+        return type(part)(**_accumulate(total and vars(total), vars(part)))
+    if isinstance(part, dict):
+        total = total or {}
+        return total | {key: _accumulate(total.get(key), value) for key, value in part.items()}
+    if total is None:
+        return np.array(part, np.float64) if isinstance(part, np.ndarray) else part
+    total += part
+    return total
+
+
+class Sample(Protocol):
+    def run(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        """Call ``function(local_source, rows, *arguments)`` wherever the sample's rows are."""
+
+
+class Source(Protocol):
+    def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
+        """Apply the task to every block of the items, telling ``advance`` how many are done."""
+
+    def sample(self, rows: Array) -> Sample:
+        """Hold on to some rows, for the stages that need only a sample."""
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    """Matrices in memory or mapped from disk, run by threads."""
+
+    matrices: Mapping[str, Matrix]
+    block_size: int
+    n_threads: int
+    first_row: int = 0  # Where these rows begin in the user's matrix, for messages.
+
+    def read(self, name: str, rows: Array) -> Matrix:
+        return read_rows(name, self.matrices[name], rows, self.first_row)
+
+    def blocks(self, n_rows: int) -> list[slice]:
+        widths = (m.shape[1] for m in self.matrices.values() if isinstance(m, np.ndarray))
+        return spans(n_rows, min(self.block_size, max(_BLOCK_VALUES // max(widths, default=1), 1)))
+
+    def map(
+        self, task: Callable[[dict[str, Matrix], Items], _T], items: Items
+    ) -> Iterable[tuple[slice, _T]]:
+        def run(span: slice) -> tuple[slice, _T]:
+            block = items[span]
+            return span, task({name: self.read(name, block.rows) for name in self.matrices}, block)
+
+        blocks = self.blocks(len(items))
+        # A single query should not wait for a thread to start.
+        return map(run, blocks) if len(blocks) == 1 else parallel_map(run, blocks, self.n_threads)
+
+    def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
+        def partials() -> Iterable[Partial]:
+            for span, partial in self.map(task, items):
+                yield partial
+                advance(span.stop - span.start)
+
+        return add_up(partials())
+
+    def sample(self, rows: Array) -> Sample:
+        return _LocalSample(self, rows)
+
+
+@dataclass(frozen=True)
+class _LocalSample:
+    source: LocalSource
+    rows: Array
+
+    def run(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        return function(self.source, self.rows, *arguments)

@@ -1,0 +1,181 @@
+"""Packed binary codes, and conversion from and to other tools' forms.
+
+Codes are uint64 of shape ``(n, ceil(n_bits / 64))``. Bit j is bit ``j % 64`` of word ``j // 64``,
+and the padding is zero.
+"""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from a2lh import _core
+from a2lh._base.checks import check_choice, check_integer
+from a2lh._base.machine import require_memory, resolve_threads
+from a2lh._base.public import public
+from a2lh._base.types import Array, Codes
+
+BitOrder = Literal["little", "big"]
+
+
+def words_for(n_bits: int) -> int:
+    return -(-n_bits // 64)
+
+
+def check_n_bits(n_bits: object) -> int:
+    return check_integer("n_bits", n_bits, 1, _core.MAX_BITS)
+
+
+def check_space_id(space_id: object) -> str | None:
+    if space_id is None or (isinstance(space_id, str) and space_id):
+        return space_id
+    raise ValueError(f"space_id must be a string such as a model's space_id_, not {space_id!r}")
+
+
+def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Codes:
+    """Packed codes as a matrix, without a copy. Nothing else is guessed at."""
+    array = np.asarray(codes)
+    if array.shape == (0,) and n_bits is not None:
+        return np.empty((0, words_for(n_bits)), np.uint64)
+    if array.dtype.kind != "u" or array.dtype.itemsize != 8:
+        raise ValueError(
+            f"{name} must be packed uint64, not {array.dtype}, which could be read in several "
+            "ways: use pack_bits() for one value a bit (0/1, ±1 or real), from_bytes() for packed "
+            "bytes, or .astype(numpy.uint64) for packed words"
+        )
+    matrix = _as_rows(array, name).astype(np.uint64, copy=False)
+    if n_bits is None:
+        n_bits = check_n_bits(64 * matrix.shape[1])
+    if matrix.shape[1] != words_for(n_bits):
+        raise ValueError(
+            f"{name} of {n_bits} bits must have the shape (n, {words_for(n_bits)}), "
+            f"not {array.shape}"
+        )
+    if n_bits % 64 and len(matrix) and int(matrix[:, -1].max()) >> (n_bits % 64):
+        raise ValueError(
+            f"{name} have padding bits set beyond the first {n_bits}: they are longer than "
+            f"n_bits={n_bits}, or were packed in the other bit order (see from_bytes)"
+        )
+    return matrix
+
+
+def native(codes: Codes) -> Codes:
+    """The layout that the kernels read."""
+    flags = codes.flags
+    return codes if flags.c_contiguous and flags.aligned else codes.copy()
+
+
+@public()
+def pack_bits(values: ArrayLike) -> Codes:
+    """Pack one value a bit into codes. A bit is set where the value is above 0.
+
+    Parameters
+    ----------
+    values : array of shape (n, n_bits)
+        Booleans, 0/1, ±1 or real numbers. A 1-D array is one code.
+
+    Returns
+    -------
+    uint64 array of shape (n, ceil(n_bits / 64))
+
+    Examples
+    --------
+    >>> pack_bits([[1, -1, 1]])
+    array([[5]], dtype=uint64)
+    """
+    array = _as_rows(np.asarray(values), "values")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"values must be real numbers or booleans, not {array.dtype}")
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        raise ValueError("values contain NaN, which is neither above nor below 0")
+    check_n_bits(array.shape[1])
+    return _widen(np.packbits(array > 0, axis=1, bitorder="little"))
+
+
+@public()
+def unpack_bits(codes: ArrayLike, n_bits: int, *, signed: bool = False) -> Array:
+    """Unpack codes into shape (n, n_bits): 0/1 as uint8, or ±1 as int8 if ``signed``.
+
+    Examples
+    --------
+    >>> unpack_bits(pack_bits([[0.3, -2.0, 1.5]]), 3, signed=True)
+    array([[ 1, -1,  1]], dtype=int8)
+    """
+    data = to_bytes(codes, n_bits, bit_order="little")
+    bits = np.unpackbits(data, axis=1, count=n_bits, bitorder="little")
+    return bits.view(np.int8) * np.int8(2) - np.int8(1) if signed else bits
+
+
+@public()
+def from_bytes(data: ArrayLike, n_bits: int | None = None, *, bit_order: BitOrder) -> Codes:
+    """Convert packed bytes to codes.
+
+    Parameters
+    ----------
+    data : uint8 array of shape (n, ceil(n_bits / 8))
+    n_bits : int, optional
+        Needed only where the last byte is not full.
+    bit_order : {"little", "big"}
+        Whether a byte's first bit is its lowest, as in Faiss, or its highest, as in
+        ``numpy.packbits`` and the ``"ubinary"`` embeddings of sentence-transformers.
+
+    Examples
+    --------
+    >>> from_bytes(np.packbits([[1, 0, 1]], axis=1), 3, bit_order="big")
+    array([[5]], dtype=uint64)
+    """
+    array = _as_rows(np.asarray(data), "data")
+    if array.dtype == np.int8:
+        raise ValueError(
+            "int8 bytes could be read two ways: pass data.view(numpy.uint8) for plain bytes, or "
+            'data.view(numpy.uint8) ^ 128 for the "binary" embeddings of sentence-transformers'
+        )
+    if array.dtype != np.uint8:
+        raise ValueError(f"data must be uint8, not {array.dtype}; pack_bits() takes a value a bit")
+    n_bits = check_n_bits(8 * array.shape[1] if n_bits is None else n_bits)
+    if array.shape[1] != -(-n_bits // 8):
+        raise ValueError(f"{n_bits} bits take {-(-n_bits // 8)} bytes a row, not {array.shape[1]}")
+    return check_codes(_widen(_reorder(array, bit_order)), n_bits)
+
+
+@public()
+def to_bytes(codes: ArrayLike, n_bits: int, *, bit_order: BitOrder) -> NDArray[np.uint8]:
+    """Convert codes to bytes of shape (n, ceil(n_bits / 8)): the reverse of `from_bytes`."""
+    data = native(check_codes(codes, check_n_bits(n_bits))).view(np.uint8)
+    return _reorder(data[:, : -(-n_bits // 8)], bit_order).copy()
+
+
+@public()
+def hamming_distances(
+    left: ArrayLike, right: ArrayLike, *, n_threads: int | None = None
+) -> NDArray[np.int32]:
+    """The distance between every pair of packed codes, of shape (len(left), len(right)).
+
+    Examples
+    --------
+    >>> hamming_distances(pack_bits([[1, 1, 0]]), pack_bits([[1, 1, 0], [0, 0, 0]]))
+    array([[0, 2]], dtype=int32)
+    """
+    a = check_codes(left, None, "left")
+    b = check_codes(right, 64 * a.shape[1], "right")
+    require_memory(4 * len(a) * len(b), "this distance matrix", "compute it in slices of rows")
+    return _core.distance_matrix(native(a), native(b), resolve_threads(n_threads))
+
+
+def _as_rows(array: Array, name: str) -> Array:
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a matrix or one row, not of shape {array.shape}")
+    return array[None] if array.ndim == 1 else array
+
+
+def _widen(data: NDArray[np.uint8]) -> Codes:
+    codes = np.zeros((len(data), words_for(8 * data.shape[1])), np.uint64)
+    codes.view(np.uint8)[:, : data.shape[1]] = data
+    return codes
+
+
+def _reorder(data: NDArray[np.uint8], bit_order: str) -> NDArray[np.uint8]:
+    if check_choice("bit_order", bit_order, ("little", "big")) == "little":
+        return data
+    mirrored = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
+    return mirrored[data]

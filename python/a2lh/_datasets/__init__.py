@@ -1,0 +1,1 @@
+"""Users' files. `formats` reads their bytes, and `layout` decides what they mean."""

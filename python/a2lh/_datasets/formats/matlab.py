@@ -1,0 +1,204 @@
+"""MATLAB files: v5 through SciPy, and v7.3 through h5py.
+
+Both libraries parse in C, and a damaged or very deeply nested file can crash them. So they run in
+a child process with a cap on memory, which hands the variables back as plain arrays.
+"""
+
+import contextlib
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+from a2lh._base.extras import require
+from a2lh._base.machine import memory_limit, require_memory
+from a2lh._data.matrices import as_csr
+from a2lh._datasets.variables import MAX_NESTING, MAX_VARIABLES, Variable, wrap
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(head: bytes) -> bool:
+    return _HDF5 in (head[:8], head[512:520])
+
+
+def read_matlab(path: Path, hdf5: bool) -> list[Variable]:
+    if hdf5:
+        require("h5py", "files")
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            __name__,
+            str(path.resolve()),
+            folder,
+            str(int(hdf5)),
+        ]
+        paths = os.pathsep.join(filter(None, sys.path))
+        environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+        child = subprocess.run(command, env=environment, capture_output=True, check=False)
+        if child.returncode:
+            lines = child.stderr.decode(errors="replace").strip().splitlines()
+            reason = lines[-1] if lines else "it is damaged, or nested too deeply"
+            raise ValueError(f"cannot be read as a MATLAB file: {reason}")
+        entries = json.loads(Path(folder, "variables.json").read_text())
+        return [_receive(Path(folder, str(i)), entry) for i, entry in enumerate(entries)]
+
+
+def _receive(stem: Path, entry: dict[str, Any]) -> Variable:
+    if entry["unusable"]:
+        return Variable(entry["name"], unusable=entry["unusable"])
+    if entry["lists"] is not None:
+        value = np.fromiter(entry["lists"], object, len(entry["lists"]))
+    elif stem.with_suffix(".npz").exists():
+        value = sparse.csr_array(sparse.load_npz(stem.with_suffix(".npz")))
+    else:
+        value = np.load(stem.with_suffix(".npy"))
+    return Variable(entry["name"], value, cell=entry["cell"], from_matlab=entry["from_matlab"])
+
+
+# What follows runs in the child. Either format first becomes a tree, in which a struct is a dict
+# and a cell array is a list.
+
+
+def _tree_v5(path: str) -> dict[str, Any]:
+    declared = sum(
+        math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"
+    )
+    require_memory(declared, "this file", "convert it to .npy files, which are mapped")
+    loaded = scipy.io.loadmat(path)
+    return {name: _node_v5(v, 0) for name, v in loaded.items() if not name.startswith("__")}
+
+
+def _node_v5(value: Any, depth: int) -> Any:
+    _check_depth(depth)
+    if sparse.issparse(value):
+        return value
+    if type(value) is not np.ndarray:
+        return None
+    if value.dtype.names:
+        fields = value.dtype.names if value.size == 1 else ()
+        return {name: _node_v5(value[name].item(), depth + 1) for name in fields} or None
+    if value.dtype == object:
+        return [_node_v5(item, depth + 1) for item in value.ravel(order="F")]
+    return np.char.rstrip(value) if value.dtype.kind == "U" else value
+
+
+def _tree_v73(path: str) -> dict[str, Any]:
+    h5py = require("h5py", "files")
+    seen: dict[Any, Any] = {}
+
+    def node(item: Any, depth: int) -> Any:
+        _check_depth(depth)
+        if item.id not in seen:
+            seen[item.id] = (
+                group(item, depth) if isinstance(item, h5py.Group) else array(item, depth)
+            )
+        return seen[item.id]
+
+    def group(item: Any, depth: int) -> Any:
+        # Links and external storage could name any file on the machine, so none is followed.
+        names = [n for n in item if isinstance(item.get(n, getlink=True), h5py.HardLink)]
+        members = {n: node(item[n], depth + 1) for n in names if not n.startswith("#")}
+        if "MATLAB_sparse" not in item.attrs:
+            return members
+        offsets, rows = members["jc"].ravel(), members.get("ir", np.empty(0)).ravel()
+        values = members.get("data", np.empty(0)).ravel()
+        shape = (int(item.attrs["MATLAB_sparse"]), len(offsets) - 1)
+        return sparse.csc_array((values, rows.astype(np.int64), offsets.astype(np.int64)), shape)
+
+    def array(item: Any, depth: int) -> Any:
+        if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+            return None
+        if item.attrs.get("MATLAB_empty") or not item.size:
+            return np.empty((0, 0))
+        require_memory(item.size * item.dtype.itemsize, item.name, "convert it to .npy")
+        value, kind = np.asarray(item[()]), item.attrs.get("MATLAB_class")
+        if h5py.check_ref_dtype(item.dtype):
+            return [node(file[reference], depth + 1) for reference in value.ravel()]
+        if value.dtype == object or "MATLAB_object_decode" in item.attrs:
+            return None
+        if kind in (b"char", "char"):
+            rows = np.atleast_2d(value.T).astype("<u2")
+            return np.array([row.tobytes().decode("utf-16-le").rstrip() for row in rows])
+        return value if kind is None else value.T  # MATLAB stores its matrices transposed.
+
+    with h5py.File(path, "r") as file:
+        return group(file, 0)
+
+
+def _check_depth(depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise ValueError(f"it is nested more than {MAX_NESTING} levels deep")
+
+
+def _flatten(name: str, node: Any, cell: str | None = None) -> Iterator[Variable]:
+    if isinstance(node, dict):
+        for field, child in node.items():
+            yield from _flatten(f"{name}.{field}" if name else field, child)
+    elif isinstance(node, list) and len(node) > 1 and (lists := _as_lists(node)) is not None:
+        yield Variable(name, np.fromiter(lists, object, len(lists)), from_matlab=True)
+    elif isinstance(node, list) and len(node) <= MAX_VARIABLES // 10:
+        for number, child in enumerate(node, start=1):
+            yield from _flatten(f"{name}{{{number}}}", child, cell=name)
+    elif node is None or isinstance(node, list):
+        yield Variable(name, unusable="it is not a matrix")
+    else:
+        value = as_csr(name, node) if sparse.issparse(node) else node
+        yield wrap(name, value, cell=cell, from_matlab=True)
+
+
+def _as_lists(cells: list[Any]) -> list[list[Any]] | None:
+    """A cell array with a name, a number or a cell of names for each item."""
+    lists = []
+    for cell in cells:
+        parts = cell if isinstance(cell, list) else [cell]
+        if not all(
+            isinstance(p, np.ndarray) and p.size <= 1 and p.dtype.kind in "biufU" for p in parts
+        ):
+            return None
+        lists.append([part.item() for part in parts if part.size])
+    return lists
+
+
+def _send(variable: Variable, stem: Path) -> dict[str, Any]:
+    lists = None
+    if sparse.issparse(variable.value):
+        sparse.save_npz(stem, variable.value, compressed=False)
+    elif variable.value is not None and variable.value.dtype == object:
+        lists = variable.value.tolist()
+    elif variable.value is not None:
+        np.save(stem, variable.value, allow_pickle=False)
+    facts = ("name", "unusable", "cell", "from_matlab")
+    return {fact: getattr(variable, fact) for fact in facts} | {"lists": lists}
+
+
+def _convert(path: str, folder: str, hdf5: str) -> None:
+    if sys.platform == "linux" and (limit := memory_limit()):
+        import resource
+
+        with contextlib.suppress(ValueError):
+            resource.setrlimit(resource.RLIMIT_DATA, (limit * 3 // 4, limit * 3 // 4))
+    entries: list[dict[str, Any]] = []
+    for variable in _flatten("", _tree_v73(path) if int(hdf5) else _tree_v5(path)):
+        if len(entries) == MAX_VARIABLES:
+            raise ValueError(f"it has more than {MAX_VARIABLES:,} variables")
+        entries.append(_send(variable, Path(folder, str(len(entries)))))
+    Path(folder, "variables.json").write_text(json.dumps(entries))
+
+
+if __name__ == "__main__":
+    try:
+        _convert(*sys.argv[1:])
+    except Exception as error:
+        sys.exit(" ".join(str(error).split()) or f"it is damaged ({type(error).__name__})")

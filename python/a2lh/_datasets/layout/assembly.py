@@ -1,0 +1,223 @@
+"""Lining the chosen variables up as one `Dataset`."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from a2lh._base.types import Array, Matrix
+from a2lh._data.labels import Labels, indicator, parse_labels
+from a2lh._data.matrices import join
+from a2lh._datasets import names
+from a2lh._datasets.account import Finding, Role
+from a2lh._datasets.dataset import Dataset
+from a2lh._datasets.layout import orientation, roles
+from a2lh._datasets.layout.joins import join_on_ids
+from a2lh._datasets.layout.roles import PARTS, Family
+from a2lh._datasets.layout.splits import Marker, find_markers, has_row_for_each_item, marked_splits
+from a2lh._datasets.variables import Variable
+
+_LARGEST_DENSE_LABELS = 1 << 26
+
+
+class Assembly:
+    """Keeps a note of what became of each variable."""
+
+    def __init__(
+        self, variables: list[Variable], families: list[Family], items: str | None
+    ) -> None:
+        self.variables, self.families, self.items = variables, families, items
+        self.findings = {
+            v: Finding(Role.IDS, "left out: it holds ids, on which tables are joined")
+            if v.joins_tables
+            else Finding.unused(v.unusable or "it is neither features nor labels")
+            for v in variables
+        }
+
+    def build(self, candidates: list[Family], labels: Family | None, insist: bool) -> Dataset:
+        leader = labels or max(candidates, key=lambda family: len(family.members))
+        parts = [part for part in PARTS if part in leader.members] or [*leader.members][:1]
+        # A split that every modality has counts even where its labels are missing.
+        if parts[0] in PARTS and (split := [f for f in candidates if parts[0] in f.members]):
+            parts = [p for p in PARTS if p in parts or all(p in f.members for f in split)]
+        labels_in = {p: labels if labels and p in labels.members else None for p in parts}
+        # Variables that are already split need no markers; but one table may say more in a column.
+        markers = [
+            (part, v)
+            for part, v in find_markers(self.families)
+            if parts[0] not in PARTS or (parts == [part] and not v.is_numeric)
+        ]
+        ids = {part: _join(candidates, labels_in[part], markers, part) for part in parts}
+        counts = {
+            p: orientation.count_items(labels_in[p], candidates, p, self.items, self.variables)
+            for p in parts
+        }
+        features = [family for family in candidates if self._fits(family, counts, insist)]
+        if candidates and not features:
+            self._refuse(candidates[0], counts)
+        used = [*features, labels] if labels else features
+        transposed = orientation.find_transposed(used, counts, self.items, self.variables)
+        values = {
+            f: {p: orientation.as_rows(f.members[p], transposed) for p in parts if p in f.members}
+            for f in used
+        }
+
+        splits, kept = self._splits(counts, values, markers)
+        modalities = self._modality_names(features)
+        roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
+        for family in used:
+            for part in values[family]:
+                variable = family.members[part]
+                way = "columns" if variable in transposed else "rows"
+                of = "" if part == "all" else f" of the {part} split"
+                self.findings[variable] = Finding(
+                    Role.LABELS if family is labels else Role.FEATURES,
+                    f"{roles_of.get(family, 'labels')}{of}, items as {way}",
+                )
+        parsed = None
+        if labels:
+            parsed = self._labels(labels, {p: values[labels][p] for p in kept if labels_in[p]})
+            parsed = _spread(
+                parsed, np.concatenate([[bool(labels_in[p])] * counts[p] for p in kept])
+            )
+        known_ids = [found for part in kept if (found := ids[part]) is not None]
+        return Dataset(
+            features={
+                name: _stack(f, {p: values[f][p] for p in kept}) for f, name in modalities.items()
+            },
+            labels=None if parsed is None else _indicator(parsed),
+            splits=splits,
+            classes=None if parsed is None else parsed.classes,
+            ids=np.concatenate(known_ids) if len(known_ids) == len(kept) else None,
+            columns={
+                name: c for f, name in modalities.items() if (c := f.members[kept[0]].columns)
+            },
+            notes={str(variable): found.text for variable, found in self.findings.items()},
+            findings={str(variable): found for variable, found in self.findings.items()},
+            named_classes=parsed is not None and parsed.named,
+        )
+
+    def _fits(self, family: Family, counts: Mapping[str, int], insist: bool) -> bool:
+        if all(
+            part in family.members
+            and count in orientation.possible_counts(family, part, self.items)
+            for part, count in counts.items()
+        ):
+            return True
+        meant = (
+            family.first.alone
+            or names.names_modality(family.own_name)
+            or names.names_y(family.own_name)
+        )
+        if insist or family.first.alone or (meant and family.members.keys() & counts.keys()):
+            self._refuse(family, counts)
+        unused = Finding.unused("it is not of these items")
+        self.findings |= dict.fromkeys(family.members.values(), unused)
+        return False
+
+    def _refuse(self, family: Family, counts: Mapping[str, int]) -> None:
+        sizes = ", ".join(
+            f"{n}" if p == "all" else f"{n} in the {p} split" for p, n in counts.items()
+        )
+        raise roles.unclear(
+            f"{family.first.name} does not match the number of items ({sizes}): choose variables "
+            "with `features=` and `labels=`, or say whether tables have a header with `header=`",
+            self.variables,
+        )
+
+    def _splits(
+        self,
+        counts: Mapping[str, int],
+        values: Mapping[Family, Mapping[str, Matrix]],
+        markers: list[Marker],
+    ) -> tuple[dict[str, Array], list[str]]:
+        """The rows of each split, and the parts to stack: a copy of the training set is not one."""
+        splits, findings = marked_splits(markers, sum(counts.values()))
+        if splits or not counts.keys() & PARTS:
+            self.findings |= findings
+            return splits, [*counts]
+        copied = {"train", "database"} <= counts.keys() and all(
+            _equal(by_part["train"], by_part["database"])
+            for by_part in values.values()
+            if {"train", "database"} <= by_part.keys()
+        )
+        kept = [part for part in counts if not (copied and part == "database")]
+        ends = np.cumsum([counts[part] for part in kept])
+        splits = {
+            part: np.arange(end - counts[part], end) for part, end in zip(kept, ends, strict=True)
+        }
+        return splits | ({"database": splits["train"]} if copied else {}), kept
+
+    @staticmethod
+    def _modality_names(features: list[Family]) -> dict[Family, str]:
+        times = Counter(family.modality for family in features)
+        return {f: f.modality if times[f.modality] == 1 else f.stem for f in features}
+
+    def _labels(self, family: Family, parts: Mapping[str, Matrix]) -> Labels:
+        if family.first.is_vector and all(m.shape[1:] in ((), (1,)) for m in parts.values()):
+            parts = {part: family.members[part].vector() for part in parts}
+        try:
+            labels = parse_labels(_stack(family, parts))
+        except ValueError as error:
+            raise roles.unclear(
+                f"{family.first.name} is not labels: {error}", self.variables
+            ) from None
+        if not labels.named and family.first.columns:
+            return Labels(labels.indicator, np.array(family.first.columns))
+        for other in self.families:
+            fits = other.first.is_vector and max(other.first.shape) == len(labels.classes)
+            if fits and names.names_classes(other.own_name) and not labels.named:
+                self.findings[other.first] = Finding(Role.CLASS_NAMES, "the names of the classes")
+                titles = [
+                    str(np.ravel(name)[0]) if np.size(name) else "" for name in other.first.vector()
+                ]
+                return Labels(labels.indicator, np.array(titles))
+        return labels
+
+
+def _join(
+    features: list[Family], labels: Family | None, markers: list[Marker], part: str
+) -> Array | None:
+    return join_on_ids(
+        [family.members[part] for family in features if part in family.members],
+        labels.members[part] if labels else None,
+        [variable for _, variable in markers if has_row_for_each_item(variable)],
+    )
+
+
+def _stack(family: Family, parts: Mapping[str, Matrix]) -> Matrix:
+    """One matrix from the splits of a family. Tables' columns are matched by name."""
+    order = [name.casefold() for name in family.members[next(iter(parts))].columns or []]
+    matrices = []
+    for part, matrix in parts.items():
+        own = [name.casefold() for name in family.members[part].columns or []]
+        if order and own and own != order:
+            if sorted(own) != sorted(order):
+                odd = sorted(set(own) ^ set(order))
+                raise ValueError(f"the splits of {family.modality} differ in the columns {odd}")
+            matrix = matrix[:, [own.index(name) for name in order]]
+        matrices.append(matrix[:, None] if matrix.ndim == 1 else matrix)
+    if len({matrix.shape[1:] for matrix in matrices}) > 1:
+        raise ValueError(
+            f"the splits differ in width: {', '.join(map(str, family.members.values()))}"
+        )
+    return join(matrices)
+
+
+def _spread(labels: Labels, present: Array) -> Labels:
+    """Put the labels in the rows that have them, and leave the other rows empty."""
+    rows, columns = labels.matrix.nonzero()
+    matrix = indicator(np.flatnonzero(present)[rows], columns, (len(present), len(labels.classes)))
+    return Labels(matrix, labels.classes, labels.named)
+
+
+def _equal(a: Matrix, b: Matrix) -> bool:
+    return a.shape == b.shape and sparse.issparse(a) == sparse.issparse(b) and not (a != b).sum()
+
+
+def _indicator(labels: Labels) -> Matrix:
+    matrix = labels.matrix.astype(np.uint8)
+    return (
+        matrix.toarray() if len(labels) * len(labels.classes) <= _LARGEST_DENSE_LABELS else matrix
+    )

@@ -1,0 +1,189 @@
+"""`Encoder`, the public face of the serving half of a model."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from a2lh._base import container
+from a2lh._base.machine import require_memory, resolve_threads
+from a2lh._base.public import public
+from a2lh._base.threads import serial_blas
+from a2lh._base.types import Array, Codes, Matrix, PathLike
+from a2lh._data.blocks import Items, LocalSource
+from a2lh._data.codes import words_for
+from a2lh._data.matrices import Csr
+from a2lh._data.modalities import count_rows, is_lazy
+from a2lh._encoder import storage
+from a2lh._encoder.hash_functions import HashFunctions
+from a2lh._encoder.inputs import check_query
+
+_BLOCK_ROWS = 960  # Twice the native kernel's own block.
+_ROWS_AT_ONCE = 1000 * _BLOCK_ROWS
+
+BlockFunction = Callable[[Mapping[str, Matrix], Csr | None], Array]
+
+
+@public()
+class Encoder:
+    """Turns features into codes. It is the part of a fitted model that a service needs.
+
+    Get one from `Encoder.load` or from `A2LH.encoder_`. It never changes, so any number of
+    threads may share it.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from a2lh import A2LH, Encoder
+    >>> pixels, digit = load_digits(return_X_y=True)
+    >>> A2LH(n_anchors=100, refine=False).fit(pixels, digit).encoder_.save("digits.a2lh")
+    >>> encoder = Encoder.load("digits.a2lh")
+    >>> encoder.n_bits, encoder.encode(pixels[:3]).shape
+    (64, (3, 1))
+    """
+
+    def __init__(self, functions: HashFunctions) -> None:
+        self._functions = functions
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a saved encoder, or the serving half of any saved model.
+
+        Parameters
+        ----------
+        path : path
+            A file from `Encoder.save` or `A2LH.save`. A model's training data is not read.
+        """
+        return cls(storage.load(path))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that holds only what encoding needs.
+
+        Parameters
+        ----------
+        path : path
+            A file that is already there is replaced in one step.
+        """
+        container.save(path, storage.to_contents(self._functions))
+
+    @property
+    def n_bits(self) -> int:
+        """The length of the codes."""
+        return self._functions.n_bits
+
+    @property
+    def space_id(self) -> str:
+        """Names the space of the codes. Only codes from the same space can be compared."""
+        return self._functions.space_id
+
+    @property
+    def modalities(self) -> dict[str, int]:
+        """The name of each modality, with its number of features."""
+        return self._functions.widths
+
+    def __repr__(self) -> str:
+        return f"<Encoder from {self.modalities} to {self.n_bits} bits>"
+
+    def encode(
+        self,
+        X: Any = None,
+        labels: Any = None,
+        *,
+        out: Codes | None = None,
+        n_threads: int | None = None,
+    ) -> Codes:
+        """Compute packed codes. A row's code does not depend on the rest of its batch.
+
+        Parameters
+        ----------
+        X : mapping of modality names to matrices of shape (n_items, n_features), or one matrix
+            Several modalities are fused into one code. Dask arrays give a lazy Dask array.
+        labels : labels, optional
+            An item with labels is encoded as a training item with those labels would be. The
+            others are encoded from X, which can be left out if every item has labels.
+        out : uint64 array of shape (n_items, ceil(n_bits / 64)), optional
+            Where to write the codes, such as a memory-mapped file.
+        n_threads : int, optional
+            The most threads to use. The default is one per core.
+
+        Returns
+        -------
+        codes : uint64 array of shape (n_items, ceil(n_bits / 64))
+        """
+        columns = words_for(self.n_bits), np.uint64
+        return self._apply(self._functions.encode, X, labels, columns, out, n_threads)
+
+    def project(
+        self, X: Any = None, labels: Any = None, *, n_threads: int | None = None
+    ) -> NDArray[np.float32]:
+        """Compute the real values whose signs are the bits of the codes.
+
+        Parameters
+        ----------
+        X, labels, n_threads
+            These are as in `encode`.
+
+        Returns
+        -------
+        values : float32 array of shape (n_items, n_bits)
+        """
+        columns = self.n_bits, np.float32
+        return self._apply(self._functions.project, X, labels, columns, None, n_threads)
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"file": container.dumps(storage.to_contents(self._functions))}
+
+    def __setstate__(self, state: dict[str, bytes]) -> None:
+        self._functions = container.loads(state["file"], "encoder", storage.from_contents)
+
+    def _apply(
+        self,
+        function: BlockFunction,
+        X: Any,
+        y: Any,
+        columns: tuple[int, type],
+        out: Array | None,
+        n_threads: int | None,
+    ) -> Array:
+        matrices, labels = check_query(self._functions, X, y)
+        fill = functools.partial(_fill, function, columns)
+        if not any(map(is_lazy, matrices.values())):
+            return fill(LocalSource(matrices, _BLOCK_ROWS, resolve_threads(n_threads)), labels, out)
+        if out is not None:
+            raise ValueError("out= cannot take a lazy result: use dask.array.store on it")
+        from a2lh._data.dask_blocks import map_lazily
+
+        return map_lazily(fill, matrices, labels, *columns)
+
+
+@serial_blas
+def _fill(
+    function: BlockFunction,
+    columns: tuple[int, type],
+    source: LocalSource,
+    labels: Csr | None,
+    out: Array | None = None,
+) -> Array:
+    """Fill ``out``, or a new matrix with the given number and type of columns."""
+    n_rows = count_rows(source.matrices) if labels is None else labels.shape[0]
+    shape, dtype = (n_rows, columns[0]), np.dtype(columns[1])
+    if out is None:
+        require_memory(n_rows * columns[0] * dtype.itemsize, "the result", "pass fewer rows")
+        out = np.empty(shape, dtype)
+    elif (
+        not isinstance(out, np.ndarray)
+        or (out.shape, out.dtype) != (shape, dtype)
+        or not out.flags.writeable
+    ):
+        raise ValueError(f"out must be a writeable {dtype} array of shape {shape}")
+
+    source = replace(source, block_size=_BLOCK_ROWS)
+    for first in range(0, n_rows, _ROWS_AT_ONCE):
+        rows = slice(first, min(first + _ROWS_AT_ONCE, n_rows))
+        items = Items(np.arange(rows.start, rows.stop), None if labels is None else labels[rows])
+        for span, values in source.map(lambda block, own: function(block, own.labels), items):
+            out[rows][span] = values
+    return out

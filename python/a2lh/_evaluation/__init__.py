@@ -1,0 +1,1 @@
+"""Experiments that fit models and score them, and their reports."""

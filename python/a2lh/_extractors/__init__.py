@@ -1,0 +1,1 @@
+"""From text and photos to features. PyTorch and Pillow are imported on use."""

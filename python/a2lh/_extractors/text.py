@@ -1,0 +1,137 @@
+"""Text features: TF-IDF, or a pretrained sentence encoder."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
+from sklearn.preprocessing import normalize
+
+from a2lh._base.types import Array, Matrix
+from a2lh._extractors.networks import Network, locate_model, model_reference, require_same_output
+
+TFIDF = "tfidf"
+_MOST_WORDS = 50_000
+_BATCH = 64
+_MOST_TOKENS = 128
+
+
+def words_of(text: str) -> list[str]:
+    """Runs of letters and digits, with their combining marks: in Hindi those are the vowels."""
+    if text.isascii():
+        return _words_cut_at_marks(text)
+    kept = (
+        c if c.isalnum() or (unicodedata.category(c)[0] == "M" and c != "\ufe0f") else " "
+        for c in unicodedata.normalize("NFKC", text).casefold()
+    )
+    return "".join(kept).split()
+
+
+def _words_cut_at_marks(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).casefold())
+
+
+def _splitter(spec: dict[str, Any]) -> Callable[[str], list[str]]:
+    """A collection's queries are split in the way that its vocabulary was."""
+    return words_of if spec.get("marks") else _words_cut_at_marks
+
+
+class Tfidf:
+    def __init__(self, spec: dict[str, Any]) -> None:
+        self.spec = spec
+        self._counter = CountVectorizer(
+            analyzer=_splitter(spec), vocabulary=spec["words"], binary=True
+        )
+        self._weights = np.array(spec["weights"], np.float32)
+
+    @classmethod
+    def fit(cls, texts: Sequence[str]) -> "Tfidf":
+        fitted = TfidfVectorizer(analyzer=words_of, max_features=_MOST_WORDS).fit(texts)
+        words = fitted.get_feature_names_out().tolist()
+        return cls({"name": TFIDF, "marks": True, "words": words, "weights": fitted.idf_.tolist()})
+
+    def features(self, texts: Sequence[str]) -> Matrix:
+        return normalize(self._counter.transform(texts).multiply(self._weights).tocsr())
+
+    def knows(self, text: str) -> bool:
+        return self._counter.transform([text]).nnz > 0
+
+
+class SentenceEncoder:
+    """The mean of a network's token vectors, at unit length."""
+
+    def __init__(self, spec: dict[str, Any], folder: Path) -> None:
+        self._network = Network(locate_model(spec, folder), spec.get("revision"))
+        if (
+            self._network.model.main_input_name != "input_ids"
+            or self._network.model.config.is_encoder_decoder
+        ):
+            raise ValueError(f"the model {spec['name']!r} is not a text encoder")
+        self._tokenizer = self._network.tokenizer()
+        self._words_of = _splitter(spec)
+        self._familiar = frozenset(spec["words"])
+        probe = self._embed(["a dog on a beach at sunset"])[0]
+        if "probe" in spec:
+            require_same_output(spec["name"], probe, spec["probe"])
+        self._n_features = len(probe)
+        self.spec = {"revision": self._network.revision, "probe": probe.tolist()} | spec
+
+    def features(self, texts: Sequence[str]) -> Matrix:
+        matrix = np.empty((len(texts), self._n_features), np.float32)
+        order = np.argsort(
+            [len(text) for text in texts], kind="stable"
+        )  # So that little is padded.
+        for first in range(0, len(texts), _BATCH):
+            rows = order[first : first + _BATCH]
+            matrix[rows] = self._embed([texts[row] for row in rows])
+        return matrix
+
+    def knows(self, text: str) -> bool:
+        """The network reads anything; a word is known if it was trained on, or is barely split."""
+        unknown = self._tokenizer.unk_token
+        for word in self._words_of(text):
+            pieces = self._tokenizer.tokenize(word)
+            if word in self._familiar or (
+                unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
+            ):
+                return True
+        return False
+
+    def _embed(self, texts: Sequence[str]) -> Array:
+        torch = self._network.torch
+        tokens = self._tokenizer(
+            [" ".join(self._words_of(text)) for text in texts],
+            padding=True,
+            truncation=True,
+            max_length=_MOST_TOKENS,
+            return_tensors="pt",
+        ).to(self._network.device)
+        with torch.inference_mode():
+            hidden = self._network.model(**tokens).last_hidden_state
+            total = (hidden * tokens["attention_mask"][..., None]).sum(dim=1)
+            return torch.nn.functional.normalize(total, dim=1).cpu().numpy()
+
+
+TextEncoder = Tfidf | SentenceEncoder
+
+
+def new_text_encoder(name: str, texts: Sequence[str], folder: Path) -> TextEncoder:
+    if name.casefold() == TFIDF:
+        return Tfidf.fit(texts)
+    words = sorted({word for text in texts for word in words_of(text)})
+    return SentenceEncoder({**model_reference(name, folder), "marks": True, "words": words}, folder)
+
+
+def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
+    if not all(isinstance(word, str) for word in (spec["name"], *spec["words"])):
+        raise ValueError("its vocabulary is not text")
+    if spec["name"] == TFIDF and np.array(spec["weights"], float).shape != (len(spec["words"]),):
+        raise ValueError("its words and their weights do not match")
+    return spec
+
+
+def open_text_encoder(spec: dict[str, Any], folder: Path) -> TextEncoder:
+    return Tfidf(spec) if spec["name"] == TFIDF else SentenceEncoder(spec, folder)

@@ -1,1 +1,0 @@
-"""Users' files. Readers turn each format into named variables, and `roles` makes sense of those."""

@@ -1,0 +1,235 @@
+"""`ShardedIndex`, and the tasks that it runs on the workers."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from a2lh._base.checks import check_integer, listing
+from a2lh._base.errors import UnknownIdError
+from a2lh._base.machine import require_memory
+from a2lh._base.public import public
+from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
+from a2lh._base.types import Array, Codes, Ids, PathLike
+from a2lh._data.codes import check_codes, check_n_bits
+from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
+from a2lh._index.index import HammingIndex, index_over, snapshot_of
+from a2lh._index.sharded.manifest import SHARD_FILE, Entry, Manifest
+
+
+@dataclass(frozen=True)
+class _Shard:
+    future: Any  # Of a HammingIndex that never changes, so Dask can rebuild it on any worker.
+    size: int
+    offset: int  # Added to the shard's own ids, so that running ids take no memory.
+
+
+@public("a2lh.cluster")
+class ShardedIndex:
+    """The answers of one `HammingIndex`, from shards on the workers.
+
+    If a worker is lost, Dask rebuilds its shards from their sources. If it cannot, the search
+    raises an error: an answer is never partial.
+
+    Parameters
+    ----------
+    n_bits : int
+    client : distributed.Client, optional
+        By default, the current one.
+    """
+
+    def __init__(self, n_bits: int, client: Any = None) -> None:
+        self.n_bits = check_n_bits(n_bits)
+        self._client = client or distributed.get_client()
+        self._shards: list[_Shard] = []
+        self._next_id = 0
+        self._mapped = False
+
+    def __len__(self) -> int:
+        return sum(shard.size for shard in self._shards)
+
+    def __repr__(self) -> str:
+        return f"<ShardedIndex of {len(self):,} codes in {len(self._shards)} shards>"
+
+    def add(self, codes: Any, ids: IdsLike | None = None) -> None:
+        """Add a shard for each chunk of a Dask array, or one for a NumPy array."""
+        if dask.is_dask_collection(codes):
+            if codes.ndim != 2 or np.isnan(codes.shape).any():
+                raise ValueError("codes must be a Dask matrix with known chunk sizes")
+            sizes, chunks = codes.chunks[0], codes.rechunk({1: -1}).to_delayed()[:, 0]
+        else:
+            codes = check_codes(codes, self.n_bits).copy()
+            sizes, chunks = (len(codes),), [ship(codes).value]
+        given = None if ids is None else self._check_new_ids(ids, len(codes))
+        if len(codes) == 0:
+            return
+        if given is None and self._next_id + len(codes) - 1 > MAX_ID:
+            raise ValueError("the running count of ids would overflow int64: pass ids")
+
+        shards, first = [], 0
+        for size, chunk in zip(sizes, chunks, strict=True):
+            own = None if given is None else given[first : first + size].copy()
+            with large_graphs():
+                future = self._client.compute(dask.delayed(_build)(self.n_bits, chunk, own))
+            shards.append(_Shard(future, size, self._next_id + first if given is None else 0))
+            first += size
+        self._check_sizes(shards)
+        self._shards = self._shards + shards
+        self._next_id = (
+            self._next_id + first if given is None else max(self._next_id, int(given.max()) + 1)
+        )
+
+    def remove(self, ids: IdsLike) -> None:
+        """Remove items. If any id is unknown, nothing is removed."""
+        doomed = np.unique(check_ids(ids))
+        by_shard = self._ask(_holds, doomed)
+        if len(missing := np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))):
+            raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
+        shards = [
+            replace(
+                s, future=self._submit(_without, s.future, s.offset, own), size=s.size - len(own)
+            )
+            if len(own)
+            else s
+            for s, own in zip(self._shards, by_shard, strict=True)
+        ]
+        self._check_sizes(shards)
+        self._shards = shards
+
+    def search(
+        self, queries: ArrayLike, k: int, *, allow: IdsLike | None = None
+    ) -> tuple[NDArray[np.int32], Ids]:
+        """See `HammingIndex.search`."""
+        checked, k = check_codes(queries, self.n_bits, "queries"), check_integer("k", k, 0)
+        n_hits = len(checked) * sum(min(k, shard.size) for shard in self._shards)
+        require_memory(32 * n_hits, "merging this result", "lower k, or search fewer queries")
+        parts = [HammingIndex(self.n_bits).search(checked, k)]
+        parts += self._ask(_search, checked, k, _check_allow(allow))
+        distances, ids = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+        # The shards stand in order of insertion, so a stable sort keeps the order of ties.
+        order = np.argsort(distances, axis=1, kind="stable")[:, :k]
+        return np.take_along_axis(distances, order, 1), np.take_along_axis(ids, order, 1)
+
+    def range_search(
+        self, queries: ArrayLike, radius: int, *, allow: IdsLike | None = None
+    ) -> tuple[Ids, NDArray[np.int32], Ids]:
+        """See `HammingIndex.range_search`."""
+        checked = check_codes(queries, self.n_bits, "queries")
+        parts = [HammingIndex(self.n_bits).range_search(checked, radius)]
+        found = self._start(_range_search, checked, radius, _check_allow(allow))
+        n_hits = sum(gather(self._client, [self._submit(_count_hits, part) for part in found]))
+        require_memory(48 * n_hits, "merging this result", "lower the radius")
+        parts += gather(self._client, found)
+        offsets, distances, ids = zip(*parts, strict=True)
+        owners = np.concatenate([np.repeat(np.arange(len(checked)), np.diff(o)) for o in offsets])
+        merged = np.concatenate(distances)
+        order = np.lexsort((merged, owners))
+        return np.sum(offsets, axis=0), merged[order], np.concatenate(ids)[order]
+
+    def save(self, folder: PathLike) -> None:
+        """Have each worker write its shards into a folder that all of them can reach.
+
+        The manifest is replaced last, so an interrupted save leaves the old index whole.
+        """
+        root = Path(folder).resolve()
+        root.mkdir(exist_ok=True)
+        entries = [Entry.new(shard.size, shard.offset) for shard in self._shards]
+        saves = [
+            self._submit(HammingIndex.save, shard.future, root / entry.file)
+            for shard, entry in zip(self._shards, entries, strict=True)
+        ]
+        gather(self._client, saves)
+        paths = {root / entry.file for entry in entries}
+        if not all(path.exists() for path in paths):
+            raise ValueError(f"{folder} is not the same folder on the client and the workers")
+        Manifest(self.n_bits, self._next_id, entries).save(root)
+        # From here on a lost shard is rebuilt from its file, and its old sources can go.
+        self._shards = self.load(root, self._client, mmap=self._mapped)._shards
+        for path in set(root.iterdir()) - paths:
+            if SHARD_FILE.fullmatch(path.name):
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+    @classmethod
+    def load(
+        cls, folder: PathLike, client: Any = None, *, mmap: bool = False, verify: bool = False
+    ) -> Self:
+        """Have the workers open the shards of a saved index. See `HammingIndex.load`."""
+        root = Path(folder).resolve()
+        manifest = Manifest.load(root)
+        index = cls(manifest.n_bits, client)
+        index._next_id, index._mapped = manifest.next_id, mmap
+        index._shards = [
+            _Shard(index._submit(e.open, root, index.n_bits, mmap, verify), e.size, e.offset)
+            for e in manifest.shards
+        ]
+        index._check_sizes(index._shards)
+        return index
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with large_graphs():
+            return self._client.submit(function, *arguments, pure=False)
+
+    def _start(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [self._submit(function, s.future, s.offset, *arguments) for s in self._shards]
+
+    def _ask(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return gather(self._client, self._start(function, *arguments))
+
+    def _check_sizes(self, shards: Sequence[_Shard]) -> None:
+        """Also waits for the shards, and raises whatever building them raised."""
+        sizes = gather(self._client, [self._submit(len, shard.future) for shard in shards])
+        if sizes != [shard.size for shard in shards]:
+            raise ValueError("the chunks of the codes do not have the sizes that they declare")
+
+    def _check_new_ids(self, ids: IdsLike, n_codes: int) -> Ids:
+        given = check_ids(ids)
+        if len(given) != n_codes:
+            raise ValueError(f"there are {n_codes} codes but {len(given)} ids")
+        refuse_repeats(given, np.concatenate([given[:0], *self._ask(_holds, given)]))
+        return given
+
+
+def _check_allow(allow: IdsLike | None) -> Ids | None:
+    return None if allow is None else check_ids(allow, "allow")
+
+
+# What follows runs on the workers, with one thread a task: Dask runs the shards side by side.
+
+
+def _build(n_bits: int, codes: Codes, ids: Ids | None) -> HammingIndex:
+    index = HammingIndex(n_bits)
+    index.add(codes, ids)
+    return index
+
+
+def _holds(index: HammingIndex, offset: int, ids: Ids) -> Ids:
+    return ids[snapshot_of(index).find(ids - offset) >= 0]
+
+
+def _without(index: HammingIndex, offset: int, ids: Ids) -> HammingIndex:
+    return index_over(snapshot_of(index).removed(ids - offset))
+
+
+def _search(
+    index: HammingIndex, offset: int, queries: Codes, k: int, allow: Ids | None
+) -> tuple[Array, Ids]:
+    own = None if allow is None else allow - offset
+    distances, ids = index.search(queries, k, allow=own, n_threads=1)
+    return distances, ids + offset
+
+
+def _range_search(
+    index: HammingIndex, offset: int, queries: Codes, radius: int, allow: Ids | None
+) -> tuple[Ids, Array, Ids]:
+    own = None if allow is None else allow - offset
+    offsets, distances, ids = index.range_search(queries, radius, allow=own, n_threads=1)
+    return offsets, distances, ids + offset
+
+
+def _count_hits(answer: tuple[Ids, Array, Ids]) -> int:
+    return len(answer[2])

@@ -1,0 +1,70 @@
+"""The file that makes a folder of index files one sharded index. docs/formats.md describes it."""
+
+import re
+import uuid
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from a2lh._base import container
+from a2lh._base.checks import check_integer
+from a2lh._base.errors import FormatError
+from a2lh._data.codes import check_n_bits
+from a2lh._index.ids import MAX_ID
+from a2lh._index.index import HammingIndex
+
+FILE = "manifest.a2lh"
+SHARD_FILE = re.compile(r"shard-[0-9a-f]{32}\.a2lh")
+_KIND = "sharded index"
+
+
+@dataclass(frozen=True)
+class Entry:
+    file: str
+    size: int
+    offset: int  # Added to the shard's own ids.
+
+    @classmethod
+    def new(cls, size: int, offset: int) -> "Entry":
+        """Under a name that no earlier save has used, so the old index stays whole."""
+        return cls(f"shard-{uuid.uuid4().hex}.a2lh", size, offset)
+
+    def open(self, folder: Path, n_bits: int, mmap: bool, verify: bool = False) -> HammingIndex:
+        if not (folder / self.file).exists():
+            raise FormatError(
+                f"the shard {self.file} is missing: {folder} is damaged, "
+                "or has been saved anew and must be loaded again"
+            )
+        index = HammingIndex.load(folder / self.file, mmap, verify=verify)
+        if (index.n_bits, len(index)) != (n_bits, self.size):
+            raise FormatError(f"{folder / self.file} is not the shard that the manifest describes")
+        return index
+
+
+@dataclass(frozen=True)
+class Manifest:
+    n_bits: int
+    next_id: int
+    shards: list[Entry]
+
+    def save(self, folder: Path) -> None:
+        container.save(folder / FILE, container.Contents(_KIND, asdict(self), {}))
+
+    @classmethod
+    def load(cls, folder: Path) -> "Manifest":
+        if folder.is_file():
+            # Whatever else it is, the container can say so.
+            container.load(folder, _KIND, cls._from_contents)
+            raise ValueError(f"a sharded index is a folder: give {folder.parent}, not {folder}")
+        return container.load(folder / FILE, _KIND, cls._from_contents)
+
+    @classmethod
+    def _from_contents(cls, contents: container.Contents) -> "Manifest":
+        meta, shards = contents.meta, []
+        next_id = check_integer("next_id", meta["next_id"], 0, MAX_ID + 1)
+        for shard in meta["shards"]:
+            if not SHARD_FILE.fullmatch(shard["file"]):
+                raise ValueError(f"{shard['file']!r} is not the name of a shard")
+            size = check_integer("size", shard["size"], 0, MAX_ID)
+            offset = check_integer("offset", shard["offset"], 0, min(next_id, MAX_ID))
+            shards.append(Entry(shard["file"], size, offset))
+        return cls(check_n_bits(meta["n_bits"]), next_id, shards)

@@ -1,0 +1,133 @@
+"""Precision, recall and mean average precision, where relevant items share a label."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from a2lh import _core
+from a2lh._base.checks import check_choice, check_integer
+from a2lh._base.machine import resolve_threads
+from a2lh._base.public import public
+from a2lh._data.codes import check_codes, check_n_bits, native
+from a2lh._data.labels import on_shared_classes, parse_labels
+
+_QUERIES_AT_ONCE = 4096
+
+
+@public("a2lh.metrics")
+@dataclass(frozen=True)
+class RankingScores:
+    """What `score_ranking` measured.
+
+    Attributes
+    ----------
+    map : float
+        Mean average precision over the whole database.
+    map_at : dict of int to float
+        The same over the first n items, divided by the relevant items among them.
+    precision_at : dict of int to float
+    precision_by_radius, recall_by_radius : arrays of shape (n_bits + 1,)
+        Of the items within each Hamming radius, inclusive.
+    """
+
+    map: float
+    map_at: dict[int, float]
+    precision_at: dict[int, float]
+    precision_by_radius: NDArray[np.float64]
+    recall_by_radius: NDArray[np.float64]
+
+
+@public("a2lh.metrics")
+def score_ranking(
+    queries: ArrayLike,
+    database: ArrayLike,
+    query_labels: Any,
+    database_labels: Any,
+    *,
+    at: Iterable[int] = (),
+    ties: Literal["average", "database"] = "average",
+    n_bits: int | None = None,
+    n_threads: int | None = None,
+) -> RankingScores:
+    """Measure how well the Hamming distance ranks a database for each query.
+
+    Parameters
+    ----------
+    queries, database : packed codes
+    query_labels, database_labels : labels, in any form that `A2LH.fit` takes
+    at : integers
+        The depths n for mAP and precision at n. One past the database means all of it.
+    ties : {"average", "database"}
+    n_bits : int, optional
+        The length of the codes, where the curves by radius should end before the padding.
+    n_threads : int, optional
+    """
+    n_bits = check_n_bits(n_bits) if n_bits else None
+    left = native(check_codes(queries, n_bits, "queries"))
+    n_bits = n_bits or 64 * left.shape[1]
+    right = native(check_codes(database, n_bits, "database codes"))
+    of_queries, of_items = on_shared_classes(
+        parse_labels(query_labels), parse_labels(database_labels)
+    )
+    for name, codes, labels in (("query", left, of_queries), ("database", right, of_items)):
+        if len(codes) == 0 or len(codes) != labels.shape[0]:
+            raise ValueError(f"there are {len(codes)} {name} codes and {labels.shape[0]} labels")
+    requested = [check_integer("at", n, 1) for n in (at if isinstance(at, Iterable) else [at])]
+    depths = {n: min(n, len(right)) for n in requested}
+    cutoffs = sorted({*depths.values(), len(right)})
+    average = check_choice("ties", ties, ("average", "database")) == "average"
+
+    members, threads = of_items.T.tocsr(), resolve_threads(n_threads)
+    totals: list[Any] = [0.0] * 4
+    for first in range(0, len(left), _QUERIES_AT_ONCE):
+        rows = slice(first, first + _QUERIES_AT_ONCE)
+        parts = _core.score_ranking(
+            left[rows], right, of_queries[rows], members, cutoffs, average, threads
+        )
+        totals = [total + part.sum(axis=0) for total, part in zip(totals, parts, strict=True)]
+    average_precision, precision, by_radius, recall = (total / len(left) for total in totals)
+    return RankingScores(
+        map=float(average_precision[-1]),
+        map_at={n: float(average_precision[cutoffs.index(d)]) for n, d in depths.items()},
+        precision_at={n: float(precision[cutoffs.index(d)]) for n, d in depths.items()},
+        precision_by_radius=by_radius[: n_bits + 1],
+        recall_by_radius=recall[: n_bits + 1],
+    )
+
+
+@public("a2lh.metrics")
+def mean_average_precision(
+    queries: ArrayLike,
+    database: ArrayLike,
+    query_labels: Any,
+    database_labels: Any,
+    *,
+    at: int | None = None,
+    ties: Literal["average", "database"] = "average",
+    n_threads: int | None = None,
+) -> float:
+    """The mAP over the whole database, or over the first ``at`` items. See `score_ranking`.
+
+    Examples
+    --------
+    >>> from a2lh import pack_bits
+    >>> database = pack_bits([[1, 1], [1, 1], [0, 0]])
+    >>> mean_average_precision(pack_bits([[1, 1]]), database, ["cat"], ["dog", "cat", "dog"])
+    0.75
+    """
+    depths = () if at is None else (at,)
+    scores = score_ranking(
+        queries, database, query_labels, database_labels, at=depths, ties=ties, n_threads=n_threads
+    )
+    return scores.map if at is None else scores.map_at[at]
+
+
+@public("a2lh.metrics")
+def chance_level(query_labels: Any, database_labels: Any) -> float:
+    """The expected mAP of a random ranking."""
+    of_queries, of_items = parse_labels(query_labels), parse_labels(database_labels)
+    queries, database = (np.zeros((len(part), 1), np.uint64) for part in (of_queries, of_items))
+    return mean_average_precision(queries, database, of_queries, of_items)

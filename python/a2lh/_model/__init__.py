@@ -1,1 +1,0 @@
-"""The estimator, and the stages of its fit."""

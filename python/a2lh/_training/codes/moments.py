@@ -1,0 +1,90 @@
+"""The products over all items that stand in for the items themselves."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from a2lh import _core
+from a2lh._base.types import Array, Sparse
+from a2lh._data.blocks import Additive
+from a2lh._training.linalg import Cholesky
+
+
+def unit_rows(labels: Sparse) -> Sparse:
+    counts = np.diff(labels.indptr)
+    values = np.repeat(1 / np.sqrt(np.maximum(counts, 1)), counts)
+    return sparse.csr_array((values, labels.indices, labels.indptr), shape=labels.shape)
+
+
+class LabelMoments:
+    """What the solver needs of the labels, which are given with one row an item."""
+
+    def __init__(self, labels: Sparse) -> None:
+        self.n_items, self.n_classes = labels.shape
+        factor = sparse.hstack([unit_rows(labels), np.ones((self.n_items, 1))], format="csr")
+        transposed = labels.T.astype(np.float64).tocsr()
+        self.LL: Array = (transposed @ labels).toarray()
+        self.LF: Array = (transposed @ factor).toarray()
+        self.FF: Array = (factor.T @ factor).toarray()
+        self.D: Array = np.append(np.full(self.n_classes, 2.0), -1.0)
+        self.similarity_squared_norm = _core.similarity_squared_norm(labels)
+
+    @functools.cached_property
+    def LL_factor(self) -> Cholesky:
+        return Cholesky(self.LL)
+
+
+@dataclass(frozen=True)
+class Products(Additive):
+    """A matrix X, summed over the items against itself and against the labels."""
+
+    gram: Array  # XXᵀ
+    F: Array  # FXᵀ
+    L: Array  # LXᵀ
+
+    @classmethod
+    def of(cls, labels: Sparse, values: Array) -> "Products":
+        """The sums of one block. Here both matrices have one row per item."""
+        return cls(values.T @ values, _core.similarity_reduce(labels, values), labels.T @ values)
+
+
+@dataclass(frozen=True)
+class FeatureMoments:
+    """The centred features φ of all modalities, stacked, against themselves and the labels."""
+
+    gram: Array  # φφᵀ
+    F: Array  # Fφᵀ
+    L: Array  # Lφᵀ
+    mean: Array  # What a block's features still need subtracted to be centred.
+    sizes: tuple[int, ...]  # The rows of each modality.
+    squared_norms: Array  # ‖φ_m‖², with the part that lies outside these rows.
+
+
+@dataclass(frozen=True)
+class CodeMoments:
+    """The codes B against themselves, the labels and the features."""
+
+    gram: Array  # BBᵀ
+    F: Array  # FBᵀ
+    L: Array  # LBᵀ
+    features: Array  # φBᵀ
+    flipped: float  # The share of the bits that changed in the step that made B.
+
+
+class Moments:
+    """ZZᵀ and LZᵀ, with the slices that find F, B and each φ_m in Z."""
+
+    def __init__(self, labels: LabelMoments, features: FeatureMoments, codes: CodeMoments) -> None:
+        edges = np.cumsum([0, labels.n_classes + 1, len(codes.gram), *features.sizes]).tolist()
+        self.F, self.B, *self.modalities = map(slice, edges, edges[1:])
+        self.features = slice(self.B.stop, None)
+        self.ZZ: Array = np.block(
+            [
+                [labels.FF, codes.F, features.F],
+                [codes.F.T, codes.gram, codes.features.T],
+                [features.F.T, codes.features, features.gram],
+            ]
+        )
+        self.LZ: Array = np.hstack([labels.LF, codes.L, features.L])

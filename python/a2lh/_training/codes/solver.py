@@ -1,0 +1,189 @@
+"""Algorithm 1: the order of the updates, and when to stop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from a2lh import _core
+from a2lh._base.progress import Progress
+from a2lh._base.threads import parallel_map
+from a2lh._base.types import Array, Codes
+from a2lh._data.codes import pack_bits
+from a2lh._training.codes import updates
+from a2lh._training.codes.code_rule import CodeRule
+from a2lh._training.codes.moments import CodeMoments, FeatureMoments, LabelMoments, Moments
+from a2lh._training.codes.passes import CodeState, FeatureSums, next_pass
+from a2lh._training.codes.start import start_label_embedding, start_relaxed_codes
+from a2lh._training.config import Config, SolverConfig
+from a2lh._training.features import Features
+from a2lh._training.linalg import product, random_orthonormal
+from a2lh._training.statistics import OutputSums
+
+# B has settled once a step flips less than this many times `tol` of its bits.
+_SETTLED = 20
+
+
+@dataclass(frozen=True)
+class Start:
+    """The label embedding R that step one starts from, and what was needed to find it."""
+
+    R: Array
+    labels: LabelMoments
+    rng: np.random.Generator
+
+    @classmethod
+    def find(cls, features: Features, config: SolverConfig) -> "Start":
+        labels, rng = features.items.labels, np.random.default_rng(features.solver_seed)
+        moments = LabelMoments(labels)
+        return cls(start_label_embedding(labels, moments, config, rng), moments, rng)
+
+    @property
+    def rule(self) -> CodeRule:
+        """B = sgn(RL)"""
+        return CodeRule(np.zeros((len(self.R), self.labels.n_classes + 1)), on_labels=self.R)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of step one."""
+
+    codes: Codes
+    outputs: dict[str, OutputSums]  # The codes' sums, for each modality's regression.
+    label_embedding: Array  # sgn(label_embedding · L) is the code that a label vector gets.
+    modality_weights: Array
+    objective: Array
+
+
+def learn_codes(
+    config: Config,
+    features: Features,
+    start: Start,
+    sums: FeatureSums,
+    codes: CodeState,
+    progress: Progress,
+) -> Solution:
+    """Run step one. A B-step is a whole pass, so once B has settled the others go on alone."""
+    s, moments = config.solver, sums.moments(features.kernels, start.labels)
+    state = State(start.labels, moments, codes.moments, start.R, s, start.rng, config.n_threads)
+
+    embedding, settled, objective = start.R, False, []
+    for _ in range(s.max_iter):
+        state.step_weights()
+        state.step_label_embedding()
+        state.step_code_map()
+        if not settled:
+            codes = next_pass(features, state.code_rule(), moments.mean, codes, progress)
+            state.take_codes(codes.moments)
+            embedding, settled = state.R, codes.moments.flipped < _SETTLED * s.tol
+        state.step_common_space()
+        state.step_bases()
+        objective.append(state.objective())
+        if len(objective) > 1 and abs(objective[-2] - objective[-1]) < s.tol * objective[-1]:
+            break
+    if s.variant == "M":
+        embedding = start.labels.LL_factor.divide(codes.moments.L.T)
+    packed = pack_bits(codes.codes) if s.variant == "B" else codes.codes
+    return Solution(packed, codes.outputs, embedding, state.mu, np.array(objective))
+
+
+class State:
+    """The variables, with U held as A in U = AZ."""
+
+    def __init__(
+        self,
+        labels: LabelMoments,
+        features: FeatureMoments,
+        codes: CodeMoments,
+        R: Array,
+        settings: SolverConfig,
+        rng: np.random.Generator,
+        n_threads: int,
+    ) -> None:
+        self.labels, self.features, self.s, self.n_threads = labels, features, settings, n_threads
+        self.R = R
+        self.take_codes(codes)
+        rank = min(features.sizes) if settings.full_size else min(settings.n_bits, *features.sizes)
+        self.C = random_orthonormal((settings.n_bits, rank), rng)
+        PP, PZ = self._label_side()
+        CA = start_relaxed_codes(PP, PZ[:, self.z.F] * labels.D, settings)
+        CA = np.pad(CA, ((0, 0), (0, sum(features.sizes))))
+        CUZ = CA @ self.z.ZZ
+        self.A, self.UZ, self.UU = self.C.T @ CA, self.C.T @ CUZ, self.C.T @ (CUZ @ CA.T) @ self.C
+
+        self.mu = np.full(len(features.sizes), 1 / len(features.sizes))
+        # At full size this U has a rank of only k, which leaves most of V to choose: φ's own axes.
+        self.V = [
+            np.eye(size, rank) if settings.full_size else updates.update_basis(self._phiU(m))
+            for m, size in enumerate(features.sizes)
+        ]
+        self.K = list(self.V)
+        self.multipliers = [np.zeros_like(V) for V in self.V]
+
+    def take_codes(self, codes: CodeMoments) -> None:
+        self.z = Moments(self.labels, self.features, codes)
+
+    def step_weights(self) -> None:
+        self.mu = updates.update_modality_weights(self._residuals(), self.s.zeta)
+
+    def step_label_embedding(self) -> None:
+        if self.s.variant != "M":
+            C, z = self.C, self.z
+            CUUC, CUF = C @ self.UU @ C.T, C @ self.UZ[:, z.F]
+            self.R = updates.update_label_embedding(CUUC, CUF, z.LZ[:, z.B].T, self.labels, self.s)
+
+    def step_code_map(self) -> None:
+        z, (PP, PZ) = self.z, self._label_side()
+        PSU = (PZ[:, z.F] * self.labels.D) @ self.UZ[:, z.F].T
+        self.C = updates.update_code_map(PP, PSU, self.UZ[:, z.B].T, self.UU, self.s)
+
+    def code_rule(self) -> CodeRule:
+        CA, D = self.C @ self.A, self.labels.D
+        if self.s.variant == "M":
+            return updates.update_codes_without_embedding(CA, self.z, D, self.s)
+        return updates.update_codes(CA, self.R, self.z, D, self.s)
+
+    def step_common_space(self) -> None:
+        PP, PZ = self._label_side()
+        PFD, weights = PZ[:, self.z.F] * self.labels.D, self.mu**self.s.zeta
+        self.A = updates.update_common_space(self.C, PP, PFD, self.V, weights, self.s)
+        self.UZ = product(self.A, self.z.ZZ, self.n_threads)
+        self.UU = product(self.UZ, self.A.T, self.n_threads)
+
+    def step_bases(self) -> None:
+        if self.s.full_size:
+            steps = parallel_map(self._augmented_steps, range(len(self.V)), self.n_threads)
+            self.V, self.K, self.multipliers = map(list, zip(*steps, strict=True))
+        else:
+            self.V = [updates.update_basis(self._phiU(m)) for m in range(len(self.V))]
+
+    def objective(self) -> float:
+        """‖PᵀCU − kS‖² + α‖B − CU‖² + β‖RL − B‖² + Σμ_m^ζ Δ_m + η(‖RL‖² + ‖U‖²)"""
+        s, z, (PP, PZ) = self.s, self.z, self._label_side()
+        CUZ, CUUC, BB = self.C @ self.UZ, self.C @ self.UU @ self.C.T, z.ZZ[z.B, z.B]
+        norm = self.labels.similarity_squared_norm
+        total = _core.similarity_loss(PP, PZ[:, z.F].T, CUUC, CUZ[:, z.F].T, norm)
+        total += s.alpha * np.trace(BB - 2 * CUZ[:, z.B] + CUUC)
+        total += self.mu**s.zeta @ self._residuals() + s.eta * np.trace(self.UU)
+        if s.variant != "M":
+            total += s.beta * np.trace(PP - 2 * PZ[:, z.B] + BB) + s.eta * np.trace(PP)
+        return float(total)
+
+    def _augmented_steps(self, m: int) -> tuple[Array, Array, Array]:
+        weight, multiplier, UU = self.mu[m] ** self.s.zeta, self.multipliers[m], self.UU
+        V = updates.update_basis_augmented(self._phiU(m), UU, self.K[m], multiplier, weight, self.s)
+        K = updates.update_auxiliary(V, UU, multiplier, weight, self.s)
+        return V, K, updates.update_multiplier(multiplier, V, K, self.s)
+
+    def _label_side(self) -> tuple[Array, Array]:
+        """PPᵀ and PZᵀ."""
+        if self.s.variant == "M":
+            return self.z.ZZ[self.z.B, self.z.B], self.z.ZZ[self.z.B]
+        return self.R @ self.labels.LL @ self.R.T, self.R @ self.z.LZ
+
+    def _phiU(self, m: int) -> Array:
+        return self.UZ[:, self.z.modalities[m]].T
+
+    def _residuals(self) -> Array:
+        """Δ_m = ‖φ_m‖² − 2 tr(φ_m UᵀV_mᵀ) + ‖U‖²"""
+        shared = np.array([np.einsum("ij,ij->", self._phiU(m), V) for m, V in enumerate(self.V)])
+        return self.features.squared_norms - 2 * shared + np.trace(self.UU)

@@ -1,0 +1,111 @@
+"""The starting point, which decides the quality of the codes.
+
+The similarity term is blind to R → AR, C → A⁻ᵀC, but sgn(RL) is not. So the start rotates the
+labels until they lie near the corners of the cube, and the updates stay near that rotation.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from a2lh import _core
+from a2lh._base.threads import spans
+from a2lh._base.types import Array, Sparse
+from a2lh._data.codes import pack_bits
+from a2lh._training.codes.code_rule import CodeRule, sign
+from a2lh._training.codes.moments import LabelMoments, unit_rows
+from a2lh._training.codes.updates import update_label_embedding
+from a2lh._training.config import SolverConfig
+from a2lh._training.linalg import Cholesky, nearest_orthonormal, random_orthonormal
+
+_ROTATION_ITEMS = 5000
+_ROTATION_STEPS = 30
+_LABEL_STEPS = 20
+_BLOCK = 10_000
+
+# Short codes depend most on their rotation, and a rotation of many classes is slow.
+_MOST_TRIES = 10
+_BITS_TRIED = 256
+_CLASSES_TRIED = 1024
+_TRIAL_QUERIES = 1000
+_PERFECT = 0.999
+
+
+def start_label_embedding(
+    labels: Sparse, moments: LabelMoments, s: SolverConfig, rng: np.random.Generator
+) -> Array:
+    """R for CU = the rotated labels and B = sgn(CU)."""
+    chosen = rng.choice(moments.n_items, min(moments.n_items, _ROTATION_ITEMS), replace=False)
+    T = _best_rotation(labels[chosen], moments, s, rng)
+    rule = CodeRule(on_factor=T / moments.D)
+    LB = np.zeros((moments.n_classes, s.n_bits))
+    for rows in spans(moments.n_items, _BLOCK):
+        block = labels[rows]
+        LB += block.T @ rule.apply(block, None, None)
+    return _embed(T, LB.T, moments, s)
+
+
+def start_relaxed_codes(PP: Array, PFD: Array, s: SolverConfig) -> Array:
+    """CU = (PPᵀ + αI)⁻¹ (k·PS + αB), its optimum if it were free, as coefficients on F and B."""
+    return Cholesky(PP, shift=s.alpha).solve(np.hstack([s.n_bits * PFD, s.alpha * np.eye(len(PP))]))
+
+
+def _embed(T: Array, BL: Array, moments: LabelMoments, s: SolverConfig) -> Array:
+    """One R-step, from CU = TF.
+
+    With no more bits than classes, R must still turn towards the directions that matter most. It
+    does so here, on the labels alone, where a step costs no pass over the features.
+    """
+    for _ in range(_LABEL_STEPS if s.n_bits <= moments.n_classes else 1):
+        CUF = T @ moments.FF
+        R = update_label_embedding(CUF @ T.T, CUF, BL, moments, s)
+        relaxed = start_relaxed_codes(R @ moments.LL @ R.T, R @ moments.LF * moments.D, s)
+        T = relaxed[:, : T.shape[1]]
+    return R
+
+
+def _best_rotation(
+    sample: Sparse, moments: LabelMoments, s: SolverConfig, rng: np.random.Generator
+) -> Array:
+    """Of a few rotations, the one under whose codes the sample ranks itself best.
+
+    ITQ finds a local optimum, and now and then a poor one, which the objective does not reveal.
+    """
+    rotations = _rotations(sample, moments, s.n_bits, rng)
+    n_tries = min(_MOST_TRIES, _BITS_TRIED // s.n_bits, _CLASSES_TRIED // moments.n_classes)
+    if n_tries < 2:
+        return next(rotations)
+    members, queries = sample.T.tocsr(), slice(_TRIAL_QUERIES)
+    no_codes = np.zeros((s.n_bits, moments.n_classes))  # Their term is too small to matter here.
+    tried: dict[float, Array] = {}
+    for _, T in zip(range(n_tries), rotations, strict=False):
+        codes = pack_bits(sample @ _embed(T, no_codes, moments, s).T)
+        precisions = _core.score_ranking(
+            codes[queries], codes, sample[queries], members, [len(codes)], True, 1
+        )[0]
+        tried.setdefault(float(precisions.mean()), T)
+        if max(tried) > _PERFECT:
+            break
+    return tried[max(tried)]
+
+
+def _rotations(
+    sample: Sparse, moments: LabelMoments, n_bits: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Each is a T such that TF is an ITQ rotation of the whitened labels, of unit variance."""
+    second = moments.FF / moments.n_items
+    mean, units = second[-1, :-1], unit_rows(sample)
+    covariance = second[:-1, :-1] - np.outer(mean, mean)
+    lower = Cholesky(covariance, shift=1e-6 * np.trace(covariance) / len(mean)).lower
+    whiten = functools.partial(solve_triangular, lower, lower=True, check_finite=False)
+    while True:
+        directions = whiten(random_orthonormal((len(mean), n_bits), rng), trans=1)
+        for _ in range(_ROTATION_STEPS):
+            corners = sign(units @ directions - mean @ directions)
+            pull = units.T @ corners - np.outer(mean, corners.sum(axis=0))
+            directions = whiten(nearest_orthonormal(whiten(pull)), trans=1)
+        variances = np.einsum("ij,ij->j", directions, covariance @ directions)
+        directions /= np.sqrt(np.maximum(variances, 1e-12))
+        yield np.vstack([directions, -mean @ directions]).T

@@ -1,0 +1,122 @@
+"""The estimator's parameters, checked."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from a2lh._base.checks import check_choice, check_integer, check_real, listing
+from a2lh._base.machine import resolve_threads
+from a2lh._data.codes import check_n_bits
+from a2lh._encoder.scaling import SCALINGS
+
+_LEAST_DIRECTIONS = 128
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class ModalityConfig:
+    """One modality's scaling, kernel width and ridge. None is still to be chosen."""
+
+    scaling: str | None
+    width: float | None
+    ridge: float | None
+
+
+@dataclass(frozen=True)
+class FeatureConfig:
+    """What decides the features. Fits that agree on this can share them."""
+
+    modalities: dict[str, ModalityConfig]
+    n_anchors: int | None  # None in variant K.
+    n_directions: int | None  # Of each modality, that step one sees. None for all.
+    block_size: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class SolverConfig:
+    """The weights of the paper's objective, and when its updates stop."""
+
+    n_bits: int
+    alpha: float
+    beta: float
+    eta: float
+    zeta: float
+    penalty: float  # λ
+    full_size: bool  # The published form: U as tall as φ, and the augmented Lagrangian for V.
+    variant: str | None
+    max_iter: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class Config:
+    """Every parameter of one fit."""
+
+    features: FeatureConfig
+    solver: SolverConfig
+    refine: bool
+    n_threads: int
+
+
+def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Config:
+    solver = SolverConfig(
+        n_bits=check_n_bits(p["n_bits"]),
+        alpha=check_real("alpha", p["alpha"]),
+        beta=check_real("beta", p["beta"], allow_zero=True),
+        eta=check_real("eta", p["eta"], allow_zero=True),
+        zeta=check_real("zeta", p["zeta"], allow_zero=True),
+        penalty=check_real("penalty", p["penalty"]),
+        full_size=_check_flag("full_size", p["full_size"]),
+        variant=check_choice("variant", p["variant"], (None, "K", "M", "B")),
+        max_iter=check_integer("max_iter", p["max_iter"], 1),
+        tol=check_real("tol", p["tol"], allow_zero=True),
+    )
+    if 0 < solver.zeta <= 1:
+        raise ValueError(f"zeta must be above 1, or 0 for no weighting, not {solver.zeta}")
+    scalings = _by_modality(p, "scaling", modalities, lambda n, v: check_choice(n, v, SCALINGS))
+    widths = _by_modality(p, "kernel_width", modalities, check_real)
+    ridges = _by_modality(p, "ridge", modalities, check_real)
+    n_anchors = check_integer("n_anchors", p["n_anchors"], 1)
+    features = FeatureConfig(
+        modalities={
+            name: ModalityConfig(scalings[name], widths[name], ridges[name]) for name in modalities
+        },
+        n_anchors=None if solver.variant == "K" else n_anchors,
+        n_directions=None if solver.full_size else max(_LEAST_DIRECTIONS, solver.n_bits),
+        block_size=check_integer("block_size", p["block_size"], 1),
+        seed=_draw_seed(p["random_state"]),
+    )
+    return Config(
+        features, solver, _check_flag("refine", p["refine"]), resolve_threads(p["n_threads"])
+    )
+
+
+def _check_flag(name: str, value: object) -> bool:
+    return check_choice(name, bool(value) if isinstance(value, np.bool_) else value, (True, False))
+
+
+def _by_modality(
+    p: Mapping[str, Any], name: str, modalities: Collection[str], check: Callable[[str, Any], _T]
+) -> dict[str, _T | None]:
+    """One value for all modalities, or a dict for some. "auto" becomes None."""
+    given = p[name] if isinstance(p[name], Mapping) else dict.fromkeys(modalities, p[name])
+    if unknown := [modality for modality in given if modality not in modalities]:
+        raise ValueError(
+            f"{name} names the unknown modality {listing(unknown)}; X has {listing(modalities)}"
+        )
+    values = {modality: given.get(modality, "auto") for modality in modalities}
+    return {
+        modality: None if isinstance(value, str) and value == "auto" else check(name, value)
+        for modality, value in values.items()
+    }
+
+
+def _draw_seed(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if not (random_state is None or isinstance(random_state, np.random.Generator)):
+        random_state = check_integer("random_state", random_state, 0)
+    return int(np.random.default_rng(random_state).integers(2**63))

@@ -1,0 +1,1 @@
+"""The ranking refinement, which improves on the paper's hash functions where it can."""

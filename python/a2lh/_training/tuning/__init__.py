@@ -1,0 +1,1 @@
+"""Choosing each modality's scaling, kernel width and ridge from the data."""

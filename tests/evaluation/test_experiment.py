@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from a2lh import A2LH, Dataset, load_dataset
+from a2lh._training.codes.passes import PassTask
+from a2lh.evaluation import PROTOCOLS, evaluate
+from a2lh.metrics import mean_average_precision
+from tests.samples import rows
+
+
+def test_each_protocol_is_what_it_says(items, monkeypatch):
+    X, y = items
+    # As in the field's files, the database holds the training items a second time.
+    stored = np.r_[:900, :400]
+    splits = {
+        "train": np.arange(400),
+        "query": np.arange(400, 600),
+        "database": np.arange(600, 1300),
+    }
+    grams, call = [], PassTask.__call__
+    monkeypatch.setattr(PassTask, "__call__", lambda t, *a: grams.append(t.targets) or call(t, *a))
+    models = {str(n): A2LH(n, n_anchors=60, refine=False) for n in (8, 32)}
+    dataset = Dataset(rows(X, stored), y[stored], splits)
+    evaluation = evaluate(dataset, models, seeds=[3], protocols=PROTOCOLS)
+    assert (
+        sum(targets is not None for targets in grams) == 2
+    )  # One for each split, not each length.
+
+    model = A2LH(32, n_anchors=60, refine=False, random_state=3).fit(rows(X, slice(400)), y[:400])
+    queries = model.encode({"text": X["text"][400:600]})
+    found = {r.protocol: r.mean for r in evaluation.results if (r.model, r.query) == ("32", "text")}
+    for protocol, held in (
+        ("learned", np.r_[:400]),
+        ("encoded", stored[600:]),
+        ("unseen", np.r_[600:900]),
+    ):
+        codes = model.codes_ if protocol == "learned" else model.encode({"image": X["image"][held]})
+        expected = mean_average_precision(queries, codes, y[400:600], y[held])
+        assert found[protocol] == pytest.approx(expected, abs=1e-4)
+
+
+def test_data_without_a_split_gets_a_seeded_one(items):
+    models = {"m": A2LH(8, n_anchors=30, refine=False)}
+    first, second = (
+        evaluate(Dataset(*items), models, seeds=[0], protocols=["unseen"]) for _ in range(2)
+    )
+    assert first.splits["unseen"].startswith("405 training items, 90 queries, a database of 405")
+    assert first.results[0].mean == second.results[0].mean
+
+
+def scores(path, **models):
+    results = evaluate(load_dataset(path), models, seeds=[0]).results
+    return [np.array([r.mean for r in results if r.model == name]) for name in models]
+
+
+@pytest.mark.slow
+def test_accuracy_on_mirflickr(data):
+    default, plain = scores(data / "mirflickr25k.npz", default=A2LH(), plain=A2LH(refine=False))
+    assert (default >= [0.800, 0.870]).all()
+    assert (plain > [0.732, 0.826]).all()  # The first is what ignoring the query scores.
+
+
+@pytest.mark.slow
+def test_accuracy_on_wikipedia(data):
+    default, plain = scores(data / "mat/wikiData.mat", default=A2LH(), plain=A2LH(refine=False))
+    assert (plain >= [0.36, 0.74]).all()
+    assert (default >= plain - 0.005).all()
+
+
+def test_the_default_is_no_worse_on_a_few_hundred_items(data):
+    models = {"default": A2LH(), "plain": A2LH(refine=False), "paper": A2LH.paper(64)}
+    default, *others = scores(data / "mat/emotions_v73.mat", **models)
+    assert (default >= np.max(others, axis=0) - 0.005).all()
