@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.24...4.0)
 project(a2lh LANGUAGES CXX)
 
 option(A2LH_STRICT "Treat warnings as errors" OFF)
+option(A2LH_EMULATE_AVX512 "Build the AVX-512 kernels on SIMDe, to test them on any CPU" OFF)
 set(A2LH_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
 set(CMAKE_CXX_STANDARD 17)
@@ -21,10 +22,14 @@ if(MSVC)
   set(avx2_flags /arch:AVX2)
   set(avx512_flags /arch:AVX512)
 else()
-  # Without trapping maths the compiler may vectorise a clamp. Results stay the same.
-  add_compile_options(-Wall -Wextra -Wpedantic -fno-trapping-math)
+  # Without traps and errno the compiler may vectorise a clamp and a root. Results stay the same.
+  add_compile_options(-Wall -Wextra -Wpedantic -fno-trapping-math -fno-math-errno)
   set(avx2_flags -mavx2 -mfma -mpopcnt)
-  set(avx512_flags ${avx2_flags} -mavx512f)
+  set(avx512_flags ${avx2_flags} -mavx512f -mavx512bw)
+endif()
+if(A2LH_EMULATE_AVX512)
+  add_compile_definitions(A2LH_EMULATE_AVX512)
+  set(avx512_flags -isystem${CMAKE_SOURCE_DIR}/cpp/tests/emulated -Wno-psabi)
 endif()
 if(A2LH_SANITIZE)
   add_compile_options(-fsanitize=${A2LH_SANITIZE} -fno-sanitize-recover=all -g1)
@@ -34,6 +39,12 @@ endif()
 add_library(kernels STATIC
   cpp/common/parallel.cpp
   cpp/common/simd.cpp
+  cpp/encoder/anchors.cpp
+  cpp/encoder/feature_map.cpp
+  cpp/encoder/hash_function.cpp
+  cpp/encoder/kernel.cpp
+  cpp/encoder/kernel_scalar.cpp
+  cpp/encoder/scaler.cpp
   cpp/hamming/kernel.cpp
   cpp/hamming/kernel_scalar.cpp
   cpp/hamming/planes.cpp
@@ -42,9 +53,6 @@ add_library(kernels STATIC
   cpp/hamming/search.cpp
   cpp/metrics/ranking.cpp
   cpp/training/smooth_precision.cpp
-  cpp/rbf/features.cpp
-  cpp/rbf/gaussian_baseline.cpp
-  cpp/rbf/seating.cpp
   cpp/training/similarity.cpp)
 target_include_directories(kernels PUBLIC cpp)
 find_package(Threads REQUIRED)
@@ -60,13 +68,13 @@ check_target(A2LH_NEON "defined(__aarch64__) || defined(_M_ARM64)")
 if(A2LH_X86)
   target_compile_definitions(kernels PRIVATE A2LH_X86)
   foreach(level avx2 avx512)
-    set(sources cpp/hamming/kernel_${level}.cpp cpp/rbf/gaussian_${level}.cpp)
+    set(sources cpp/hamming/kernel_${level}.cpp cpp/encoder/kernel_${level}.cpp)
     target_sources(kernels PRIVATE ${sources})
     set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS "${${level}_flags}")
   endforeach()
 elseif(A2LH_NEON)
   target_compile_definitions(kernels PRIVATE A2LH_NEON)
-  target_sources(kernels PRIVATE cpp/hamming/kernel_neon.cpp)
+  target_sources(kernels PRIVATE cpp/encoder/kernel_neon.cpp cpp/hamming/kernel_neon.cpp)
 endif()
 
 if(SKBUILD)
@@ -74,11 +82,10 @@ if(SKBUILD)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core
     cpp/bindings/arrays.cpp
-    cpp/bindings/blas.cpp
+    cpp/bindings/encoder.cpp
     cpp/bindings/hamming.cpp
     cpp/bindings/metrics.cpp
     cpp/bindings/module.cpp
-    cpp/bindings/rbf.cpp
     cpp/bindings/simd.cpp
     cpp/bindings/training.cpp)
   target_link_libraries(_core PRIVATE kernels)

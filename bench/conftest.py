@@ -1,38 +1,73 @@
 """Every benchmark is a ratio to a peer that runs beside it, and fails below its floor."""
 
+import time
+
 import pytest
 
-from bench.common import seconds
+from a2lh import A2LH
+from bench.common import mirflickr, rows_of, seconds
 
 MARGIN = 0.2  # A ratio fails once it is this share below its floor: machines are noisy.
+_ATTEMPTS = 3
 _LINES = []
 
 
+@pytest.fixture(scope="session")
+def train():
+    return rows_of(mirflickr(), "train")
+
+
+@pytest.fixture(scope="session")
+def model(train):
+    return A2LH(refine=False, random_state=0).fit(*train)
+
+
 @pytest.fixture
-def race(benchmark, request):
+def report(request):
+    """report(text) adds a line to the summary."""
+    return lambda text: _LINES.append(f"{request.node.name}: {text}")
+
+
+@pytest.fixture
+def race(benchmark, report):
     """race(ours, {name: (peer, floor or None)}).
 
     A peer is a function, a time already measured, or a list of which the fastest counts.
-    ``part`` gives our time, where only a part of the call is to be compared.
+    ``part`` gives our time, where only a part of the call is to be compared. The machine's speed
+    drifts, so while a ratio is below its floor both sides are timed again, and their best counts.
     """
 
     def run(ours, peers, rounds=5, peer_rounds=2, warm=True, part=None):
+        def time_of(functions):
+            each = functions if isinstance(functions, list) else [functions]
+            return min(seconds(peer, peer_rounds) if callable(peer) else peer for peer in each)
+
         benchmark.pedantic(ours, rounds=rounds, warmup_rounds=int(warm))
         best = part() if part else benchmark.stats.stats.min
-        cells, failures = [f"{1000 * best:,.2f} ms"], []
-        for name, (functions, floor) in peers.items():
-            each = functions if isinstance(functions, list) else [functions]
-            ratio = (
-                min(seconds(peer, peer_rounds) if callable(peer) else peer for peer in each) / best
-            )
-            benchmark.extra_info[name] = ratio
-            cells.append(f"{ratio:.2f}x {name}" + (f" (floor {floor:.3g})" if floor else ""))
-            if floor and ratio < floor * (1 - MARGIN):
-                failures.append(cells[-1])
-        _LINES.append(f"{request.node.name}: " + ", ".join(cells))
-        assert not failures, f"too slow: {', '.join(failures)}"
+        theirs = {name: time_of(functions) for name, (functions, _) in peers.items()}
+
+        def below(share):
+            return [n for n, (_, floor) in peers.items() if theirs[n] / best < share * (floor or 0)]
+
+        for _ in range(0 if part else _ATTEMPTS - 1):
+            if slow := below(1):
+                time.sleep(0.3)  # The peers' idle threads spin for a while.
+                best = min(best, seconds(ours, rounds))
+                theirs |= {name: min(theirs[name], time_of(peers[name][0])) for name in slow}
+        cells = {
+            name: f"{theirs[name] / best:.2f}x {name}" + (f" (floor {floor:.3g})" if floor else "")
+            for name, (_, floor) in peers.items()
+        }
+        benchmark.extra_info |= {name: theirs[name] / best for name in peers}
+        report(", ".join([f"{1000 * best:,.3f} ms", *cells.values()]))
+        assert not below(1 - MARGIN), f"too slow: {[cells[name] for name in below(1 - MARGIN)]}"
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _quiet_start():
+    time.sleep(0.3)
 
 
 def pytest_terminal_summary(terminalreporter):

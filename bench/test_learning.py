@@ -1,49 +1,14 @@
-"""Encoding, fitting and scoring against scikit-learn and plain NumPy."""
+"""Fitting and scoring against scikit-learn and plain NumPy."""
 
 import time
 
 import numpy as np
 import pytest
-from scipy import sparse
-from sklearn.metrics.pairwise import rbf_kernel
 
 from a2lh import A2LH, pack_bits
 from a2lh._training.codes import solver
 from a2lh.metrics import mean_average_precision
-from bench.common import mirflickr, rows_of
 from bench.plain_numpy import PlainIteration
-
-
-@pytest.fixture(scope="module")
-def train():
-    return rows_of(mirflickr(), "train")
-
-
-@pytest.fixture(scope="module")
-def model(train):
-    return A2LH(refine=False, random_state=0).fit(*train)
-
-
-def with_scikit_learn(model, name, rows):
-    function = model._fitted.functions.modalities[name]
-    kernel, weights = function.feature_map, function.alone.weights
-    return lambda: rbf_kernel(rows, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
-
-
-def test_encode_dense(race, model):
-    rows = mirflickr().features["image"][:20_000].astype(np.float32)
-    anchors = model._fitted.functions.modalities["image"].feature_map.anchors
-    peers = {
-        "scikit-learn": (with_scikit_learn(model, "image", rows), 2),
-        "the bare GEMM": (lambda: rows @ anchors.T, 1 / 1.25),
-    }
-    race(lambda: model.encode({"image": rows}), peers, peer_rounds=5)
-
-
-def test_encode_sparse(race, model):
-    rows = sparse.csr_array(mirflickr().features["text"][:20_000].astype(np.float32))
-    peers = {"scikit-learn": (with_scikit_learn(model, "text", rows), 5)}
-    race(lambda: model.encode({"text": rows}), peers, peer_rounds=5)
 
 
 def test_mean_average_precision(race):

@@ -99,7 +99,7 @@ def use(kind, opened):
     if kind == "model":
         X = {name: make.wave(3, width) for name, width in opened.encoder_.modalities.items()}
         for given in (X, *({name: x} for name, x in X.items())):
-            assert opened.encode(given).shape == (3, -(-opened.n_bits // 64))
+            assert opened.encoder_.encode(given).shape == (3, -(-opened.n_bits // 64))
     elif kind == "collection":
         words = " ".join(opened._stored.text_spec["words"])
         assert len(opened.search(words, k=100)) == len(opened)

@@ -74,7 +74,10 @@ def test_private_names_stay_in_their_folder():
                 owner = getattr(node.value, "id", None)
                 if owner == "self":
                     defined.add((part, node.attr))
-                elif owner != "os":
+                elif node.attr not in (
+                    "_exit",
+                    "_replace",
+                ):  # Public names of the standard library.
                     used[part, node.attr] = path
     assert used
     assert {key: path for key, path in used.items() if key not in defined} == {}

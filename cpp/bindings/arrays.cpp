@@ -12,7 +12,8 @@ void require(bool condition, const char* message) {
   if (!condition) throw py::value_error(message);
 }
 
-Csr::Csr(py::handle matrix) {
+template <class T>
+CsrOf<T>::CsrOf(py::handle matrix) {
   require(py::getattr(matrix, "format", py::none()).equal(py::str("csr")), "expected a CSR matrix");
   offsets_ = matrix.attr("indptr").cast<decltype(offsets_)>();
   columns_ = matrix.attr("indices").cast<decltype(columns_)>();
@@ -29,6 +30,9 @@ Csr::Csr(py::handle matrix) {
                       [&](Size column) { return column >= 0 && column < view_.cols; }),
           "a sparse matrix has a column index out of range");
 }
+
+template class CsrOf<float>;
+template class CsrOf<double>;
 
 void Released::check_signals() const {
   take_gil();

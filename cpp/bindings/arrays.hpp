@@ -5,6 +5,9 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include <memory>
+#include <vector>
+
 #include "common/parallel.hpp"
 #include "common/views.hpp"
 
@@ -47,18 +50,30 @@ struct Output {
   Matrix<T> view;
 };
 
+// Hands a vector's memory to NumPy, without a copy.
+template <class T>
+Array<T> to_array(std::vector<T>&& values) {
+  auto owned = std::make_unique<std::vector<T>>(std::move(values));
+  const py::capsule owner(owned.get(), [](void* p) { delete static_cast<std::vector<T>*>(p); });
+  const std::vector<T>* kept = owned.release();
+  return Array<T>(static_cast<Size>(kept->size()), kept->data(), owner);
+}
+
 // A SciPy CSR matrix, with the arrays that keep its view alive.
-class Csr {
+template <class T>
+class CsrOf {
  public:
-  explicit Csr(py::handle matrix);
-  [[nodiscard]] Sparse view() const { return view_; }
+  explicit CsrOf(py::handle matrix);
+  [[nodiscard]] SparseOf<T> view() const { return view_; }
 
  private:
   Array<Size> offsets_;
   Array<Size> columns_;
-  py::array_t<float, py::array::c_style | py::array::forcecast> values_;
-  Sparse view_;
+  py::array_t<T, py::array::c_style | py::array::forcecast> values_;
+  SparseOf<T> view_;
 };
+
+using Csr = CsrOf<float>;
 
 // Lets go of the GIL for its lifetime. Python ends a daemon thread that asks for the GIL during
 // shutdown by unwinding its stack, which would abort the process from py::gil_scoped_release.

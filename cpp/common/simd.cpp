@@ -29,9 +29,14 @@ bool has_avx512() {
   return os_saves(0xE6) && cpu_has(7, 1, 16) && cpu_has(7, 1, 17) && cpu_has(7, 1, 30) &&
          cpu_has(7, 1, 31);
 }
+#elif defined(A2LH_EMULATE_AVX512)
+bool has_avx2() { return __builtin_cpu_supports("avx2"); }
+bool has_avx512() { return true; }
 #elif defined(A2LH_X86)
 bool has_avx2() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
-bool has_avx512() { return __builtin_cpu_supports("avx512f"); }
+bool has_avx512() {
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw");
+}
 #endif
 
 std::atomic<Simd>& active() {

@@ -27,17 +27,20 @@ struct Matrix {
 using Codes = Matrix<const Word>;
 
 // Compressed sparse rows. `values` is null where every entry is one.
-struct Sparse {
+template <class T>
+struct SparseOf {
   const Size* offsets = nullptr;
   const Size* columns = nullptr;
-  const float* values = nullptr;
+  const T* values = nullptr;
   Size rows = 0;
   Size cols = 0;
 
   [[nodiscard]] Size count(Size row) const { return offsets[row + 1] - offsets[row]; }
-  [[nodiscard]] Sparse slice(Size first, Size count) const {
+  [[nodiscard]] SparseOf slice(Size first, Size count) const {
     return {offsets + first, columns, values, count, cols};
   }
 };
+
+using Sparse = SparseOf<float>;
 
 }  // namespace a2lh

@@ -6,17 +6,8 @@
 //     majority(a, b, c), and add(sum, a, b), which adds two bits into `sum` and returns the carry.
 #pragma once
 
+#include "common/inline.hpp"
 #include "hamming/kernel.hpp"
-
-// The counter's digits stay in registers only if every step on them is inlined. A debug build
-// goes without: under a sanitizer, it would take minutes to compile.
-#ifndef NDEBUG
-#define A2LH_INLINE inline
-#elif defined(_MSC_VER)
-#define A2LH_INLINE __forceinline
-#else
-#define A2LH_INLINE [[gnu::always_inline]] inline
-#endif
 
 namespace a2lh::hamming {
 

@@ -11,10 +11,10 @@
 
 #include "common/bits.hpp"
 #include "common/simd.hpp"
+#include "encoder/hash_function.hpp"
 #include "hamming/repeats.hpp"
 #include "hamming/scanner.hpp"
 #include "metrics/ranking.hpp"
-#include "rbf/features.hpp"
 
 namespace a2lh {
 namespace {
@@ -120,48 +120,75 @@ void test_interruption() {
   expect(stopped, "a poll stops the loop");
 }
 
-void test_rbf() {
-  constexpr Size kAnchors = 37;
-  std::vector<float> anchors(kAnchors);
-  std::iota(anchors.begin(), anchors.end(), 0.0F);
-  std::vector<float> norms = anchors;
-  for (float& norm : norms) norm *= norm;
-  const std::vector<float> mean(kAnchors, 0.25F);
-  const auto outer = [](Matrix<const float> a, Matrix<const float> b, Matrix<float> c) {
-    for (Size i = 0; i < a.rows * b.rows; ++i) c.data[i] = a.data[i / b.rows] * b.data[i % b.rows];
-  };
-  const Matrix<const float> column{anchors.data(), kAnchors, 1};
-  std::vector<float> phi(kAnchors * kAnchors);
-  rbf::features({column, norms.data(), mean.data(), kAnchors, 0.1F, outer, {}}, column,
-                {phi.data(), kAnchors, kAnchors});
-  for (Size i = 0; i < kAnchors; ++i) {
-    const double exact = std::exp(-0.1 * norms[i]) - 0.25;
-    expect(std::abs(phi[i] - exact) < 1e-6, "RBF features");
-  }
-}
-
-// With a BLAS whose last digit depends on the row's place, as OpenBLAS's does with AVX2.
-void test_seating() {
-  const rbf::Multiply uneven = [](Matrix<const float> a, Matrix<const float> b, Matrix<float> c) {
-    for (Size i = 0; i < a.rows; ++i) {
-      for (Size j = 0; j < b.rows; ++j) {
-        c[i][j] = std::inner_product(a[i], a[i + 1], b[j], i % 12 < 4 ? 0.0F : 0.01F);
-      }
+// The same hash function through the dense and the sparse path, against doubles.
+void test_encoder(Size width, Size n_anchors, Size n_bits) {
+  constexpr Size kRows = 61;
+  std::mt19937_64 random(width);
+  const auto draw = [&](Size count, Word one_in) {
+    std::vector<float> values(count);
+    for (float& value : values) {
+      value = random() % one_in == 0 ? static_cast<float>(random() % 2001) / 1000 - 1 : 0;
     }
+    return values;
   };
-  constexpr Size kRows = 1000;
-  std::vector<float> x(kRows);
-  for (Size i = 0; i < kRows; ++i) x[i] = static_cast<float>(i % 101) / 101;
-  const Matrix<const float> rows{x.data(), kRows, 1};
-  const rbf::FeatureMap map{rows.slice(1, 5),    &x[1], x.data(), 5, 0.1F, uneven,
-                            rbf::Seating(uneven)};
-  const rbf::Projection projection{{&x[7], 1, 5}, x.data()};
-  std::vector<float> together(kRows);
-  rbf::project(map, rows, projection, {together.data(), kRows, 1});
-  for (Size i = 0; i < kRows; i += 7) {
-    float alone = 0;
-    rbf::project(map, rows.slice(i, 1), projection, {&alone, 1, 1});
-    expect(alone == together[i], "a row's projection in any batch");
+  const std::vector<float> x = draw(kRows * width, 8);
+  const std::vector<float> anchors = draw(n_anchors * width, 8);
+  const std::vector<float> weights = draw(n_bits * n_anchors, 1);
+  const std::vector<float> mean = draw(n_anchors, 1);
+  const std::vector<float> bias = draw(n_bits, 1);
+  const std::vector<double> origin(width, 0.0);
+  const std::vector<double> scale(width, 1.0);
+  const float gamma = 10.0F / static_cast<float>(width);
+
+  std::vector<double> expected(kRows * n_bits);
+  for (Size i = 0; i < kRows * n_anchors; ++i) {
+    const Size row = i / n_anchors;
+    const Size a = i % n_anchors;
+    double distance = 0;
+    for (Size j = 0; j < width; ++j) {
+      distance += std::pow(x[row * width + j] - anchors[a * width + j], 2);
+    }
+    for (Size bit = 0; bit < n_bits; ++bit) {
+      expected[row * n_bits + bit] +=
+          weights[bit * n_anchors + a] * (std::exp(-gamma * distance) - mean[a]);
+    }
+  }
+
+  std::vector<Size> offsets{0};
+  std::vector<Size> columns;
+  std::vector<float> values;
+  for (Size i = 0; i < n_anchors * width; ++i) {
+    if (anchors[i] != 0) {
+      columns.push_back(i % width);
+      values.push_back(anchors[i]);
+    }
+    if (i % width == width - 1) offsets.push_back(static_cast<Size>(columns.size()));
+  }
+  const Matrix<const float> rows{x.data(), kRows, width};
+  Workers workers(3);
+  for (const encoder::AnchorRows& stored :
+       {encoder::AnchorRows(Matrix<const float>{anchors.data(), n_anchors, width}),
+        encoder::AnchorRows(
+            Sparse{offsets.data(), columns.data(), values.data(), n_anchors, width})}) {
+    const encoder::FeatureMap map({origin.data(), scale.data(), width, false, false},
+                                  std::holds_alternative<Sparse>(stored), stored, mean.data(),
+                                  n_anchors, gamma);
+    const encoder::HashFunction function(map, {weights.data(), n_bits, n_anchors}, bias.data());
+    expect(
+        function.is_narrow() == (map.dense && map.kernel.multiply_narrow != nullptr && width > 64),
+        "the choice of 16-bit products");
+    std::vector<float> together(kRows * n_bits);
+    std::vector<float> alone(kRows * n_bits);
+    function.project(rows, {together.data(), kRows, n_bits}, workers);
+    for (Size row = 0; row < kRows; ++row) {
+      function.project(rows.slice(row, 1), {&alone[row * n_bits], 1, n_bits}, workers);
+    }
+    expect(alone == together, "a row's values in any batch");
+    double error = 0;
+    for (Size i = 0; i < kRows * n_bits; ++i) {
+      error = std::max(error, std::abs(together[i] - bias[i % n_bits] - expected[i]));
+    }
+    expect(error < 5e-4, "the encoder's values");
   }
 }
 
@@ -190,8 +217,9 @@ void test_everything() {
     }
     test_search(70'001, 64, 70'001, 5);  // Threads share out the items.
     test_search(70'001, 32, 200, 60);    // Threads share out the queries.
-    test_rbf();
-    test_seating();
+    test_encoder(1, 1, 1);
+    test_encoder(17, 37, 5);
+    test_encoder(131, 150, 70);
     test_metrics();
     std::printf("%d-bit vectors: ok\n", hamming::last_vector_bits());
   }

@@ -51,6 +51,6 @@ def test_bad_labels(y, message):
 
 def test_alignment_goes_by_name():
     aligned = parse_labels([["b"], ["c", "a"]]).aligned_to(np.array(["c", "b", "a"]))
-    assert aligned.toarray().tolist() == [[0, 1, 0], [1, 0, 1]]
+    assert aligned.to_scipy().toarray().tolist() == [[0, 1, 0], [1, 0, 1]]
     with pytest.raises(ValueError, match="unknown labels 'd'"):
         parse_labels(["d"]).aligned_to(np.array(["a"]))

@@ -165,12 +165,12 @@ def test_files_named_for_their_split(tmp_path):
         ),
         (
             {"X": IMAGE, "gt": CLASS, "labels": CLASS // 2},
-            "any of 'gt', 'labels'.*--labels",
+            "any of 'gt', 'labels'.*labels=",
             {"labels": "gt"},
         ),
         (
             {"X": RNG.random((40, 40)), "gt": CLASS},
-            "rows or as columns.*--items",
+            "rows or as columns.*items=",
             {"items": "columns"},
         ),
         ({"X": IMAGE, "text": TAGS[1:], "gt": CLASS}, "text does not match", {"features": ["X"]}),

@@ -122,9 +122,9 @@ def test_the_columns_of_splits_are_matched_by_name(tmp_path):
         ("a;b\n1,5;2\n3,5;1.234\n", "row 3, column 2.*'1.234'"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "row 4 has more"),
         ("a,b\n1,2\n3,4\n5,6,7,8\n", "row 4 has 4 cells"),
-        ("a\tb\n1,234\t5\n2,345\t6\n", "decimals or thousands.*--decimal"),
-        ("0,1,2\n3,1,1\n0,0,4\n", "header or data.*--header"),
-        (FRAME.set_index(np.arange(24) ** 2).to_csv(header=False), "ids or a feature.*--id-column"),
+        ("a\tb\n1,234\t5\n2,345\t6\n", "decimals or thousands.*decimal="),
+        ("0,1,2\n3,1,1\n0,0,4\n", "header or data.*header="),
+        (FRAME.set_index(np.arange(24) ** 2).to_csv(header=False), "ids or a feature.*id_column="),
     ],
 )
 def test_bad_and_unclear_tables(tmp_path, content, message):
@@ -135,7 +135,7 @@ def test_bad_and_unclear_tables(tmp_path, content, message):
 @pytest.mark.parametrize(("name", "encoding"), [("Кошка", "cp1251"), ("动物园", "gbk")])
 def test_another_code_page_is_not_taken_for_windows_1252(tmp_path, name, encoding):
     content = f"a,b,label\n0.5,2,dog\n0.7,3,{name}\n".encode(encoding)
-    with pytest.raises(ValueError, match=r"line 3.*--encoding"):
+    with pytest.raises(ValueError, match=r"line 3.*encoding="):
         load(tmp_path, content)
     assert labels(load(tmp_path, content, encoding=encoding)) == ["dog", name]
 

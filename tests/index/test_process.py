@@ -112,13 +112,14 @@ def test_the_kernels_objects_refuse_none_and_pickle():
 import pickle, numpy as np
 from a2lh import _core
 one = np.ones((1, 1), np.float32)
-rbf, database = _core.Rbf.of(one, one[0], one[0], 1.0), _core.Database.of([], 0, 8, None)
+scaling = _core.Scaling.of(one[0], one[0], False, False)
+database = _core.Database.of([], 0, 8, None)
 for call in (
-    lambda: _core.Rbf.features(None, one),
-    lambda: _core.Rbf.project(None, one, one, one[0]),
-    lambda: _core.Rbf.encode(None, one, one, one[0]),
-    lambda: _core.Repeats.depth.fget(None),
-    lambda: pickle.dumps(rbf, 0),
+    lambda: _core.FeatureMap.features(None, one),
+    lambda: _core.HashFunction.project(None, one, 1),
+    lambda: _core.HashFunction.encode(None, one, 1),
+    lambda: _core.HashFunction.is_narrow.fget(None),
+    lambda: pickle.dumps(scaling, 0),
     lambda: pickle.dumps(database, 0),
 ):
     try:
@@ -129,7 +130,7 @@ for call in (
     assert run_python(code).split() == ["refused"] * 6
 
 
-@pytest.mark.parametrize("kind", [_core.Database, _core.Repeats, _core.Rbf])
+@pytest.mark.parametrize("kind", [v for v in vars(_core).values() if isinstance(v, type)])
 def test_the_kernels_objects_cannot_be_made_empty(kind):
     for base in kind.__mro__:
         with pytest.raises(TypeError):

@@ -1,53 +1,20 @@
-"""Parallelism in Python: our threads share out the work, and each calls a one-threaded BLAS.
+"""Parallelism in training: our threads share out the work, and each calls a one-threaded BLAS.
 
 That makes ``n_threads`` one bound for both, leaves no BLAS pool spinning against another, and
 gives the same result on any number of threads.
 """
 
 import collections
-import contextlib
-import functools
-import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from a2lh._base.blas import limit_this_thread
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _this_thread = threading.local()
-
-
-@functools.cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    importlib.import_module("scipy.linalg")  # The controller sees only what is loaded.
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SerialBlas(contextlib.ContextDecorator):
-    """The limit is process-wide, so the first caller in sets it and the last one out lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._limits: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._callers == 0:
-                self._limits = _blas().limit(limits=1)
-            self._callers += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            if self._callers == 0:
-                self._limits.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
 
 
 def parallel_map(
@@ -59,7 +26,7 @@ def parallel_map(
     they stop at their next `checkpoint`.
     """
     abandoned = threading.Event()
-    pool = ThreadPoolExecutor(n_threads, "a2lh", setattr, (_this_thread, "abandoned", abandoned))
+    pool = ThreadPoolExecutor(n_threads, "a2lh", _start_thread, (abandoned,))
     pending: collections.deque[Future[_Out]] = collections.deque()
     try:
         for item in items:
@@ -73,6 +40,11 @@ def parallel_map(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _start_thread(abandoned: threading.Event) -> None:
+    _this_thread.abandoned = abandoned
+    limit_this_thread()
+
+
 def _result(future: Future[_Out]) -> _Out:
     while not wait([future], timeout=0.2).done:  # On Windows, Ctrl-C cannot end an untimed wait.
         pass
@@ -83,10 +55,3 @@ def checkpoint() -> None:
     """Long tasks of `parallel_map` call this between their steps, to end once nobody waits."""
     if (abandoned := getattr(_this_thread, "abandoned", None)) and abandoned.is_set():
         raise CancelledError
-
-
-def spans(size: int, most: int) -> list[slice]:
-    """Nearly equal slices of at most ``most``; if several, an even number, to share out well."""
-    count = -(-size // most)
-    count = min(count + count % 2, size) if count > 1 else count
-    return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]

@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from a2lh._base.threads import parallel_map, spans
+from a2lh._base.spans import spans
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.modalities import read_rows
 
@@ -110,8 +110,9 @@ class LocalSource:
             block = items[span]
             return span, task({name: self.read(name, block.rows) for name in self.matrices}, block)
 
+        from a2lh._base.threads import parallel_map  # Serving would pay for importing it.
+
         blocks = self.blocks(len(items))
-        # A single query should not wait for a thread to start.
         return map(run, blocks) if len(blocks) == 1 else parallel_map(run, blocks, self.n_threads)
 
     def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:

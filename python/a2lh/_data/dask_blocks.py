@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from a2lh._base.blas import serial_blas
 from a2lh._base.scheduling import Opaque, compute, dask, large_graphs, ship
-from a2lh._base.threads import serial_blas
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Items, LocalSource, Partial, Sample, Task, add_up
 from a2lh._data.matrices import join
@@ -103,7 +103,7 @@ class _DaskSample:
         return compute(dask.delayed(_call)(self.source, call))
 
 
-@serial_blas
+@serial_blas()
 def _reduce(source: Opaque, task: Opaque, items: Opaque) -> Partial:
     return source.value.reduce(task.value, items.value, lambda _: None)
 
@@ -118,7 +118,7 @@ def _collect(parts: list[LocalSource]) -> Opaque:
     return Opaque(replace(parts[0], matrices=joined))
 
 
-@serial_blas
+@serial_blas()
 def _call(source: Opaque, call: Opaque) -> Any:
     function, arguments = call.value
     return function(source.value, *arguments)

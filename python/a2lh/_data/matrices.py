@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from a2lh._base.types import Array, Sparse
+from a2lh._base.types import Array, Matrix, Sparse
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,17 @@ def is_sparse(matrix: Any) -> bool:
     if isinstance(matrix, np.ndarray):
         return False
     return bool(getattr(sys.modules.get("scipy.sparse"), "issparse", lambda _: False)(matrix))
+
+
+def as_floats(rows: Matrix) -> Matrix:
+    """Rows in a form that the kernels read. They convert sparse values themselves."""
+    if not isinstance(rows, np.ndarray):
+        return rows
+    if rows.dtype.char in "fd" and rows.dtype.isnative and rows.flags.aligned:
+        return rows
+    is_exact = rows.dtype.itemsize <= 2 or rows.dtype.char == "f"
+    with np.errstate(over="ignore"):
+        return rows.astype(np.float32 if is_exact else np.float64, order="C")
 
 
 def as_csr(what: str, matrix: Any) -> Sparse:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,20 +10,21 @@ from numpy.typing import NDArray
 from a2lh._base import container
 from a2lh._base.machine import require_memory, resolve_threads
 from a2lh._base.public import public
-from a2lh._base.threads import serial_blas
+from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Matrix, PathLike
-from a2lh._data.blocks import Items, LocalSource
+from a2lh._data.blocks import LocalSource
 from a2lh._data.codes import words_for
-from a2lh._data.matrices import Csr
+from a2lh._data.matrices import Csr, is_sparse
 from a2lh._data.modalities import count_rows, is_lazy
 from a2lh._encoder import storage
 from a2lh._encoder.hash_functions import HashFunctions
 from a2lh._encoder.inputs import check_query
 
-_BLOCK_ROWS = 960  # Twice the native kernel's own block.
-_ROWS_AT_ONCE = 1000 * _BLOCK_ROWS
+# Rows that need converting are converted in blocks of about this many values.
+_BLOCK_VALUES = 1 << 24
+_FEW_ROWS = 8  # These are never worth a second thread.
 
-BlockFunction = Callable[[Mapping[str, Matrix], Csr | None], Array]
+BlockFunction = Callable[[Mapping[str, Matrix], Csr | None, int], Array]
 
 
 @public()
@@ -148,18 +148,39 @@ class Encoder:
         out: Array | None,
         n_threads: int | None,
     ) -> Array:
+        if y is None and out is None and (block := self._ready_block(X)):
+            threads = 1 if n_threads is None else resolve_threads(n_threads)
+            # Whatever the kernel refuses is refused again below, with a better message.
+            try:
+                return function(block, None, threads)
+            except ValueError:
+                pass
         matrices, labels = check_query(self._functions, X, y)
         fill = functools.partial(_fill, function, columns)
         if not any(map(is_lazy, matrices.values())):
-            return fill(LocalSource(matrices, _BLOCK_ROWS, resolve_threads(n_threads)), labels, out)
+            return fill(
+                LocalSource(matrices, _BLOCK_VALUES, resolve_threads(n_threads)), labels, out
+            )
         if out is not None:
             raise ValueError("out= cannot take a lazy result: use dask.array.store on it")
         from a2lh._data.dask_blocks import map_lazily
 
         return map_lazily(fill, matrices, labels, *columns)
 
+    def _ready_block(self, X: Any) -> Mapping[str, Matrix] | None:
+        """A few rows that the kernel can check by itself. Most of a query's time would go here."""
+        modalities = self._functions.modalities
+        if type(X) is not dict:
+            X = dict.fromkeys(modalities, X) if len(modalities) == 1 else {}
+        for name, rows in X.items():
+            is_plain = type(rows) is np.ndarray or (is_sparse(rows) and rows.format == "csr")
+            if not (is_plain and name in modalities and rows.dtype.kind in "biuf"):
+                return None
+            if len(shape := rows.shape) != 2 or shape[0] > _FEW_ROWS:
+                return None
+        return X if len(X) == 1 or len({rows.shape[0] for rows in X.values()}) == 1 else None
 
-@serial_blas
+
 def _fill(
     function: BlockFunction,
     columns: tuple[int, type],
@@ -180,10 +201,22 @@ def _fill(
     ):
         raise ValueError(f"out must be a writeable {dtype} array of shape {shape}")
 
-    source = replace(source, block_size=_BLOCK_ROWS)
-    for first in range(0, n_rows, _ROWS_AT_ONCE):
-        rows = slice(first, min(first + _ROWS_AT_ONCE, n_rows))
-        items = Items(np.arange(rows.start, rows.stop), None if labels is None else labels[rows])
-        for span, values in source.map(lambda block, own: function(block, own.labels), items):
-            out[rows][span] = values
+    matrices = source.matrices
+    dense_width = sum(m.shape[1] for m in matrices.values() if isinstance(m, np.ndarray))
+    for span in spans(n_rows, max(_BLOCK_VALUES // max(dense_width, 4 * columns[0], 64), 1)):
+        is_whole = span.stop - span.start == n_rows
+        block = {name: m if is_whole else m[span] for name, m in matrices.items()}
+        try:
+            out[span] = function(block, None if labels is None else labels[span], source.n_threads)
+        except ValueError:
+            _name_the_bad_value(source, span)
+            raise
+        if labels is not None:  # The kernel has not seen the features of rows with labels.
+            _name_the_bad_value(source, span)
     return out
+
+
+def _name_the_bad_value(source: LocalSource, span: slice) -> None:
+    """Reading rows checks them, and raises an error with the row and the column."""
+    for name in source.matrices:
+        source.read(name, np.arange(span.start, span.stop))

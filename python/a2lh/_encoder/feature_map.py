@@ -1,16 +1,16 @@
-"""From a modality's rows to its features φ, and on through a hash function."""
+"""From a modality's rows to its features φ."""
 
-import functools
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.threads import checkpoint
-from a2lh._base.types import Array, Codes, Matrix
-from a2lh._data.codes import pack_bits
-from a2lh._encoder.scaling import Scaling, squared_lengths
+from a2lh._base.types import Array, Matrix
+from a2lh._data.matrices import as_floats
+from a2lh._encoder.scaling import Scaling
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,27 @@ class Affine:
         return cls(np.ascontiguousarray(weights, np.float32), bias.astype(np.float32))
 
 
+class Compiled(Generic[_T]):
+    """A frozen dataclass with a native twin, which is built on first use and is never pickled.
+
+    Unlike `functools.cached_property` this takes no lock, which a forked child could inherit.
+    """
+
+    def _compile(self) -> _T:
+        raise NotImplementedError
+
+    @property
+    def native(self) -> _T:
+        if (built := vars(self).get("_native")) is None:
+            built = vars(self)["_native"] = self._compile()
+        return built
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in dict(vars(self)).items() if name != "_native"}
+
+
 @dataclass(frozen=True)
-class FeatureMap:
+class FeatureMap(Compiled[_core.FeatureMap]):
     """φ(x)_i = exp(−gamma · ‖t − anchor_i‖²) − mean_i, for the scaled row t.
 
     Variant K has no anchors, and φ(x) = t − mean. The mean is an estimate, from a sample: it keeps
@@ -46,33 +65,11 @@ class FeatureMap:
     def size(self) -> int:
         return len(self.mean)
 
-    @functools.cached_property
-    def _kernel(self) -> _core.Rbf | None:
-        if self.anchors is None:
-            return None
-        stored = self.anchors.T.tocsr() if self.scaling.is_sparse else self.anchors
-        return _core.Rbf.of(stored, squared_lengths(self.anchors), self.mean, self.gamma)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def _compile(self) -> _core.FeatureMap:
+        scaling = self.scaling
+        return _core.FeatureMap.of(
+            scaling.native(), scaling.is_sparse, self.anchors, self.mean, self.gamma
+        )
 
     def features(self, rows: Matrix) -> Array:
-        return self.features_of_scaled(self.scaling.apply(rows))
-
-    def features_of_scaled(self, scaled: Matrix) -> Array:
-        checkpoint()
-        if self._kernel is not None:
-            return self._kernel.features(scaled)
-        return (scaled.toarray() if self.scaling.is_sparse else scaled) - self.mean
-
-    def project(self, rows: Matrix, affine: Affine) -> Array:
-        if self._kernel is not None:
-            return self._kernel.project(self.scaling.apply(rows), affine.weights, affine.bias)
-        # In float64, what the batch changes in the order of the sums is lost in the rounding.
-        values = self.features(rows).astype(np.float64) @ affine.weights.T
-        return values.astype(np.float32) + affine.bias
-
-    def encode(self, rows: Matrix, affine: Affine) -> Codes:
-        if self._kernel is not None:
-            return self._kernel.encode(self.scaling.apply(rows), affine.weights, affine.bias)
-        return pack_bits(self.project(rows, affine))
+        return self.native.features(as_floats(rows))

@@ -5,10 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from a2lh import _core
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.codes import pack_bits
-from a2lh._data.matrices import Csr
-from a2lh._encoder.feature_map import Affine, FeatureMap
+from a2lh._data.matrices import Csr, as_floats
+from a2lh._encoder.feature_map import Affine, Compiled, FeatureMap
+
+
+@dataclass(frozen=True)
+class Projection(Compiled[_core.HashFunction]):
+    """An affine map of one modality's features, which the native kernel applies to its rows."""
+
+    feature_map: FeatureMap
+    affine: Affine
+
+    def _compile(self) -> _core.HashFunction:
+        return _core.HashFunction.of(self.feature_map.native, self.affine.weights, self.affine.bias)
 
 
 @dataclass(frozen=True)
@@ -19,6 +31,13 @@ class HashFunction:
     alone: Affine  # When this is the only modality given.
     fused: Affine  # Its term in the sum over several.
     columns: list[str] | None = None  # The names of the features, if they came from a table.
+
+    def __post_init__(self) -> None:
+        projections = [Projection(self.feature_map, a) for a in (self.alone, self.fused)]
+        object.__setattr__(self, "_projections", projections)
+
+    def kernel(self, *, fused: bool) -> _core.HashFunction:
+        return vars(self)["_projections"][fused].native
 
 
 @dataclass(frozen=True)
@@ -39,26 +58,32 @@ class HashFunctions:
     def widths(self) -> dict[str, int]:
         return {name: f.feature_map.width for name, f in self.modalities.items()}
 
-    def project(self, block: Mapping[str, Matrix], labels: Csr | None = None) -> Array:
+    def project(
+        self, block: Mapping[str, Matrix], labels: Csr | None = None, n_threads: int = 1
+    ) -> Array:
         """Rows with labels get their labels' values, and the others their features'."""
         if labels is None:
-            return self._project_features(block)
+            return self._project_features(block, n_threads)
         values, labelled = np.empty((labels.shape[0], self.n_bits), np.float32), labels.counts > 0
         terms = self.labels.weights.T[labels.indices]
         values[labelled] = np.add.reduceat(terms, labels.indptr[:-1][labelled]) + self.labels.bias
         if len(bare := np.flatnonzero(~labelled)):
-            values[bare] = self._project_features({n: rows[bare] for n, rows in block.items()})
+            values[bare] = self._project_features({n: m[bare] for n, m in block.items()}, n_threads)
         return values
 
-    def encode(self, block: Mapping[str, Matrix], labels: Csr | None = None) -> Codes:
+    def encode(
+        self, block: Mapping[str, Matrix], labels: Csr | None = None, n_threads: int = 1
+    ) -> Codes:
         if labels is not None or len(block) > 1:
-            return pack_bits(self.project(block, labels))
+            return pack_bits(self.project(block, labels, n_threads))
         [(name, rows)] = block.items()
-        return self.modalities[name].feature_map.encode(rows, self.modalities[name].alone)
+        return self.modalities[name].kernel(fused=False).encode(as_floats(rows), n_threads)
 
-    def _project_features(self, block: Mapping[str, Matrix]) -> Array:
+    def _project_features(self, block: Mapping[str, Matrix], n_threads: int) -> Array:
         # In the model's order, not the caller's, so that the sum always rounds the same way.
-        given = [(f, block[name]) for name, f in self.modalities.items() if name in block]
-        if len(given) == 1:
-            return given[0][0].feature_map.project(given[0][1], given[0][0].alone)
-        return sum((f.feature_map.project(rows, f.fused) for f, rows in given), self.fused_bias)
+        terms = [
+            function.kernel(fused=len(block) > 1).project(as_floats(block[name]), n_threads)
+            for name, function in self.modalities.items()
+            if name in block
+        ]
+        return terms[0] if len(terms) == 1 else sum(terms, self.fused_bias)

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.matrices import is_sparse
+from a2lh import _core
+from a2lh._base.types import Array, Matrix
+from a2lh._data.matrices import Csr, as_floats
 
 SCALINGS = ("none", "unit", "standard", "root", "root-unit")
-
-_FAR = 1e15  # A value beyond this is far from every anchor, and its square still fits in float32.
 
 
 @dataclass(frozen=True)
@@ -21,54 +20,17 @@ class Scaling:
     kind: str
     origin: Array
     scale: Array
-    is_sparse: bool
+    is_sparse: bool  # Whether scaled rows are sparse, however the given ones are stored.
+
+    def native(self) -> _core.Scaling:
+        return _core.Scaling.of(self.origin, self.scale, "root" in self.kind, "unit" in self.kind)
 
     def apply(self, rows: Matrix) -> Matrix:
-        """Scaled rows in float32: CSR if the modality is sparse, however the rows are stored."""
-        with np.errstate(over="ignore"):
-            if self.is_sparse:
-                scaled = sparse_difference(rows, self.origin)
-                values = scaled.data
-                values *= self.scale[scaled.indices]
-            else:
-                dense = rows.toarray() if is_sparse(rows) else rows
-                values = np.subtract(dense, self.origin, dtype=np.float64, order="C")
-                values *= self.scale
-            values = values.astype(np.float32)
-        np.clip(values, -_FAR, _FAR, out=values)
-        if "root" in self.kind:
-            np.copysign(np.sqrt(np.abs(values)), values, out=values)
+        """The scaled rows in float32, for training."""
         if self.is_sparse:
-            scaled.data = values
-        result = scaled if self.is_sparse else values
-        if "unit" in self.kind:
-            lengths = np.sqrt(squared_lengths(result))
-            lengths[lengths == 0] = 1
-            values /= (
-                np.repeat(lengths, np.diff(result.indptr)) if self.is_sparse else lengths[:, None]
-            )
-        return result
+            return Csr(*self.native().sparse(as_floats(rows)), rows.shape).to_scipy()
+        return self.native().dense(as_floats(rows))
 
-
-def squared_lengths(rows: Matrix) -> Array:
-    if not is_sparse(rows):
-        return np.einsum("ij,ij->i", rows, rows)
-    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    return np.bincount(owners, rows.data**2, rows.shape[0]).astype(rows.dtype)
-
-
-def sparse_difference(rows: Matrix, origin: Array) -> Sparse:
-    from scipy import sparse
-
-    n_rows, width = rows.shape
-    if not is_sparse(rows):
-        differs = rows != origin if origin.any() else rows != 0
-        owners, columns = np.divmod(np.flatnonzero(differs), width)
-        values = (rows[owners, columns] - origin[columns]).astype(np.float64)
-        offsets = np.searchsorted(owners, np.arange(n_rows + 1))
-        return sparse.csr_array((values, columns, offsets), shape=rows.shape)
-    if origin.any():
-        return sparse.csr_array(rows - sparse.csr_array(origin[None])[np.zeros(n_rows, int)])
-    difference = rows.astype(np.float64)
-    difference.eliminate_zeros()
-    return difference
+    def identity(self) -> "Scaling":
+        """The scaling for rows that this one has already been applied to."""
+        return Scaling("none", np.zeros_like(self.origin), np.ones_like(self.scale), self.is_sparse)

@@ -126,4 +126,4 @@ def _read_anchors(contents: Contents, scaling: Scaling, count: int) -> Matrix:
     rising = offsets[0] == 0 and offsets[-1] == len(values) and (offsets[1:] >= offsets[:-1]).all()
     if not rising or ((columns < 0) | (columns >= width)).any():
         raise ValueError("its sparse anchors point outside themselves")
-    return Csr(values, columns, offsets, (count, width)).to_scipy()
+    return Csr(values, columns, offsets, (count, width))

@@ -25,6 +25,8 @@ class TrainingData:
         given = by_name(X)
         matrices = check_matrices(given)
         columns = {name: column_names(matrix) for name, matrix in given.items()}
+        if count_rows(matrices) == 0:
+            raise ValueError("X has no rows to learn from")
         return cls(matrices, columns, labels_for(matrices, y))
 
     def source(self, block_size: int, n_threads: int) -> Source:

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from a2lh._base.threads import checkpoint, parallel_map, spans
-from a2lh._base.types import Array
+from a2lh._base.spans import spans
+from a2lh._base.threads import checkpoint, parallel_map
+from a2lh._base.types import Array, Matrix
+from a2lh._data.matrices import Csr, is_sparse
 
 # Past this order, work goes in panels: threads can share it, and Ctrl-C gets in between.
 _PANEL = 640
@@ -85,3 +87,9 @@ def _nearest_orthonormal_by_eigenvectors(matrix: Array) -> Array:
 
 def random_orthonormal(shape: tuple[int, int], rng: np.random.Generator) -> Array:
     return nearest_orthonormal(rng.standard_normal(shape))
+
+
+def squared_lengths(rows: Matrix) -> Array:
+    if not is_sparse(rows):
+        return np.einsum("ij,ij->i", rows, rows)
+    return np.bincount(Csr.of(rows).entry_rows, rows.data**2, rows.shape[0]).astype(rows.dtype)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from a2lh._base.blas import serial_blas
 from a2lh._base.progress import Progress
-from a2lh._base.threads import parallel_map, serial_blas, spans
+from a2lh._base.spans import spans
+from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.blocks import Items, Partial
 from a2lh._data.codes import unpack_bits, words_for
@@ -33,7 +35,7 @@ class PreparedFeatures:
     factorisations: Mapping[str, Factorisation] = field(default_factory=dict)
 
 
-@serial_blas
+@serial_blas()
 def fit_model(
     config: Config, data: TrainingData, prepared: PreparedFeatures | None = None
 ) -> FittedModel:
@@ -58,7 +60,7 @@ def fit_model(
     return FittedModel(functions, codes, reports, solution.objective, refined is not None)
 
 
-@serial_blas
+@serial_blas()
 def fit_sharing_features(configs: Sequence[Config], data: TrainingData) -> list[FittedModel]:
     """Learn several models that have the same features, with one thread for each at a time."""
     if len(configs) == 1:

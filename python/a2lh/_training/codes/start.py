@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from a2lh import _core
-from a2lh._base.threads import spans
+from a2lh._base.spans import spans
 from a2lh._base.types import Array, Sparse
 from a2lh._data.codes import pack_bits
 from a2lh._training.codes.code_rule import CodeRule, sign

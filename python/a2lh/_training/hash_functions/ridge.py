@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from a2lh._base.threads import parallel_map, spans
+from a2lh._base.spans import spans
+from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array
 from a2lh._data.blocks import LocalSource
-from a2lh._encoder.scaling import squared_lengths
 from a2lh._training.features import Features
-from a2lh._training.linalg import Cholesky, whiten_rows
+from a2lh._training.linalg import Cholesky, squared_lengths, whiten_rows
 from a2lh._training.statistics import Statistics
 from a2lh._training.tuning.search import RIDGES, Kernel, choose_ridge
 

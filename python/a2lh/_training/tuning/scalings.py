@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from a2lh._base.types import Array, Matrix
-from a2lh._encoder.scaling import Scaling, sparse_difference
+from a2lh._base.types import Array, Matrix, Sparse
+from a2lh._encoder.scaling import Scaling
 
 # Above this share of non-zeros, a dense product is the faster one.
 _SPARSE_DENSITY = 0.12
@@ -14,7 +14,7 @@ def candidate_scalings(sample: Matrix, kinds: tuple[str, ...]) -> list[Scaling]:
     """Each kind of scaling, measured on the sample."""
     n_rows, width = sample.shape
     median = _column_medians(sample)
-    spread = sparse_difference(sample, median) if sparse.issparse(sample) else sample - median
+    spread = _sparse_difference(sample, median) if sparse.issparse(sample) else sample - median
     off_median = _column_sums(spread != 0)
     is_sparse = bool(off_median.sum() < _SPARSE_DENSITY * n_rows * width)
     # Dividing by the mean size first keeps the squares below within range.
@@ -48,3 +48,8 @@ def _column_medians(sample: Matrix) -> Array:
     columns = columns.toarray() if sparse.issparse(columns) else columns
     medians[crowded] = np.partition(columns.T, len(columns) // 2)[:, len(columns) // 2]
     return medians
+
+
+def _sparse_difference(rows: Sparse, origin: Array) -> Sparse:
+    origins = sparse.csr_array(origin[None])[np.zeros(rows.shape[0], int)]
+    return sparse.csr_array(rows - origins)

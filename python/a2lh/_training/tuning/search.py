@@ -5,17 +5,18 @@ The error is that of the ridge regression from φ to the labels, on a sample of 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from a2lh._base.threads import parallel_map
+from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import LocalSource
 from a2lh._encoder.feature_map import FeatureMap
-from a2lh._encoder.scaling import SCALINGS, Scaling, squared_lengths
+from a2lh._encoder.scaling import SCALINGS, Scaling
 from a2lh._training.config import FeatureConfig, ModalityConfig
+from a2lh._training.linalg import squared_lengths
 from a2lh._training.tuning.scalings import candidate_scalings
 
 WIDTHS = tuple(round(2 ** (step / 2), 3) for step in range(-7, 3))
@@ -43,6 +44,7 @@ class Kernel:
 
     def features(self, block: Matrix, rows: Array) -> Array:
         """φ of a block, which holds the given rows of the training data."""
+        checkpoint()
         return self.feature_map.features(block) if self.cached is None else self.cached[rows]
 
 
@@ -136,16 +138,17 @@ def _centred_map(
     scaled: Matrix, scaling: Scaling, n_anchors: int | None, width: float, most: int | None = None
 ) -> tuple[FeatureMap, Array]:
     """The map whose anchors are the first rows, and the features of the last ``most`` rows."""
+    checkpoint()
     anchors, gamma, size = None, 0.0, scaled.shape[1]
     if n_anchors is not None:
         anchors = scaled[:n_anchors].copy()
         gamma = min(1 / (2 * width**2 * _mean_squared_distance(scaled, anchors)), 1e30)
         size = anchors.shape[0]
-    uncentred = FeatureMap(scaling, anchors, gamma, np.zeros(size, np.float32))
-    features = uncentred.features_of_scaled(scaled if most is None else scaled[-most:])
+    uncentred = FeatureMap(scaling.identity(), anchors, gamma, np.zeros(size, np.float32))
+    features = uncentred.features(scaled if most is None else scaled[-most:])
     mean = features.mean(axis=0, dtype=np.float64).astype(np.float32)
     features -= mean
-    return replace(uncentred, mean=mean), features
+    return FeatureMap(scaling, anchors, gamma, mean), features
 
 
 def _mean_squared_distance(rows: Matrix, anchors: Matrix) -> float:
