@@ -173,13 +173,14 @@ bool HashFunction::is_safe(const NarrowAnchors& narrow) const {
   const double allowed = kTolerance * *median;
 
   std::vector<float> moves(map_.size);
+  double bound = 0;
   for (Size bit = 0; bit < n_bits(); ++bit) {
     for (Size i = 0; i < map_.size; ++i) moves[i] = weights_[bit][i] * narrow.norms.steps[i];
-    const double squared_slope = 2.0 * map_.gamma / std::exp(1.0);
-    const double bound = squared_slope * map_.kernel.squared_norm(moves.data(), map_.size) / 12;
-    if (!(kWorstDeviations * std::sqrt(bound) <= allowed)) return false;
+    bound += map_.kernel.squared_norm(moves.data(), map_.size) / static_cast<double>(12 * n_bits());
   }
-  return kMeasuredDeviations * std::sqrt(measured) <= allowed;
+  bound *= 2.0 * map_.gamma / std::exp(1.0);
+  return kMeasuredDeviations * std::sqrt(measured) <= allowed &&
+         kWorstDeviations * std::sqrt(bound) <= allowed;
 }
 
 std::vector<float> HashFunction::project_some_anchors(const NarrowAnchors* narrow) const {

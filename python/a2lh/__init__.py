@@ -9,13 +9,13 @@ from a2lh._base.errors import FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
 from a2lh._base.version import __version__ as __version__
 from a2lh._data.codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
-from a2lh._data.modalities import Modalities
-from a2lh._encoder.encoder import Encoder
-from a2lh._index.index import HammingIndex
 
 if _typing.TYPE_CHECKING:
+    from a2lh._data.modalities import Modalities
     from a2lh._datasets.dataset import Dataset
     from a2lh._datasets.loading import load_dataset
+    from a2lh._encoder.encoder import Encoder
+    from a2lh._index.index import HammingIndex
     from a2lh._training.estimator import A2LH
 
 __all__ = [
@@ -36,17 +36,21 @@ __all__ = [
     "unpack_bits",
 ]
 
-# These need SciPy or scikit-learn, which take a second to import and which serving does not need.
+# A service imports only what it uses. The trainer and the readers take a second to import.
 _ON_USE = {
     "A2LH": "_training.estimator",
     "Dataset": "_datasets.dataset",
+    "Encoder": "_encoder.encoder",
+    "HammingIndex": "_index.index",
+    "Modalities": "_data.modalities",
     "load_dataset": "_datasets.loading",
 }
 
 
 def __getattr__(name: str) -> object:
     if name in _ON_USE:
-        return getattr(_importlib.import_module(f"a2lh.{_ON_USE[name]}"), name)
+        globals()[name] = getattr(_importlib.import_module(f"a2lh.{_ON_USE[name]}"), name)
+        return globals()[name]
     raise AttributeError(f"module 'a2lh' has no attribute {name!r}")
 
 

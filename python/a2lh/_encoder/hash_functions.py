@@ -1,6 +1,6 @@
 """The fitted hash functions of a model, applied to a block of rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.codes import pack_bits
 from a2lh._data.matrices import Csr, as_floats
 from a2lh._encoder.feature_map import Affine, Compiled, FeatureMap
+
+BlockFunction = Callable[[Mapping[str, Matrix], Csr | None, int], Array]
 
 
 @dataclass(frozen=True)
