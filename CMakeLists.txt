@@ -51,6 +51,7 @@ add_library(kernels STATIC
   cpp/hamming/repeats.cpp
   cpp/hamming/scanner.cpp
   cpp/hamming/search.cpp
+  cpp/metrics/first_hits.cpp
   cpp/metrics/ranking.cpp
   cpp/training/smooth_precision.cpp
   cpp/training/similarity.cpp)

@@ -53,3 +53,9 @@ def seconds(function, rounds):
         function()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def run_parts(*parts):
+    """Run the parts that the command line names, or all. Each yields the targets that it missed."""
+    chosen = [part for part in parts if part.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    return "\n".join([miss for part in chosen for miss in part()]) or None

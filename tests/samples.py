@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+from scipy import sparse
 
 from a2lh import HammingIndex, pack_bits
 
@@ -25,6 +26,18 @@ def make_items(n, n_classes=6, seed=0):
     topics = rng.random((n_classes, 90)) < 0.12
     text = rng.random((n, 90)) < 0.02 + 0.3 * (y @ topics)
     return {"image": image, "text": text.astype(np.float64)}, y.astype(np.uint8)
+
+
+def make_products(n, n_classes=12, seed=0):
+    """Items whose photo and title show their class, and also ten traits of their own."""
+    rng = np.random.default_rng(seed)
+    y, traits = rng.integers(n_classes, size=n), rng.standard_normal((n, 10))
+    meaning = np.hstack([3 * np.eye(n_classes)[y], traits])
+    photo, title = (
+        meaning @ rng.standard_normal((n_classes + 10, width)) + 2 * rng.standard_normal((n, width))
+        for width in (40, 300)
+    )
+    return {"photo": photo, "title": sparse.csr_array(1.0 * (title > 7))}, y
 
 
 def rows(X, which):

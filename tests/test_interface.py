@@ -70,7 +70,7 @@ def test_the_public_interface_is_pinned():
 
 def test_the_fitted_attributes_are_pinned(model):
     names = "classes codes kernel_width modalities modality_weights n_features_in n_iter objective"
-    expected = {f"{name}_" for name in f"{names} encoder refined ridge scaling".split()}
+    expected = {f"{name}_" for name in f"{names} encoder space_id refined ridge scaling".split()}
     assert {name for name in vars(model) if name.endswith("_")} == expected
 
 

@@ -49,7 +49,8 @@ class Ranking {
 
   void by_radius(double* precision, double* recall) const {
     for (std::size_t d = 0; d < at_.size(); ++d) {
-      precision[d] = ratio(before_[d + 1].relevant, before_[d + 1].items);
+      const Tally within = before_[d + 1];
+      precision[d] = within.items > 0 ? within.relevant / within.items : -1;
       recall[d] = ratio(before_[d + 1].relevant, before_.back().relevant);
     }
   }

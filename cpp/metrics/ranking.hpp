@@ -28,7 +28,9 @@ struct Task {
 struct Scores {
   Matrix<double> average_precision;  // One column a cutoff.
   Matrix<double> precision;
-  Matrix<double> radius_precision;  // One column a radius, from 0 to 64 times the codes' words.
+  // One column for each radius, from 0 to 64 times the codes' words. The precision within a
+  // radius that holds no item is -1.
+  Matrix<double> radius_precision;
   Matrix<double> radius_recall;
 };
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <utility>
 #include <vector>
 
 namespace a2lh::similarity {
@@ -50,7 +51,6 @@ double squared_norm(Sparse labels, Sparse members) {
   double total = static_cast<double>(labels.rows) * static_cast<double>(labels.rows);
   std::vector<double> row(labels.cols);
   for (Size label = 0; label < members.rows; ++label) {
-    std::fill(row.begin(), row.end(), 0.0);
     double sum = 0;
     for (Size member = members.offsets[label]; member < members.offsets[label + 1]; ++member) {
       const Size item = members.columns[member];
@@ -60,7 +60,14 @@ double squared_norm(Sparse labels, Sparse members) {
         row[labels.columns[entry]] += weight * weight;
       }
     }
-    total += 4.0 * (dot(row.data(), row.data(), labels.cols) - sum * sum);
+    // The same entries are visited again, so that the cost does not grow with the other classes.
+    for (Size member = members.offsets[label]; member < members.offsets[label + 1]; ++member) {
+      const Size item = members.columns[member];
+      for (Size entry = labels.offsets[item]; entry < labels.offsets[item + 1]; ++entry) {
+        total += 4.0 * std::pow(std::exchange(row[labels.columns[entry]], 0.0), 2);
+      }
+    }
+    total -= 4.0 * sum * sum;
   }
   return total;
 }

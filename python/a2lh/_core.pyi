@@ -84,3 +84,14 @@ def score_ranking(
 def smooth_precision(
     similarities: _Single, relevant: NDArray[np.bool_], n_bins: int, /
 ) -> tuple[float, _Single]: ...
+def ndcg(
+    queries: _Words,
+    database: _Words,
+    query_labels: _Csr,
+    members: _Csr,
+    cutoffs: Sequence[int],
+    average_ties: bool,
+    n_threads: int,
+    /,
+) -> _Double: ...
+def rank_pairs(queries: _Words, database: _Words, pairs: _Int64, n_threads: int, /) -> _Int64: ...

@@ -1,6 +1,6 @@
 """The field's experiment: fit on training items, and rank a database for each query.
 
-There are three protocols.
+There are four protocols. `PROTOCOLS` holds the first three, which suit any data.
 
 learned
     The database is the training set with its learned codes, which carry its labels. Published
@@ -10,9 +10,12 @@ encoded
     it has one.
 unseen
     The database was not in the training set and has no labels. This is what production sees.
+new-classes
+    As unseen, but a quarter of the classes are held out of training, and the queries ask for those.
 """
 
-from a2lh._evaluation.experiment import Evaluation, Result, evaluate
+from a2lh._evaluation.experiment import evaluate
 from a2lh._evaluation.protocols import PROTOCOLS
+from a2lh._evaluation.results import Evaluation, Result
 
 __all__ = ["PROTOCOLS", "Evaluation", "Result", "evaluate"]

@@ -5,7 +5,7 @@ from a2lh import A2LH, Dataset, load_dataset
 from a2lh._training.codes.passes import PassTask
 from a2lh.evaluation import PROTOCOLS, evaluate
 from a2lh.metrics import mean_average_precision
-from tests.samples import rows
+from tests.samples import make_products, rows
 
 
 def test_each_protocol_is_what_it_says(items, monkeypatch):
@@ -71,3 +71,23 @@ def test_the_default_is_no_worse_on_a_few_hundred_items(data):
     models = {"default": A2LH(), "plain": A2LH(refine=False), "paper": A2LH.paper(64)}
     default, *others = scores(data / "mat/emotions_v73.mat", **models)
     assert (default >= np.max(others, axis=0) - 0.005).all()
+
+
+def test_new_classes_baselines_and_first_hits():
+    models = {str(c): A2LH(32, content=c, n_anchors=100, refine=False) for c in (0, 0.5)}
+    evaluation = evaluate(
+        Dataset(*make_products(1500)),
+        models,
+        seeds=[0],
+        protocols=["unseen", "new-classes"],
+        at=[7],
+        baselines=True,
+    )
+    assert "3 of 12 classes are held out" in evaluation.splits["new-classes"]
+    every = evaluation.results + evaluation.baselines
+    found = {(r.model, r.protocol): r for r in every if r.query == "title"}
+    pairs = {name: found[name, "unseen"].first_hits["own_pair_at_10"][0] for name, _ in found}
+    assert min(pairs["0.5"], pairs["ITQ"]) > 2 * max(pairs["0"], pairs["classifier"])
+    assert found["classifier", "unseen"].mean > found["ITQ", "unseen"].mean + 0.1
+    assert found["classifier", "new-classes"].mean < found["classifier", "unseen"].mean - 0.3
+    assert 7 in found["0", "unseen"].runs[0].precision_at

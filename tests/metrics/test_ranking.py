@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from a2lh import _core
-from a2lh.metrics import chance_level, mean_average_precision, score_ranking
+from a2lh.metrics import chance_level, mean_average_precision, ndcg, pair_recall, score_ranking
 from tests.samples import distances, random_codes
 
 
@@ -91,3 +91,32 @@ def test_lengths_and_depths_may_be_numpy_integers():
     assert (len(scores.recall_by_radius), scores.precision_at) == (49, {1: 1.0})
     with pytest.raises(ValueError, match="at must be an integer"):
         score_ranking(codes, codes, y, y, at=[None])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ndcg_and_pair_recall_against_every_order_of_the_ties(seed):
+    database, query = random_codes(6, 2, seed), np.zeros((1, 1), np.uint64)
+    held = np.random.default_rng(seed).random((6, 4)) < 0.5
+    held[0, 0], wanted = True, np.array([[True, True, False, False]])
+    gains = (held & wanted).sum(axis=1) / (held | wanted).sum(axis=1)
+    gaps = distances(query, database)[0]
+    orders = [[*o] for o in itertools.permutations(range(6)) if (np.diff(gaps[[*o]]) >= 0).all()]
+    for at, (ties, some) in itertools.product(
+        (1, 3, 9), [("average", orders), ("database", orders[:1])]
+    ):
+        discounts = (1 / np.log2(np.arange(6) + 2)) * (np.arange(6) < at)
+        expected = np.mean([gains[o] @ discounts for o in some]) / (
+            np.sort(gains)[::-1] @ discounts
+        )
+        assert ndcg(query, database, wanted, held, at=at, ties=ties) == pytest.approx(expected)
+        found = pair_recall(query, database, at=at, pairs=[4], ties=ties)
+        assert found == pytest.approx(np.mean([4 in o[:at] for o in some]))
+    with pytest.raises(ValueError, match="rows of the database"):
+        pair_recall(query, database, pairs=[6])
+
+
+def test_a_perfect_ranking_has_a_flat_precision_recall_curve():
+    queries, database = np.array([[0], [254]], np.uint64), np.array([[3], [255]], np.uint64)
+    scores = score_ranking(queries, database, [0, 1], [0, 1])
+    assert scores.precision_by_radius[:3].tolist() == [0, 0.5, 1]
+    assert scores.precision_where_found[1:3].tolist() == [1, 1]

@@ -258,7 +258,6 @@ def test_an_unfitted_model(items, tmp_path):
     [
         (A2LH(n_anchors=400_000), 2, "lower n_anchors"),
         (A2LH.paper(64, n_anchors=100_000), 2, r"use A2LH\(\) for"),
-        (A2LH(), 400_000, "fewer classes"),
         (A2LH(2**20), 2, "lower n_bits"),
     ],
 )

@@ -25,7 +25,7 @@ def test_held_out_predictions_are_those_of_a_fit_without_the_row():
     def centred(a):
         return a - a.mean(axis=0, dtype=float)
 
-    ridge = RidgeProblem(Statistics.of(phi, y), y, 2, 0.5, False, 0).solve(phi.__getitem__)
+    ridge = RidgeProblem(Statistics.of(phi, y), y, slice(2), 0.5, False, 0).solve(phi.__getitem__)
     np.testing.assert_allclose(ridge.predictions.fitted, centred(phi) @ ridge.weights, atol=1e-5)
     for i in range(30):
         others, answers = np.delete(phi, i, 0), np.delete(y, i, 0)

@@ -1,7 +1,8 @@
-"""Giving a class or a function the module name under which users import it."""
+"""Keeping the pickles of public classes valid from one release to the next."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 
@@ -14,3 +15,13 @@ def public(module: str = "a2lh") -> Callable[[_T], _T]:
         return member
 
     return rename
+
+
+class WithDefaults:
+    """A dataclass whose older pickles lack some fields, which then get their defaults."""
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        for field in dataclasses.fields(self):
+            if field.default_factory is not dataclasses.MISSING:
+                vars(self)[field.name] = field.default_factory()
+        vars(self).update(state)

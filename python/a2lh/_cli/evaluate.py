@@ -20,7 +20,9 @@ from a2lh._datasets.loading import read_labels
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._evaluation.experiment import evaluate
 from a2lh._evaluation.protocols import PROTOCOLS, usual_protocols
-from a2lh._evaluation.report import map_tables, write_report
+from a2lh._evaluation.report import curves, first_hits_table, map_table, measures, write_report
+from a2lh._evaluation.results import Result
+from a2lh._metrics.first_hits import ndcg
 from a2lh._metrics.ranking import chance_level, score_ranking
 
 
@@ -48,7 +50,9 @@ def _evaluate_method(a: Namespace) -> None:
     models = {f"{bits} bits": configure(a, bits) for bits in a.bits or (16, 32, 64, 128)}
     dataset = data.read(a)
     labels_of(dataset)
-    protocols = PROTOCOLS if "all" in (a.protocol or ()) else a.protocol or usual_protocols(dataset)
+    named = a.protocol or usual_protocols(dataset)
+    protocols = [p for name in named for p in (PROTOCOLS if name == "all" else [name])]
+    at = a.at if any(word.partition("=")[0] == "--at" for word in a.argv) else []
     remark(f"fitting {', '.join(models)} on {', '.join(dataset.features)}, with {a.seeds} seed(s)")
     evaluation = evaluate(
         dataset,
@@ -57,31 +61,45 @@ def _evaluate_method(a: Namespace) -> None:
         protocols=protocols,
         ties=a.ties,
         n_train=a.train_size,
+        at=at,
+        baselines=not a.no_baselines,
     )
-    records: list[dict[str, Any]] = [
-        {
+
+    def record(result: Result) -> dict[str, Any]:
+        model = models.get(result.model)
+        return {
             "protocol": result.protocol,
             "query": result.query,
             "database": result.database,
-            "bits": models[result.model].n_bits,
+            **({"bits": model.n_bits} if model else {"baseline": result.model}),
             "map": result.mean,
             "spread": result.spread,
             "chance": evaluation.chance[result.protocol],
+            **measures(result, at),
         }
-        for result in evaluation.results
-    ]
+
     if a.output:
-        write_table(a.output, {key: np.array([row[key] for row in records]) for key in records[0]})
+        rows = [*map(record, evaluation.results)]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        write_table(a.output, {k: np.array([row.get(k, np.nan) for row in rows]) for k in keys})
     if a.report:
         title = "a2lh on " + ", ".join(path.name for path in data.paths_of(a))
         write_report(a.report, evaluation, title, shlex.join(["a2lh", *a.argv]), a.ties)
     if a.json:
         print_json(
-            {"ties": a.ties, "seeds": a.seeds, "splits": evaluation.splits, "results": records}
+            {
+                "ties": a.ties,
+                "seeds": a.seeds,
+                "splits": evaluation.splits,
+                "results": [record(r) | {"curves": curves(r)} for r in evaluation.results],
+                "baselines": [*map(record, evaluation.baselines)],
+            }
         )
-    else:
-        for table in map_tables(evaluation):
-            print(*table.caption, sep="\n", end=f" Ties: {a.ties}.\n\n")
+        return
+    for protocol in evaluation.splits:
+        tables = map_table(evaluation, protocol), first_hits_table(evaluation, protocol, at)
+        print(*tables[0].caption, sep="\n", end=f" Ties: {a.ties}.\n\n")
+        for table in tables:
             print_table(table.header, table.rows)
             print()
 
@@ -120,6 +138,8 @@ def _score_codes(a: Namespace) -> None:
         "ties": a.ties,
     }
     facts |= {"map": scores.map, "chance": chance_level(of_queries, of_items)}
+    ranking = queries.codes, database.codes, of_queries, of_items
+    facts |= {f"ndcg_at_{n}": ndcg(*ranking, at=n, ties=a.ties, n_threads=a.threads) for n in a.at}
     facts |= {f"map_at_{n}": value for n, value in scores.map_at.items()}
     facts |= {f"precision_at_{n}": value for n, value in scores.precision_at.items()}
     if a.output:

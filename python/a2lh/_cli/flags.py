@@ -15,6 +15,7 @@ _FLAGS = {
     "decimal=": "--decimal",
     "split=": "--split",
     "modalities=": "--modality",
+    "content=": "--content",
     "form=": "--form",
     "n_bits=": "--bits",
     "overwrite=True": "--overwrite",

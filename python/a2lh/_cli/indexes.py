@@ -57,7 +57,13 @@ def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Ar
         return fitted.codes, encoder.n_bits, fitted.ids
     chosen = data.select_for(encoder, arguments, ("database", "train"))
     ids = data.integer_ids(chosen.own_ids, None if arguments.add_to else chosen.rows)
-    return encoder.encode(chosen.X, chosen.labels, n_threads=arguments.threads), encoder.n_bits, ids
+    return (
+        encoder.encode(
+            chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
+        ),
+        encoder.n_bits,
+        ids,
+    )
 
 
 def search(arguments: Namespace) -> None:
@@ -113,8 +119,10 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
     require_length(index, encoder.n_bits)
     chosen = data.select_for(encoder, arguments, ("query",))
     if not arguments.weighted:
-        return encoder.encode(chosen.X, chosen.labels, n_threads=threads), chosen.names
+        return encoder.encode(
+            chosen.X, chosen.labels, present=chosen.present, n_threads=threads
+        ), chosen.names
     padding = ((0, 0), (0, index.n_bits - encoder.n_bits))
     return np.pad(
-        encoder.project(chosen.X, chosen.labels, n_threads=threads), padding
+        encoder.project(chosen.X, chosen.labels, present=chosen.present, n_threads=threads), padding
     ), chosen.names

@@ -9,7 +9,7 @@ from typing import Any
 from a2lh._base.checks import listing
 from a2lh._cli import data
 from a2lh._cli.output import guard_output, print_facts, remark
-from a2lh._datasets.selection import select
+from a2lh._datasets.selection import for_model, select
 from a2lh._datasets.writing import check_suffix, write_codes
 from a2lh._encoder.encoder import Encoder
 from a2lh._training.estimator import A2LH, record_ids
@@ -18,7 +18,10 @@ from a2lh._training.estimator import A2LH, record_ids
 def configure(arguments: Namespace, n_bits: int) -> A2LH:
     model = A2LH.paper(n_bits) if arguments.paper else A2LH(n_bits, refine=not arguments.no_refine)
     model.set_params(
-        n_anchors=arguments.anchors, variant=arguments.variant, n_threads=arguments.threads
+        content=arguments.content,
+        n_anchors=arguments.anchors,
+        variant=arguments.variant,
+        n_threads=arguments.threads,
     )
     for setting in arguments.set:
         name, equals, value = setting.partition("=")
@@ -34,6 +37,8 @@ def configure(arguments: Namespace, n_bits: int) -> A2LH:
 def describe(model: A2LH) -> dict[str, Any]:
     return {
         "bits": model.n_bits,
+        "content": model.content,
+        "space_id": model.space_id_,
         "training_items": len(model.codes_),
         "classes": model.classes_.tolist(),
         "modalities": {
@@ -54,15 +59,33 @@ def describe(model: A2LH) -> dict[str, Any]:
 def fit(arguments: Namespace) -> None:
     guard_output(arguments.output, data.paths_of(arguments))
     model = configure(arguments, arguments.bits).set_params(random_state=arguments.seed)
-    chosen = select(data.read(arguments), arguments.split, ("train", "database"), True, remark)
+    chosen = select(
+        data.read(arguments), arguments.split, ("train", "database"), model.content != 1, remark
+    )
     if not chosen.X:
         raise ValueError("the data has labels but no features: add the files that hold them")
     started = time.perf_counter()
-    model.fit(chosen.X, chosen.labels).set_params(n_threads=None)
+    model.fit(chosen.X, chosen.labels, present=chosen.present).set_params(n_threads=None)
     record_ids(model, data.integer_ids(chosen.own_ids, chosen.rows))
     model.save(arguments.output)
     seconds = round(time.perf_counter() - started, 1)
     print_facts({"model": arguments.output, **describe(model), "seconds": seconds}, arguments.json)
+
+
+def update(arguments: Namespace) -> None:
+    output = arguments.output or arguments.model
+    guard_output(output, data.paths_of(arguments))
+    model, dataset = A2LH.load(arguments.model), data.read(arguments)
+    with_labels = dataset.labels is not None or not model.content
+    chosen = select(dataset, arguments.split, ("train", "database"), with_labels, remark)
+    chosen = for_model(chosen, model.encoder_.modalities, arguments.modality, remark)
+    known, threads = set(model.classes_.tolist()), model.n_threads
+    model.set_params(n_threads=arguments.threads)
+    model.partial_fit(chosen.X, chosen.labels, present=chosen.present).set_params(n_threads=threads)
+    record_ids(model, data.integer_ids(chosen.own_ids, None))
+    model.save(output)
+    new = [name for name in model.classes_.tolist() if name not in known]
+    print_facts({"model": output, "new_classes": new, **describe(model)}, arguments.json)
 
 
 def encode(arguments: Namespace) -> None:
@@ -71,7 +94,9 @@ def encode(arguments: Namespace) -> None:
     if arguments.data:
         encoder = Encoder.load(arguments.model)
         chosen = data.select_for(encoder, arguments, ())
-        codes = encoder.encode(chosen.X, chosen.labels, n_threads=arguments.threads)
+        codes = encoder.encode(
+            chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
+        )
         ids, sources = chosen.own_ids, [*chosen.X] + ["labels"] * arguments.use_labels
     else:
         model = A2LH.load(arguments.model)

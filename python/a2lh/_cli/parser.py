@@ -63,6 +63,14 @@ def _reading(parser: _Parser, features: bool = True) -> None:
 
 def _method(parser: _Parser) -> None:
     add = parser.add_argument_group("the method").add_argument
+    add(
+        "--content",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="from 0 to 1: how much the codes follow the features and not the labels; "
+        "use 0.5 for search, or 1 without labels (default: 0)",
+    )
     add("--anchors", type=_positive, default=2500, metavar="N", help="RBF anchors (default: 2500)")
     add("--no-refine", action="store_true", help="stop after the paper's two steps")
     add("--paper", action="store_true", help="the published method at full size")
@@ -98,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _command(commands, "demo", "demo:run", "fit and search handwritten digits", "demo")
-    for add_command in (_fit, _encode, _index, _search, _evaluate, _info, _photos):
+    for add_command in (_fit, _update, _encode, _index, _search, _evaluate, _info, _photos):
         add_command(commands)
     return parser
 
@@ -118,6 +126,23 @@ def _fit(commands: Any) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _method(parser)
+    _reading(parser)
+
+
+def _update(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "update",
+        "models:update",
+        "teach a model further items and classes; its earlier codes stay valid",
+        "update model.a2lh new_items.csv",
+    )
+    parser.add_argument("model", type=Path, help="the model file")
+    parser.add_argument("data", nargs="+", help=_DATA)
+    _output(parser, "where to write the model (default: replace MODEL)", required=False)
+    parser.add_argument("--modality", nargs="+", metavar="NAME", help="learn from only these")
+    parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
+    _threads(parser)
     _reading(parser)
 
 
@@ -194,8 +219,18 @@ def _evaluate(commands: Any) -> None:
     add(
         "--protocol",
         nargs="+",
-        choices=("learned", "encoded", "unseen", "all"),
-        help="default: learned; and encoded, if the data has a database of its own",
+        choices=("learned", "encoded", "unseen", "new-classes", "all"),
+        help="what to search; all means the first three "
+        "(default: learned, and encoded too if the data has a database of its own)",
+    )
+    add("--no-baselines", action="store_true", help="do not score a classifier and ITQ as well")
+    add(
+        "--at",
+        nargs="+",
+        type=_positive,
+        default=[100],
+        metavar="N",
+        help="also score the first N hits",
     )
     add("--train-size", type=_positive, metavar="N", help="items to train on under unseen")
     add(
@@ -211,7 +246,6 @@ def _evaluate(commands: Any) -> None:
         add(f"--{part}-codes", metavar="FILE[:VARIABLE]")
         add(f"--{part}-labels", metavar="FILE[:VARIABLE]", help="default: from the data's split")
     add("--form", choices=_FORMS, help="how the files store codes")
-    add("--at", nargs="+", type=_positive, default=[100], metavar="N", help="depths (default: 100)")
     _method(parser)
     _reading(parser)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.modalities import read_rows
+from a2lh._data.modalities import Presence, read_rows
 
 _BLOCK_VALUES = 1 << 23  # Caps a block of very wide dense rows.
 _T = TypeVar("_T")
@@ -22,11 +22,24 @@ class Items:
     """Some rows, in ascending order, with their labels and codes where those are known."""
 
     rows: Array
-    labels: Sparse | None = None
+    labels: Sparse = None
     codes: Array | None = None
+    present: Presence | None = None  # None if every item has every modality.
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def having(self, name: str) -> slice | Array:
+        """The places of the items that have a modality."""
+        return slice(None) if self.present is None else np.flatnonzero(self.present.masks[name])
+
+    def spread(self, name: str, values: Array) -> Array:
+        """Values of the items that have a modality, with rows of zeros for the others."""
+        if self.present is None:
+            return values
+        whole = np.zeros((len(self), values.shape[1]), values.dtype)
+        whole[self.having(name)] = values
+        return whole
 
     def __getitem__(self, which: slice | Array) -> Self:
         columns = {name: v[which] for name, v in vars(self).items() if v is not None}
@@ -83,7 +96,7 @@ class Source(Protocol):
     def reduce(self, task: Task, items: Items, advance: Callable[[int], None]) -> Partial:
         """Apply the task to every block of the items, telling ``advance`` how many are done."""
 
-    def sample(self, rows: Array) -> Sample:
+    def sample(self, items: Items) -> Sample:
         """Hold on to some rows, for the stages that need only a sample."""
 
 
@@ -99,6 +112,15 @@ class LocalSource:
     def read(self, name: str, rows: Array) -> Matrix:
         return read_rows(name, self.matrices[name], rows, self.first_row)
 
+    def read_in_order(self, name: str, rows: Array) -> Matrix:
+        """Like `read`, for distinct rows in any order."""
+        ascending = np.sort(rows)
+        return self.read(name, ascending)[np.searchsorted(ascending, rows)]
+
+    def read_block(self, items: Items) -> dict[str, Matrix]:
+        """Each modality's rows, for those of the items that have it. The others are not read."""
+        return {name: self.read(name, items.rows[items.having(name)]) for name in self.matrices}
+
     def blocks(self, n_rows: int) -> list[slice]:
         widths = (m.shape[1] for m in self.matrices.values() if isinstance(m, np.ndarray))
         return spans(n_rows, min(self.block_size, max(_BLOCK_VALUES // max(widths, default=1), 1)))
@@ -108,7 +130,7 @@ class LocalSource:
     ) -> Iterable[tuple[slice, _T]]:
         def run(span: slice) -> tuple[slice, _T]:
             block = items[span]
-            return span, task({name: self.read(name, block.rows) for name in self.matrices}, block)
+            return span, task(self.read_block(block), block)
 
         from a2lh._base.threads import parallel_map  # Serving would pay for importing it.
 
@@ -123,8 +145,8 @@ class LocalSource:
 
         return add_up(partials())
 
-    def sample(self, rows: Array) -> Sample:
-        return _LocalSample(self, rows)
+    def sample(self, items: Items) -> Sample:
+        return _LocalSample(self, items.rows)
 
 
 @dataclass(frozen=True)

@@ -79,10 +79,10 @@ class DaskSource:
         advance(len(items))
         return total
 
-    def sample(self, rows: Array) -> Sample:
-        parts = [dask.delayed(_read)(source, chosen) for source, chosen in self._split(Items(rows))]
+    def sample(self, items: Items) -> Sample:
+        parts = [dask.delayed(_read)(source, chosen) for source, chosen in self._split(items)]
         with large_graphs():
-            return _DaskSample(dask.delayed(_collect)(parts).persist(), len(rows))
+            return _DaskSample(dask.delayed(_collect)(parts).persist(), len(items))
 
     def _split(self, items: Items) -> Iterator[tuple[Any, Any]]:
         for piece in self._pieces:
@@ -109,8 +109,10 @@ def _reduce(source: Opaque, task: Opaque, items: Opaque) -> Partial:
 
 
 def _read(source: Opaque, items: Opaque) -> LocalSource:
-    local = source.value
-    return replace(local, matrices={n: local.read(n, items.value.rows) for n in local.matrices})
+    """The rows of one chunk that belong to the sample."""
+    local, rows = source.value, items.value.rows
+    local.read_block(items.value)  # This checks the values while their rows are still known.
+    return replace(local, matrices={name: matrix[rows] for name, matrix in local.matrices.items()})
 
 
 def _collect(parts: list[LocalSource]) -> Opaque:

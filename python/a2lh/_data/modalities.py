@@ -1,6 +1,7 @@
 """The users' feature matrices: their shapes are checked here, and their values block by block."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,41 @@ class Modalities:
 
     def __repr__(self) -> str:
         return f"<Modalities {listing(self._matrices)} of {len(self):,} items>"
+
+
+@dataclass(frozen=True)
+class Presence:
+    """For each modality, which items have it."""
+
+    masks: dict[str, Array]
+
+    def __getitem__(self, rows: slice | Array) -> "Presence":
+        return Presence({name: mask[rows] for name, mask in self.masks.items()})
+
+    @property
+    def table(self) -> Array:
+        """The masks as the columns of one matrix."""
+        return np.stack([*self.masks.values()], axis=1)
+
+
+def check_present(present: Any, matrices: Mapping[str, Matrix]) -> Presence | None:
+    """A mask for every modality, or None if no item lacks any."""
+    if present is None:
+        return None
+    if not isinstance(present, Mapping):
+        raise ValueError("present must map names of modalities to masks, as in {'image': mask}")
+    if unknown := [name for name in present if name not in matrices]:
+        raise ValueError(f"present names {listing(unknown)}, but X has {listing(matrices)}")
+    masks = {}
+    for name, matrix in matrices.items():
+        mask = np.asarray(present[name]) if name in present else np.ones(matrix.shape[0], bool)
+        if mask.dtype != bool or mask.shape != matrix.shape[:1]:
+            raise ValueError(
+                f"present[{name!r}] must be {matrix.shape[0]} booleans, one for each item, "
+                f"not {mask.dtype} of shape {mask.shape}"
+            )
+        masks[name] = mask
+    return None if all(mask.all() for mask in masks.values()) else Presence(masks)
 
 
 def has_names(X: Any) -> bool:
@@ -130,8 +166,10 @@ def read_rows(name: str, matrix: Matrix, rows: Array, first_row: int = 0) -> Mat
         else:
             row, column = first
         kind = "NaN" if np.isnan(values[tuple(first)]) else "infinity"
+        advice = f"; if items lack it, mark those that have it with present={{{name!r}: mask}}"
         raise ValueError(
             f"modality {name!r} has {kind} in row {first_row + rows[row]}, column {column}"
+            + (advice if kind == "NaN" else "")
         )
     return block
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from scipy import sparse
 
-from a2lh._base.public import public
+from a2lh._base.public import WithDefaults, public
 from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels, parse_labels
 from a2lh._datasets.account import Finding
@@ -12,7 +12,7 @@ from a2lh._datasets.account import Finding
 
 @public()
 @dataclass(frozen=True, repr=False, eq=False)
-class Dataset:
+class Dataset(WithDefaults):
     """Features, labels and splits of the same items.
 
     Attributes
@@ -34,6 +34,8 @@ class Dataset:
         Whether ``classes`` came from the files, and do not just number a 0/1 matrix's columns.
     findings : dict of variable name to record
         The same as ``notes``, for programs: each record has a ``role`` and a ``text``.
+    present : dict of modality name to boolean array of shape (n_items,)
+        For each modality that some items lack, which items have it. `A2LH.fit` takes this.
     """
 
     features: dict[str, Matrix]
@@ -45,9 +47,7 @@ class Dataset:
     notes: dict[str, str] = field(default_factory=dict)
     named_classes: bool = False
     findings: dict[str, Finding] = field(default_factory=dict)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"findings": {}} | state)  # Pickles of version 0.1 have none.
+    present: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         matrices = [m for m in (*self.features.values(), self.labels) if m is not None]

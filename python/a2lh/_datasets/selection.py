@@ -23,6 +23,7 @@ class Selection:
     labels: Labels | None
     rows: Array  # In the whole data set.
     own_ids: Array | None  # From its table.
+    present: dict[str, Array]  # For the modalities that some items lack.
 
     @property
     def names(self) -> Array:
@@ -49,6 +50,7 @@ def select(
         labels_of(dataset)[rows] if with_labels else None,
         np.arange(len(dataset))[rows],
         None if dataset.ids is None else dataset.ids[rows],
+        {name: mask[rows] for name, mask in dataset.present.items()},
     )
 
 
@@ -68,7 +70,13 @@ def for_model(
         raise ValueError(f"the data has the features {has}, but the model needs the widths {needs}")
     if len(X) > 1 and not modalities:
         tell(f"fusing {listing(X)}; `modalities=` chooses among them")
-    return replace(chosen, X=X)
+    names = {id(matrix): name for name, matrix in X.items()}
+    present = {
+        names[id(m)]: chosen.present[n]
+        for n, m in chosen.X.items()
+        if id(m) in names and n in chosen.present
+    }
+    return replace(chosen, X=X, present=present)
 
 
 def _match_by_width(

@@ -1,16 +1,19 @@
 """Encoding any input: checked, cut into blocks, and computed here or lazily on Dask."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.machine import require_memory, resolve_threads
 from a2lh._base.spans import spans
-from a2lh._base.types import Array
-from a2lh._data.blocks import LocalSource
+from a2lh._base.types import Array, Matrix
+from a2lh._data.blocks import Items, LocalSource
+from a2lh._data.codes import words_for
 from a2lh._data.matrices import Csr
-from a2lh._data.modalities import count_rows, is_lazy
+from a2lh._data.modalities import Presence, check_present, count_rows, is_lazy
 from a2lh._encoder.hash_functions import BlockFunction, HashFunctions
 from a2lh._encoder.inputs import check_query
 
@@ -23,31 +26,61 @@ def apply_to_batch(
     function: BlockFunction,
     X: Any,
     y: Any,
+    present: Any,
     columns: tuple[int, type],
     out: Array | None,
     n_threads: int | None,
 ) -> Array:
     """``function`` is a method of ``functions``, and ``columns`` the number and type it gives."""
     matrices, labels = check_query(functions, X, y)
+    known = _Known(labels, check_present(present, matrices))
+    known.require_something_to_encode()
     fill = functools.partial(_fill, function, columns)
     if not any(map(is_lazy, matrices.values())):
-        return fill(LocalSource(matrices, _BLOCK_VALUES, resolve_threads(n_threads)), labels, out)
+        return fill(LocalSource(matrices, _BLOCK_VALUES, resolve_threads(n_threads)), known, out)
     if out is not None:
         raise ValueError("out= cannot take a lazy result: use dask.array.store on it")
     from a2lh._data.dask_blocks import map_lazily
 
-    return map_lazily(fill, matrices, labels, *columns)
+    is_plain = labels is None and known.present is None
+    return map_lazily(fill, matrices, None if is_plain else known, *columns)
+
+
+@dataclass(frozen=True)
+class _Known:
+    """What is known of some rows beside their features."""
+
+    labels: Csr | None = None
+    present: Presence | None = None
+
+    def __getitem__(self, rows: slice | Array) -> "_Known":
+        return _Known(self.labels and self.labels[rows], self.present and self.present[rows])
+
+    def require_something_to_encode(self) -> None:
+        if self.present:
+            has_labels = self.labels is not None and self.labels.counts > 0
+            if len(bare := np.flatnonzero(~(self.present.table.any(axis=1) | has_labels))):
+                raise ValueError(f"row {bare[0]} has no modality that is present, and no labels")
+
+
+def encode_items(functions: HashFunctions, block: Mapping[str, Matrix], items: Items) -> Array:
+    """The codes of a block of training items, as `LocalSource.read_block` gives it."""
+    labels = None if items.labels is None else Csr.of(items.labels)
+    out = np.empty((len(items), words_for(functions.n_bits)), np.uint64)
+    _by_modalities(functions.encode, block, _Known(labels, items.present), out, 1)
+    return out
 
 
 def _fill(
     function: BlockFunction,
     columns: tuple[int, type],
     source: LocalSource,
-    labels: Csr | None,
+    known: _Known | None,
     out: Array | None = None,
 ) -> Array:
     """Fill ``out``, or a new matrix with the given number and type of columns."""
-    n_rows = count_rows(source.matrices) if labels is None else labels.shape[0]
+    matrices, known = source.matrices, known or _Known()
+    n_rows = count_rows(matrices) if known.labels is None else known.labels.shape[0]
     shape, dtype = (n_rows, columns[0]), np.dtype(columns[1])
     if out is None:
         require_memory(n_rows * columns[0] * dtype.itemsize, "the result", "pass fewer rows")
@@ -59,22 +92,34 @@ def _fill(
     ):
         raise ValueError(f"out must be a writeable {dtype} array of shape {shape}")
 
-    matrices = source.matrices
     dense_width = sum(m.shape[1] for m in matrices.values() if isinstance(m, np.ndarray))
     for span in spans(n_rows, max(_BLOCK_VALUES // max(dense_width, 4 * columns[0], 64), 1)):
-        is_whole = span.stop - span.start == n_rows
-        block = {name: m if is_whole else m[span] for name, m in matrices.items()}
+        own = known[span]
+        items = Items(np.arange(span.start, span.stop), present=own.present)
+        # The kernel checks the rows that it sees, but it does not know their numbers.
+        if own.labels is None and own.present is None:
+            block = {name: m if len(items) == n_rows else m[span] for name, m in matrices.items()}
+        else:
+            block = source.read_block(items)
         try:
-            out[span] = function(block, None if labels is None else labels[span], source.n_threads)
+            _by_modalities(function, block, own, out[span], source.n_threads)
         except ValueError:
-            _name_the_bad_value(source, span)
+            source.read_block(items)
             raise
-        if labels is not None:  # The kernel has not seen the features of rows with labels.
-            _name_the_bad_value(source, span)
     return out
 
 
-def _name_the_bad_value(source: LocalSource, span: slice) -> None:
-    """Reading rows checks them, and raises an error with the row and the column."""
-    for name in source.matrices:
-        source.read(name, np.arange(span.start, span.stop))
+def _by_modalities(
+    function: BlockFunction, block: Mapping[str, Matrix], known: _Known, out: Array, n_threads: int
+) -> None:
+    """Apply the function to each group of rows that have the same modalities."""
+    if known.present is None:
+        out[:] = function(block, known.labels, n_threads)
+        return
+    masks = known.present.masks
+    places = {name: np.cumsum(mask) - 1 for name, mask in masks.items()}
+    groups = np.unique(known.present.table, axis=0, return_inverse=True)[1].ravel()
+    for group in range(groups.max() + 1):
+        rows = np.flatnonzero(groups == group)
+        own = {name: m[places[name][rows]] for name, m in block.items() if masks[name][rows[0]]}
+        out[rows] = function(own, known[rows].labels, n_threads)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from a2lh._base import container
 from a2lh._base.machine import resolve_threads
@@ -83,6 +83,7 @@ class Encoder:
         X: Any = None,
         labels: Any = None,
         *,
+        present: Mapping[str, ArrayLike] | None = None,
         out: Codes | None = None,
         n_threads: int | None = None,
     ) -> Codes:
@@ -95,6 +96,8 @@ class Encoder:
         labels : labels, optional
             An item with labels is encoded as a training item with those labels would be. The
             others are encoded from X, which can be left out if every item has labels.
+        present : mapping of modality names to boolean arrays of shape (n_items,), optional
+            Which items have each modality. The rows of the others are ignored, and may hold NaN.
         out : uint64 array of shape (n_items, ceil(n_bits / 64)), optional
             Where to write the codes, such as a memory-mapped file.
         n_threads : int, optional
@@ -105,16 +108,21 @@ class Encoder:
         codes : uint64 array of shape (n_items, ceil(n_bits / 64))
         """
         columns = words_for(self.n_bits), np.uint64
-        return self._apply(self._functions.encode, X, labels, columns, out, n_threads)
+        return self._apply(self._functions.encode, X, labels, present, columns, out, n_threads)
 
     def project(
-        self, X: Any = None, labels: Any = None, *, n_threads: int | None = None
+        self,
+        X: Any = None,
+        labels: Any = None,
+        *,
+        present: Mapping[str, ArrayLike] | None = None,
+        n_threads: int | None = None,
     ) -> NDArray[np.float32]:
         """Compute the real values whose signs are the bits of the codes.
 
         Parameters
         ----------
-        X, labels, n_threads
+        X, labels, present, n_threads
             These are as in `encode`.
 
         Returns
@@ -122,7 +130,7 @@ class Encoder:
         values : float32 array of shape (n_items, n_bits)
         """
         columns = self.n_bits, np.float32
-        return self._apply(self._functions.project, X, labels, columns, None, n_threads)
+        return self._apply(self._functions.project, X, labels, present, columns, None, n_threads)
 
     def __getstate__(self) -> dict[str, bytes]:
         return {"file": container.dumps(storage.to_contents(self._functions))}
@@ -135,11 +143,12 @@ class Encoder:
         function: BlockFunction,
         X: Any,
         y: Any,
+        present: Any,
         columns: tuple[int, type],
         out: Array | None,
         n_threads: int | None,
     ) -> Array:
-        if y is None and out is None and (block := self._ready_block(X)):
+        if y is None and present is None and out is None and (block := self._ready_block(X)):
             threads = 1 if n_threads is None else resolve_threads(n_threads)
             # Whatever the kernel refuses is refused again below, with a better message.
             try:
@@ -149,7 +158,7 @@ class Encoder:
         # A service that only sends small calls should not wait for these imports.
         from a2lh._encoder.batches import apply_to_batch
 
-        return apply_to_batch(self._functions, function, X, y, columns, out, n_threads)
+        return apply_to_batch(self._functions, function, X, y, present, columns, out, n_threads)
 
     def _ready_block(self, X: Any) -> Mapping[str, Matrix] | None:
         """A few rows that the kernel can check by itself. Most of a query's time would go here."""

@@ -51,6 +51,7 @@ class HashFunctions:
     labels: Affine
     classes: Array
     space_id: str
+    has_content: bool = False  # Then labels add to an item's features, and do not replace them.
 
     @property
     def n_bits(self) -> int:
@@ -63,13 +64,16 @@ class HashFunctions:
     def project(
         self, block: Mapping[str, Matrix], labels: Csr | None = None, n_threads: int = 1
     ) -> Array:
-        """Rows with labels get their labels' values, and the others their features'."""
+        """The values of rows that all have the same modalities, and perhaps labels."""
         if labels is None:
             return self._project_features(block, n_threads)
         values, labelled = np.empty((labels.shape[0], self.n_bits), np.float32), labels.counts > 0
         terms = self.labels.weights.T[labels.indices]
         values[labelled] = np.add.reduceat(terms, labels.indptr[:-1][labelled]) + self.labels.bias
-        if len(bare := np.flatnonzero(~labelled)):
+        if self.has_content and block:
+            values[~labelled] = 0
+            values += self._project_features(block, n_threads)
+        elif len(bare := np.flatnonzero(~labelled)):
             values[bare] = self._project_features({n: m[bare] for n, m in block.items()}, n_threads)
         return values
 

@@ -47,6 +47,7 @@ def to_contents(functions: HashFunctions) -> Contents:
         "classes": functions.classes.tolist(),
         "modalities": modalities,
         "space_id": functions.space_id,
+        "has_content": functions.has_content,
     }
     return Contents("encoder", meta, arrays)
 
@@ -54,7 +55,7 @@ def to_contents(functions: HashFunctions) -> Contents:
 def from_contents(contents: Contents) -> HashFunctions:
     meta = contents.meta
     fused_bias = contents.finite("fused_bias", np.float32, None)
-    n_bits, classes = check_n_bits(len(fused_bias)), np.array(meta["classes"])
+    n_bits, classes = check_n_bits(len(fused_bias)), np.array(meta["classes"] or np.empty(0, int))
     if classes.ndim != 1 or classes.dtype.kind not in "biuU" or not meta["modalities"]:
         raise ValueError("it has no modalities, or no list of classes")
     modalities = {
@@ -63,7 +64,9 @@ def from_contents(contents: Contents) -> HashFunctions:
     }
     labels = _read_affine(contents, "labels", n_bits, len(classes))
     space_id = check_space_id(meta.get("space_id")) or _derived_space_id(labels, modalities)
-    return HashFunctions(modalities, fused_bias, labels, classes, space_id)
+    return HashFunctions(
+        modalities, fused_bias, labels, classes, space_id, bool(meta.get("has_content"))
+    )
 
 
 def _derived_space_id(labels: Affine, modalities: dict[str, HashFunction]) -> str:

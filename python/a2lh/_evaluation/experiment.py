@@ -1,71 +1,33 @@
 """`evaluate`: fitting several models on the same splits, and scoring each direction."""
 
+import functools
+import itertools
+import operator
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from sklearn.base import clone
 
-from a2lh._base.checks import check_choice
+from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.public import public
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.codes import pack_bits, unpack_bits
 from a2lh._data.labels import Labels
-from a2lh._data.modalities import check_matrices
+from a2lh._data.modalities import Presence, check_matrices, check_present
 from a2lh._datasets.dataset import Dataset, labels_of
 from a2lh._encoder.encoder import Encoder
 from a2lh._encoder.feature_map import Affine
-from a2lh._evaluation.protocols import PROTOCOLS, Split, seen_split, unseen_split
+from a2lh._evaluation.baselines import Classifier, Itq, Training
+from a2lh._evaluation.protocols import NEW_CLASSES, PROTOCOLS, Split, plan_splits
+from a2lh._evaluation.results import Evaluation, Result
+from a2lh._metrics.first_hits import ndcg, pair_recall
 from a2lh._metrics.ranking import RankingScores, chance_level, score_ranking
 from a2lh._training.estimator import A2LH, fit_side_by_side, fitted_model
 
 _DEPTHS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
-
-
-@public("a2lh.evaluation")
-@dataclass(frozen=True)
-class Result:
-    """One model, in one direction, under one protocol; ``runs`` has an entry for each seed."""
-
-    model: str
-    protocol: str
-    query: str
-    database: str
-    runs: list[RankingScores]
-
-    @property
-    def mean(self) -> float:
-        """The mAP, as the mean over the seeds."""
-        return float(np.mean([run.map for run in self.runs]))
-
-    @property
-    def spread(self) -> float:
-        """The standard deviation of the mAP over the seeds; 0 for one seed."""
-        return float(np.std([run.map for run in self.runs], ddof=len(self.runs) > 1))
-
-
-@public("a2lh.evaluation")
-@dataclass(frozen=True)
-class Evaluation:
-    """What `evaluate` measured.
-
-    Attributes
-    ----------
-    results : list of Result
-    chance : dict of protocol to float
-        The mAP of a random ranking.
-    splits : dict of protocol to str
-        Which items played which part, in words.
-    models : dict of name to A2LH
-        Each model as it was fitted for the first seed and protocol.
-    """
-
-    results: list[Result]
-    chance: dict[str, float]
-    splits: dict[str, str]
-    models: dict[str, A2LH]
 
 
 @public("a2lh.evaluation")
@@ -77,6 +39,8 @@ def evaluate(
     protocols: Iterable[str] = ("learned",),
     ties: Literal["average", "database"] = "average",
     n_train: int | None = None,
+    at: Iterable[int] = (),
+    baselines: bool = False,
 ) -> Evaluation:
     """Score unfitted models for every ordered pair of modalities.
 
@@ -89,76 +53,147 @@ def evaluate(
         Its split is used if it has one. Otherwise a tenth of the items, up to 2,000, are drawn as
         queries, the same for every seed.
     models : mapping of names to A2LH
+        They are copied, and not changed.
     seeds : integers
         Each is given to the models as their ``random_state``.
-    protocols : some of "learned", "encoded" and "unseen"
+    protocols : some of "learned", "encoded", "unseen" and "new-classes"
+        The module's own documentation describes them.
     ties : {"average", "database"}
         See `a2lh.metrics`.
     n_train : int, optional
         For the unseen protocol: train on this many of the training items, and search the others.
         By default, the file's own database if it has other items, and otherwise half.
+    at : integers, optional
+        Depths at which to measure precision and mAP, beside 1, 2, 5, 10, 20 and so on.
+    baselines : bool, default=False
+        Also score a classifier's predicted class, and ITQ without labels at the longest length.
     """
-    chosen = list(dict.fromkeys(check_choice("protocol", name, PROTOCOLS) for name in protocols))
+    chosen = list(
+        dict.fromkeys(
+            check_choice("protocol", name, (*PROTOCOLS, NEW_CLASSES)) for name in protocols
+        )
+    )
     seeds = list(seeds)
     if not (dataset.features and models and seeds and chosen):
         raise ValueError("an evaluation needs features, a model, a seed and a protocol")
     features, labels = check_matrices(dataset.features), labels_of(dataset)
-    seen = seen_split(dataset)
-    for part, rows in (("queries", seen.query), ("database", seen.database)):
-        if labels[rows].matrix.nnz == 0:
-            raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
-    groups = [(seen, [name for name in chosen if name != "unseen"])]
-    if "unseen" in chosen:
-        groups.append((unseen_split(seen, features, n_train), ["unseen"]))
-
-    runs: dict[tuple[str, str, str, str], list[RankingScores]] = defaultdict(list)
-    kept: dict[str, A2LH] = {}
-    chance, splits = {}, {}
-    for split, names in (group for group in groups if group[1]):
+    data = _Data(features, labels, check_present(dataset.present, features))
+    depths = [check_integer("at", depth, 1) for depth in at]
+    evaluation = Evaluation([], {}, {}, {})
+    for split, names in plan_splits(dataset, features, chosen, n_train):
         for name in names:
-            chance[name] = chance_level(labels[split.query], labels[split.searched(name)])
-            splits[name] = split.describe(name)
+            relevance = split.relevance(labels)
+            searched = relevance[split.searched(name)]
+            evaluation.chance[name] = chance_level(relevance[split.query], searched)
+            evaluation.splits[name] = split.describe(name)
+        train, scorer = data[split.train], _Scorer(data, split, names, ties, depths)
         for seed in seeds:
             fitted = {name: clone(m).set_params(random_state=seed) for name, m in models.items()}
-            fit_side_by_side([*fitted.values()], _rows(features, split.train), labels[split.train])
-            kept = kept or fitted
-            for key, scores in _score(fitted, features, labels, split, names, ties):
-                runs[key].append(scores)
-    return Evaluation([Result(*key, scores) for key, scores in runs.items()], chance, splits, kept)
+            masks = train.present.masks if train.present else None
+            fit_side_by_side([*fitted.values()], train.features, train.labels, masks)
+            evaluation.models.update(evaluation.models or fitted)
+            codes = {name: model.codes_ for name, model in fitted.items()}
+            scorer.score(
+                functools.partial(_encode_together, fitted), codes, fitted, evaluation.results
+            )
+        if baselines:
+            longest = max(fitted.values(), key=lambda model: model.n_bits)
+            training = Training(train.features, train.labels, train.present, longest)
+            _score_baselines(training, scorer, evaluation.baselines)
+    return evaluation
 
 
-def _rows(features: Mapping[str, Matrix], rows: Array) -> dict[str, Matrix]:
-    return {name: matrix[rows] for name, matrix in features.items()}
+@dataclass(frozen=True)
+class _Data:
+    features: dict[str, Matrix]
+    labels: Labels
+    present: Presence | None
+
+    def __getitem__(self, rows: Array) -> "_Data":
+        features = {name: matrix[rows] for name, matrix in self.features.items()}
+        return _Data(features, self.labels[rows], self.present and self.present[rows])
+
+    def having(self, name: str, rows: Array) -> Array:
+        return rows[self.present.masks[name][rows]] if self.present else rows
 
 
-def _score(
-    models: Mapping[str, A2LH],
-    features: Mapping[str, Matrix],
-    labels: Labels,
-    split: Split,
-    protocols: Sequence[str],
-    ties: Any,
-) -> Iterator[tuple[tuple[str, str, str, str], RankingScores]]:
-    def encoded(rows: Array) -> dict[str, dict[str, Codes]]:
-        return {
-            n: _encode_together(models, n, matrix) for n, matrix in _rows(features, rows).items()
-        }
+@dataclass(frozen=True)
+class _Scorer:
+    """Scores codes in every direction, under the protocols that share one split."""
 
-    queries = encoded(split.query)
-    items = encoded(split.database) if protocols != ["learned"] else {}
-    query_labels = labels[split.query]
-    pairs = [(a, b) for a in features for b in features if a != b or len(features) == 1]
-    for name, model in models.items():
-        options = {"ties": ties, "n_bits": model.n_bits, "n_threads": model.n_threads}
-        for protocol in protocols:
-            item_labels = labels[split.searched(protocol)]
-            options["at"] = [depth for depth in _DEPTHS if depth <= len(item_labels)]
-            for a, b in pairs:
-                database = model.codes_ if protocol == "learned" else items[b][name]
-                scores = score_ranking(
-                    queries[a][name], database, query_labels, item_labels, **options
-                )
-                yield (name, protocol, a, b), scores
+    data: _Data
+    split: Split
+    protocols: Sequence[str]
+    ties: Any
+    depths: Sequence[int]
+
+    def score(
+        self,
+        encode: Callable[[str, Matrix], dict[str, Codes]],
+        learned: Mapping[str, Codes | None],
+        models: Mapping[str, A2LH],
+        results: list[Result],
+    ) -> None:
+        """Add a run to each result. ``encode`` gives each entrant's codes of some rows."""
+
+        def encoded(rows: Array) -> dict[str, tuple[Array, dict[str, Codes]]]:
+            own = {name: self.data.having(name, rows) for name in self.data.features}
+            return {n: (r, encode(n, self.data.features[n][r])) for n, r in own.items() if len(r)}
+
+        queries = encoded(self.split.query)
+        items = encoded(self.split.database) if self.protocols != ["learned"] else {}
+        for name, protocol, a, b in itertools.product(
+            learned, self.protocols, queries, self.data.features
+        ):
+            if a == b and len(self.data.features) > 1:
+                continue
+            rows, by_name = (
+                (self.split.train, learned)
+                if protocol == "learned"
+                else items.get(b, (self.split.train, {}))
+            )
+            database = by_name.get(name)
+            if database is None:
+                continue
+            query_rows, codes = queries[a][0], queries[a][1][name]
+            run, first_hits = self._measure(codes, database, query_rows, rows, models.get(name))
+            if protocol != "learned" and a != b and b in queries:
+                _, mine, theirs = np.intersect1d(query_rows, queries[b][0], return_indices=True)
+                if len(mine):
+                    joined = np.vstack([queries[b][1][name][theirs], database])
+                    first_hits["own_pair_at_10"] = pair_recall(codes[mine], joined, at=10)
+            _record(results, Result(name, protocol, a, b, [run]), first_hits)
+
+    def _measure(
+        self, queries: Codes, database: Codes, query_rows: Array, rows: Array, model: A2LH | None
+    ) -> tuple[RankingScores, dict[str, float]]:
+        labels = self.split.relevance(self.data.labels)
+        ranking = queries, database, labels[query_rows], labels[rows]
+        options = {"ties": self.ties, "n_threads": model and model.n_threads}
+        at = sorted({*self.depths, *(depth for depth in _DEPTHS if depth <= len(rows))})
+        run = score_ranking(*ranking, at=at, n_bits=model.n_bits if model else None, **options)
+        return run, {"ndcg_at_100": ndcg(*ranking, at=100, **options)}
+
+
+def _record(results: list[Result], new: Result, first_hits: Mapping[str, float]) -> None:
+    """Add one seed's scores to the result of the same model, protocol and direction."""
+    key = operator.attrgetter("model", "protocol", "query", "database")
+    if result := next((earlier for earlier in results if key(earlier) == key(new)), None):
+        result.runs.extend(new.runs)
+    else:
+        results.append(result := new)
+    for measure, value in first_hits.items():
+        result.first_hits.setdefault(measure, []).append(value)
+
+
+def _score_baselines(training: Training, scorer: _Scorer, results: list[Result]) -> None:
+    """ITQ has no learned codes, so it takes no part in the learned protocol."""
+    classifier, itq = Classifier(training), Itq(training, training.model.n_bits)
+
+    def encode(name: str, matrix: Matrix) -> dict[str, Codes]:
+        return {"classifier": classifier.encode(name, matrix), "ITQ": itq.encode(name, matrix)}
+
+    scorer.score(encode, {"classifier": classifier.codes, "ITQ": None}, {}, results)
 
 
 def _encode_together(models: Mapping[str, A2LH], modality: str, matrix: Matrix) -> dict[str, Codes]:

@@ -1,6 +1,6 @@
 """Which items are trained on, which are queries and which are searched, under each protocol."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +8,12 @@ from scipy import sparse
 
 from a2lh._base.checks import check_integer
 from a2lh._base.types import Array, Matrix
-from a2lh._datasets.dataset import Dataset, training_rows
+from a2lh._data.labels import Labels
+from a2lh._data.matrices import Csr
+from a2lh._datasets.dataset import Dataset, labels_of, training_rows
 
 PROTOCOLS = ("learned", "encoded", "unseen")
+NEW_CLASSES = "new-classes"
 _MOST_QUERIES = 2000
 
 
@@ -20,16 +23,40 @@ class Split:
     query: Array
     database: Array
     origin: str
+    classes: Array | None = None  # The only ones that make an item relevant, if not all do.
 
     def searched(self, protocol: str) -> Array:
         return self.train if protocol == "learned" else self.database
+
+    def relevance(self, labels: Labels) -> Labels:
+        """The labels by which the items are judged."""
+        if self.classes is None:
+            return labels
+        return Labels(Csr.of(labels.matrix[:, self.classes]), labels.classes[self.classes])
 
     def describe(self, protocol: str) -> str:
         sizes = f"{len(self.train):,} training items, {len(self.query):,} queries"
         return f"{sizes}, a database of {len(self.searched(protocol)):,} ({self.origin})"
 
 
-def seen_split(dataset: Dataset) -> Split:
+def plan_splits(
+    dataset: Dataset, features: Mapping[str, Matrix], protocols: Sequence[str], n_train: int | None
+) -> list[tuple[Split, list[str]]]:
+    """Each split that has to be fitted, with the protocols that it serves."""
+    seen, labels = _seen_split(dataset), labels_of(dataset)
+    for part, rows in (("queries", seen.query), ("database", seen.database)):
+        if labels[rows].matrix.nnz == 0:
+            raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
+    groups = [(seen, [name for name in protocols if name in ("learned", "encoded")])]
+    if "unseen" in protocols or NEW_CLASSES in protocols:
+        unseen = _unseen_split(seen, features, n_train)
+        groups.append((unseen, ["unseen"] * ("unseen" in protocols)))
+        if NEW_CLASSES in protocols:
+            groups.append((_new_classes_split(unseen, labels), [NEW_CLASSES]))
+    return [(split, names) for split, names in groups if names]
+
+
+def _seen_split(dataset: Dataset) -> Split:
     every, query, origin = np.arange(len(dataset)), dataset.splits.get("query"), "the file's split"
     train = training_rows(dataset)
     if query is None:
@@ -43,7 +70,7 @@ def seen_split(dataset: Dataset) -> Split:
     return Split(train, query, dataset.splits.get("database", train), origin)
 
 
-def unseen_split(seen: Split, features: Mapping[str, Matrix], n_train: int | None) -> Split:
+def _unseen_split(seen: Split, features: Mapping[str, Matrix], n_train: int | None) -> Split:
     def fingerprint(row: int) -> int:
         parts = (matrix[row : row + 1] for matrix in features.values())
         return hash(tuple((p.toarray() if sparse.issparse(p) else p).tobytes() for p in parts))
@@ -59,6 +86,22 @@ def unseen_split(seen: Split, features: Mapping[str, Matrix], n_train: int | Non
     train, database = np.split(np.random.default_rng(0).permutation(seen.train), [count])
     origin = f"{seen.origin}, with its training items divided at random"
     return Split(np.sort(train), seen.query, np.sort(database), origin)
+
+
+def _new_classes_split(unseen: Split, labels: Labels) -> Split:
+    """Hold a quarter of the classes out of training, and ask only for those."""
+    matrix = labels.matrix
+    used = np.flatnonzero(matrix[unseen.train].sum(axis=0))
+    held_out = np.sort(np.random.default_rng(0).permutation(used)[: max(len(used) // 4, 1)])
+    is_new = np.diff(matrix[:, held_out].indptr) > 0
+    train, query = unseen.train[~is_new[unseen.train]], unseen.query[is_new[unseen.query]]
+    if len(np.unique(matrix[train].indices)) < 2 or len(query) == 0:
+        raise ValueError(
+            "holding a quarter of the classes out leaves no queries, or fewer than two classes to "
+            f"learn from, so the protocol {NEW_CLASSES} cannot be run on this data"
+        )
+    origin = f"{unseen.origin}; {len(held_out)} of {len(used)} classes are held out of training"
+    return Split(train, query, unseen.database, origin, held_out)
 
 
 def usual_protocols(dataset: Dataset) -> tuple[str, ...]:

@@ -1,25 +1,25 @@
 """Precision, recall and mean average precision, where relevant items share a label."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from a2lh import _core
-from a2lh._base.checks import check_choice, check_integer
+from a2lh._base.checks import check_integer
 from a2lh._base.machine import resolve_threads
-from a2lh._base.public import public
-from a2lh._data.codes import check_codes, check_n_bits, native
-from a2lh._data.labels import on_shared_classes, parse_labels
+from a2lh._base.public import WithDefaults, public
+from a2lh._data.labels import parse_labels
+from a2lh._metrics.inputs import averages_ties, check_labels, check_ranking
 
 _QUERIES_AT_ONCE = 4096
 
 
 @public("a2lh.metrics")
 @dataclass(frozen=True)
-class RankingScores:
+class RankingScores(WithDefaults):
     """What `score_ranking` measured.
 
     Attributes
@@ -29,8 +29,12 @@ class RankingScores:
     map_at : dict of int to float
         The same over the first n items, divided by the relevant items among them.
     precision_at : dict of int to float
+        The share of the first n items that are relevant.
     precision_by_radius, recall_by_radius : arrays of shape (n_bits + 1,)
         Of the items within each Hamming radius, inclusive.
+    precision_where_found : array of shape (n_bits + 1,)
+        The precision by radius among only those queries that find any item within the radius.
+        A precision-recall curve needs this one: the other counts an empty answer as 0.
     """
 
     map: float
@@ -38,6 +42,7 @@ class RankingScores:
     precision_at: dict[int, float]
     precision_by_radius: NDArray[np.float64]
     recall_by_radius: NDArray[np.float64]
+    precision_where_found: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
 
 
 @public("a2lh.metrics")
@@ -65,36 +70,31 @@ def score_ranking(
         The length of the codes, where the curves by radius should end before the padding.
     n_threads : int, optional
     """
-    n_bits = check_n_bits(n_bits) if n_bits else None
-    left = native(check_codes(queries, n_bits, "queries"))
-    n_bits = n_bits or 64 * left.shape[1]
-    right = native(check_codes(database, n_bits, "database codes"))
-    of_queries, of_items = on_shared_classes(
-        parse_labels(query_labels), parse_labels(database_labels)
-    )
-    for name, codes, labels in (("query", left, of_queries), ("database", right, of_items)):
-        if len(codes) == 0 or len(codes) != labels.shape[0]:
-            raise ValueError(f"there are {len(codes)} {name} codes and {labels.shape[0]} labels")
+    left, right, n_bits = check_ranking(queries, database, n_bits)
+    of_queries, of_items = check_labels(left, right, query_labels, database_labels)
     requested = [check_integer("at", n, 1) for n in (at if isinstance(at, Iterable) else [at])]
     depths = {n: min(n, len(right)) for n in requested}
     cutoffs = sorted({*depths.values(), len(right)})
-    average = check_choice("ties", ties, ("average", "database")) == "average"
+    average = averages_ties(ties)
 
     members, threads = of_items.T.tocsr(), resolve_threads(n_threads)
-    totals: list[Any] = [0.0] * 4
+    totals: list[Any] = [0.0] * 5
     for first in range(0, len(left), _QUERIES_AT_ONCE):
         rows = slice(first, first + _QUERIES_AT_ONCE)
         parts = _core.score_ranking(
             left[rows], right, of_queries[rows], members, cutoffs, average, threads
         )
-        totals = [total + part.sum(axis=0) for total, part in zip(totals, parts, strict=True)]
-    average_precision, precision, by_radius, recall = (total / len(left) for total in totals)
+        # The kernel marks the precision within an empty radius as negative.
+        each = (*parts[:2], np.maximum(parts[2], 0), parts[3], parts[2] >= 0)
+        totals = [total + part.sum(axis=0) for total, part in zip(totals, each, strict=True)]
+    average_precision, precision, by_radius, recall, found = (total / len(left) for total in totals)
     return RankingScores(
         map=float(average_precision[-1]),
         map_at={n: float(average_precision[cutoffs.index(d)]) for n, d in depths.items()},
         precision_at={n: float(precision[cutoffs.index(d)]) for n, d in depths.items()},
         precision_by_radius=by_radius[: n_bits + 1],
         recall_by_radius=recall[: n_bits + 1],
+        precision_where_found=(by_radius / np.maximum(found, 1e-300))[: n_bits + 1],
     )
 
 

@@ -38,7 +38,7 @@ def require_room(config: Config, data: TrainingData) -> None:
     costs = {
         f"lower {fewer}"
         + (", or use A2LH() for A2LH.paper()" if config.solver.full_size else ""): features,
-        "use fewer classes": n_classes * (n_classes * 7 + 6 * n_seen),
+        "use fewer classes": n_classes * (12 * n_bits + (6 + 2 * n_running) * n_seen),
         "lower n_bits": n_bits * (12 * n_bits + 4 * n_sampled * len(sizes) + 6 * sum(sizes)),
         "reduce the width of the dense features, or store them sparse": sum(
             3 * min(n_items, max(5000, n_anchors or 0)) * m.shape[1] for m in dense

@@ -31,6 +31,7 @@ class FeatureConfig:
     modalities: dict[str, ModalityConfig]
     n_anchors: int | None  # None in variant K.
     n_directions: int | None  # Of each modality, that step one sees. None for all.
+    content: float
     block_size: int
     seed: int
 
@@ -76,6 +77,14 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
     )
     if 0 < solver.zeta <= 1:
         raise ValueError(f"zeta must be above 1, or 0 for no weighting, not {solver.zeta}")
+    content = check_real("content", p["content"], allow_zero=True)
+    if content > 1:
+        raise ValueError(f"content must be from 0 to 1, not {content}")
+    if content and (solver.full_size or solver.variant in ("M", "B")):
+        raise ValueError(
+            "full_size and the variants M and B belong to the paper's objective, "
+            "which has no content: leave them out, or use `content=0`"
+        )
     scalings = _by_modality(p, "scaling", modalities, lambda n, v: check_choice(n, v, SCALINGS))
     widths = _by_modality(p, "kernel_width", modalities, check_real)
     ridges = _by_modality(p, "ridge", modalities, check_real)
@@ -86,6 +95,7 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
         },
         n_anchors=None if solver.variant == "K" else n_anchors,
         n_directions=None if solver.full_size else max(_LEAST_DIRECTIONS, solver.n_bits),
+        content=content,
         block_size=check_integer("block_size", p["block_size"], 1),
         seed=_draw_seed(p["random_state"]),
     )

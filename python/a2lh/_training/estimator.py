@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
 from a2lh._base import container
+from a2lh._base.checks import check_integer
 from a2lh._base.container import Contents
+from a2lh._base.machine import resolve_threads
 from a2lh._base.public import public
 from a2lh._base.types import Array, Codes, PathLike
 from a2lh._data.codes import unpack_bits
@@ -19,65 +21,96 @@ from a2lh._encoder.inputs import check_query
 from a2lh._metrics.ranking import mean_average_precision
 from a2lh._training import storage
 from a2lh._training.config import check_parameters
+from a2lh._training.incremental import learn_more
 from a2lh._training.inputs import TrainingData, labels_for
 from a2lh._training.model import FittedModel
+from a2lh._training.new_modality import add_modality, check_new_modality
 from a2lh._training.pipeline import fit_model, fit_sharing_features
+
+Present = Mapping[str, ArrayLike] | None
 
 
 @public()
 class A2LH(TransformerMixin, BaseEstimator):
-    """Learns binary codes under which items that share a label are near, across modalities.
+    """Learns binary codes under which related items are near each other, across modalities.
 
     Parameters
     ----------
-    n_bits : int
-        The length of the codes.
-    n_anchors : int
-        The size of the RBF features. With fewer labelled items, all of them are used.
-    refine : bool
-        Follow the paper's two steps with the ranking refinement, which is kept only if it does
-        better on training rows that were set aside.
+    n_bits : int, default=64
+        The length of the codes. Longer codes rank better, and take more memory and time.
+    content : float from 0 to 1, default=0
+        How much of a code's meaning comes from the item's features, and not from its labels.
+        At 0, items with the same labels get the same code, as in the paper. Use 0.5 for search:
+        the first hits then resemble the query, and have its class too. At 1, no labels are needed.
+    n_anchors : int, default=2500
+        The number of RBF features of each modality. With fewer items, each item is an anchor.
+        The time to encode grows in proportion, and the time to fit with the square.
+    refine : bool, default=True
+        Improve the hash functions by gradient ascent on a ranking objective. The result is kept
+        only if it ranks better on training items that were set aside.
     random_state : int or numpy.random.Generator, optional
+        Seeds the choice of anchors and the rotations. The same seed gives the same codes.
     n_threads : int, optional
-        A bound on our threads and the BLAS's together. By default, every core.
-    scaling : {"auto", "none", "unit", "standard", "root", "root-unit"} or dict
-    kernel_width : "auto", float or dict
-        ρ, as a multiple of the root-mean-square distance from items to anchors.
-    ridge : "auto", float or dict
-        ω. This and the two above take one value, or a dict by modality. "auto" chooses by
-        leave-one-out error on the training rows.
-    alpha, beta, eta, zeta, penalty : float
-        The paper's α, β, η, ζ and λ. λ matters only with ``full_size``.
-    full_size : bool
-        Use the published q × n common space and augmented Lagrangian, not the thin common space
-        and the exact V-step.
-    variant : {None, "K", "M", "B"}
-        The paper's ablations: no kernel, no label embedding, or relaxed codes.
-    max_iter : int
-    tol : float
+        The most threads to use, the BLAS's included. The default is one per core.
+    scaling : {"auto", "none", "unit", "standard", "root", "root-unit"} or dict, default="auto"
+        What is done to a row before the kernel: nothing, unit length, unit variance per column,
+        a square root, or a square root and then unit length.
+    kernel_width : "auto", float or dict, default="auto"
+        The width ρ of the RBF kernel, as a multiple of the typical distance between two items.
+    ridge : "auto", float or dict, default="auto"
+        The penalty ω on the hash functions' weights. This and the two parameters above take one
+        value, or a dict by modality. "auto" chooses by leave-one-out error on the training items.
+    alpha : float, default=0.01
+        The paper's α, which ties the codes to the common space of the modalities.
+    beta : float, default=10
+        The paper's β, which ties the codes to the embedding of the labels.
+    eta : float, default=0.001
+        The paper's η, a penalty on the size of the common space and of the label embedding.
+    zeta : float, default=2
+        The paper's ζ. Larger values weigh the modalities more evenly, and 0 weighs them equally.
+    penalty : float, default=0.0001
+        The paper's λ, the penalty of the augmented Lagrangian. It matters only with ``full_size``.
+    full_size : bool, default=False
+        Use the published common space, which has one row per anchor. It scores the same as the
+        default, which has one row per bit, and takes much longer.
+    variant : {None, "K", "M", "B"}, default=None
+        One of the paper's ablations: no kernel, no label embedding, or relaxed codes.
+    max_iter : int, default=10
+        The most iterations of step one. With content, the rounds of the rotation.
+    tol : float, default=0.0001
         Step one stops when its objective changes by less than this share.
-    block_size : int
-        The rows that a thread reads at a time in `fit`.
+    block_size : int, default=5000
+        The number of rows that a thread reads at a time while learning. It bounds the memory.
 
     Attributes
     ----------
     codes_ : uint64 array of shape (n_items, ceil(n_bits / 64))
-        The codes of the training items. Those without labels are encoded from their features.
+        The codes of the items in the latest call to `fit` or `partial_fit`.
     encoder_ : Encoder
         The part of the model that encodes, for a service that needs no more.
+    space_id_ : str
+        Names the space of the codes. `fit` starts a new one; `partial_fit` and `add_modality`
+        stay in it. Only codes from the same space can be compared.
     classes_ : array of shape (n_classes,)
+        The ids or names of the classes. Those that `partial_fit` met are at the end.
     modalities_ : tuple of str
+        The names of the modalities.
     modality_weights_ : dict of str to float
-        μ.
+        The paper's weight μ of each modality. With content, they are equal.
     objective_ : array of shape (n_iter_,)
-        The objective of step one after each iteration.
+        The objective of step one after each iteration. With content, the rotation's error.
     n_iter_ : int
+        The number of those iterations.
     scaling_, kernel_width_, ridge_ : dict
         Each modality's settings, given or chosen.
     refined_ : bool
         Whether the refinement was kept.
     n_features_in_ : int
-        The widths of all modalities together.
+        The number of features of all modalities together.
+
+    References
+    ----------
+    Yitian Long, "Adaptive Asymmetric Label-guided Hashing for Multimedia Search".
 
     Examples
     --------
@@ -97,6 +130,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         self,
         n_bits: int = 64,
         *,
+        content: float = 0.0,
         n_anchors: int = 2500,
         refine: bool = True,
         random_state: int | np.random.Generator | None = None,
@@ -116,6 +150,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         block_size: int = 5000,
     ) -> None:
         self.n_bits = n_bits
+        self.content = content
         self.n_anchors = n_anchors
         self.refine = refine
         self.random_state = random_state
@@ -142,7 +177,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         """
         return cls(n_bits, **{"refine": False, "full_size": True, "variant": variant, **overrides})
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any = None, *, present: Present = None) -> Self:
         """Learn the codes and the hash functions.
 
         Parameters
@@ -151,35 +186,112 @@ class A2LH(TransformerMixin, BaseEstimator):
             Dense, SciPy sparse, memory-mapped, data frames or Dask arrays.
         y : labels of n_items items
             Class ids, class names, lists of either, or an indicator matrix of 0/1 or ±1.
-            Items without labels are encoded, but not learned from.
+            Items without labels are encoded, but learned from only if there is content.
+            With ``content=1``, y is not needed.
+        present : mapping of modality names to boolean arrays of shape (n_items,), optional
+            Which items have each modality. The rows of the others are ignored, and may hold NaN.
         """
-        data = TrainingData.check(X, y)
-        return self._adopt(fit_model(check_parameters(self.get_params(), data.matrices), data))
+        data = TrainingData.check(X, y, present)
+        config = check_parameters(self.get_params(), data.matrices)
+        if y is None and config.features.content < 1:
+            raise ValueError(
+                "A2LH requires y to be passed, but the target y is None: "
+                "give labels, or learn without them with `content=1`"
+            )
+        return self._adopt(fit_model(config, data))
 
-    def encode(self, X: Any = None, labels: Any = None, *, out: Codes | None = None) -> Codes:
-        """Packed codes. A row's code does not depend on its batch.
+    def partial_fit(self, X: Any, y: Any = None, *, present: Present = None) -> Self:
+        """Learn from further items, which may have new classes. Earlier codes stay valid.
+
+        On a model that is not fitted, this is `fit`. That first call fixes the anchors and the
+        settings, so give it a few thousand varied items. A later call costs the same however many
+        came before, and changes nothing if it is refused. `codes_` then holds this call's items.
 
         Parameters
         ----------
-        X : mapping of some modality names to matrices
+        X, y, present
+            These are as in `fit`. X may leave out some of the modalities.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_digits
+        >>> pixels, digit = load_digits(return_X_y=True)
+        >>> model = A2LH(n_anchors=200).fit(pixels[digit < 9], digit[digit < 9])
+        >>> model.partial_fit(pixels[digit == 9], digit[digit == 9]).classes_.tolist()
+        [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, present=present)
+        self._require_fitted_structure()
+        block_size = check_integer("block_size", self.block_size, 1)
+        n_threads = resolve_threads(self.n_threads)
+        return self._adopt(learn_more(self._fitted, X, y, present, block_size, n_threads))
+
+    def add_modality(self, name: str, X: Any, codes: ArrayLike) -> Self:
+        """Learn to encode a new kind of input into the same space of codes.
+
+        The other modalities do not change, so nothing has to be encoded again.
+
+        Parameters
+        ----------
+        name : str
+            The name of the new modality.
+        X : matrix of shape (n_items, n_features)
+            The new features of some items. A few thousand varied items are enough.
+        codes : uint64 array of shape (n_items, ceil(n_bits / 64))
+            The codes that the same items have now, such as ``index[ids]``.
+
+        Examples
+        --------
+        >>> from sklearn.datasets import load_digits
+        >>> pixels, digit = load_digits(return_X_y=True)
+        >>> model = A2LH(n_anchors=200).fit({"upper": pixels[:, :32]}, digit)
+        >>> model.add_modality("lower", pixels[:, 32:], model.codes_).modalities_
+        ('upper', 'lower')
+        """
+        fitted, parameters = self._require_fitted(), self.get_params()
+        data = check_new_modality(fitted.functions, name, X)
+        for setting in ("scaling", "kernel_width", "ridge"):
+            if isinstance(given := parameters[setting], Mapping):
+                parameters[setting] = given.get(name, "auto")
+        config = check_parameters(parameters | {"full_size": False}, data.matrices)
+        return self._adopt(add_modality(fitted, config, data, codes))
+
+    def encode(
+        self,
+        X: Any = None,
+        labels: Any = None,
+        *,
+        present: Present = None,
+        out: Codes | None = None,
+    ) -> Codes:
+        """Compute packed codes. A row's code does not depend on the rest of its batch.
+
+        Parameters
+        ----------
+        X : mapping of some modality names to matrices, or one matrix
             Several modalities are fused into one code. Dask arrays give a lazy Dask array.
         labels : labels, optional
-            An item with labels gets the code that training items with those labels have; the
-            others are encoded from X, which can be left out if there are none.
+            An item with labels is encoded as a training item with those labels would be. The
+            others are encoded from X, which can be left out if every item has labels.
+        present : mapping of modality names to boolean arrays of shape (n_items,), optional
+            Which items have each modality. The rows of the others are ignored, and may hold NaN.
         out : uint64 array of shape (n_items, ceil(n_bits / 64)), optional
-            Where to write, such as a memory-mapped file.
+            Where to write the codes, such as a memory-mapped file.
 
         Returns
         -------
-        uint64 array of shape (n_items, ceil(n_bits / 64))
+        codes : uint64 array of shape (n_items, ceil(n_bits / 64))
         """
         self._require_fitted()
-        return self.encoder_.encode(X, labels, out=out, n_threads=self.n_threads)
+        return self.encoder_.encode(X, labels, present=present, out=out, n_threads=self.n_threads)
 
-    def project(self, X: Any = None, labels: Any = None) -> NDArray[np.float32]:
+    def project(
+        self, X: Any = None, labels: Any = None, *, present: Present = None
+    ) -> NDArray[np.float32]:
         """The real values whose signs are the code, of shape (n_items, n_bits). See `encode`."""
         self._require_fitted()
-        return self.encoder_.project(X, labels, n_threads=self.n_threads)
+        return self.encoder_.project(X, labels, present=present, n_threads=self.n_threads)
 
     def transform(self, X: Any) -> NDArray[np.float32]:
         """The codes as ±1, of shape (n_items, n_bits), for the next step of a pipeline."""
@@ -245,7 +357,7 @@ class A2LH(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.target_tags.required = True
+        tags.target_tags.required = self.content != 1
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
@@ -253,6 +365,7 @@ class A2LH(TransformerMixin, BaseEstimator):
         functions, reports = fitted.functions, fitted.reports
         self._fitted = fitted
         self.encoder_ = Encoder(functions)
+        self.space_id_ = functions.space_id
         self.codes_ = fitted.codes
         self.classes_ = functions.classes
         self.modalities_ = tuple(functions.modalities)
@@ -265,6 +378,11 @@ class A2LH(TransformerMixin, BaseEstimator):
         self.refined_ = fitted.refined
         self.n_features_in_ = sum(functions.widths.values())
         return self
+
+    def _require_fitted_structure(self) -> None:
+        functions = self._fitted.functions
+        if (self.n_bits, bool(self.content)) != (functions.n_bits, functions.has_content):
+            raise ValueError("n_bits or content has changed since the fit: call fit to start anew")
 
     def _require_fitted(self) -> FittedModel:
         if not self.__sklearn_is_fitted__():
@@ -292,9 +410,9 @@ def model_from_contents(contents: Contents) -> A2LH:
     return A2LH(**contents.meta["parameters"])._adopt(storage.from_contents(contents))
 
 
-def fit_side_by_side(models: Sequence[A2LH], X: Any, y: Any) -> None:
+def fit_side_by_side(models: Sequence[A2LH], X: Any, y: Any, present: Present = None) -> None:
     """Fit several models on the same data. Those with the same features prepare them once."""
-    data = TrainingData.check(X, y)
+    data = TrainingData.check(X, y, present)
     waiting = [(model, check_parameters(model.get_params(), data.matrices)) for model in models]
     while waiting:
         first = waiting[0][1]

@@ -1,15 +1,23 @@
 """The items of a fit, checked and ready to be read in blocks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.types import Matrix
 from a2lh._data.blocks import Items, LocalSource, Source
-from a2lh._data.labels import Labels, parse_labels
-from a2lh._data.modalities import by_name, check_matrices, column_names, count_rows, is_lazy
+from a2lh._data.labels import Labels, indicator, parse_labels
+from a2lh._data.modalities import (
+    Presence,
+    by_name,
+    check_matrices,
+    check_present,
+    column_names,
+    count_rows,
+    is_lazy,
+)
 
 
 @dataclass(frozen=True)
@@ -19,15 +27,21 @@ class TrainingData:
     matrices: dict[str, Matrix]
     columns: dict[str, list[str] | None]
     labels: Labels
+    present: Presence | None
 
     @classmethod
-    def check(cls, X: Any, y: Any) -> "TrainingData":
+    def check(cls, X: Any, y: Any, present: Any = None) -> "TrainingData":
+        """Without ``y``, there are no classes and no item has labels."""
         given = by_name(X)
         matrices = check_matrices(given)
-        columns = {name: column_names(matrix) for name, matrix in given.items()}
-        if count_rows(matrices) == 0:
+        if (n_items := count_rows(matrices)) == 0:
             raise ValueError("X has no rows to learn from")
-        return cls(matrices, columns, labels_for(matrices, y))
+        columns = {name: column_names(matrix) for name, matrix in given.items()}
+        labels = no_labels(n_items) if y is None else labels_for(matrices, y)
+        presence = check_present(present, matrices)
+        if presence and len(bare := np.flatnonzero(~presence.table.any(axis=1))):
+            raise ValueError(f"row {bare[0]} has no modality that is present")
+        return cls(matrices, columns, labels, presence)
 
     def source(self, block_size: int, n_threads: int) -> Source:
         if not any(map(is_lazy, self.matrices.values())):
@@ -36,25 +50,39 @@ class TrainingData:
 
         return DaskSource(self.matrices, block_size)
 
-    def labelled(self) -> Items:
+    def items(self) -> Items:
+        return Items(np.arange(len(self.labels)), self.labels.matrix, present=self.present)
+
+    def to_learn_from(self, content: float) -> Items:
+        """Items without labels teach only a model that has content."""
         indicator = self.labels.indicator
         rows = np.flatnonzero(indicator.counts)
-        if len(rows) == 0:
-            raise ValueError("y has no labels at all: no item belongs to a class")
-        if np.isin(np.bincount(indicator.indices), (0, len(rows))).all():
+        if content < 1 and len(rows) == 0:
+            raise ValueError("y has no labels at all; to learn without labels, use `content=1`")
+        if content < 1 and np.isin(np.bincount(indicator.indices), (0, len(rows))).all():
             raise ValueError(
                 "y gives every labelled item the same labels, which is one class; "
                 "at least two different ones are needed"
             )
-        return Items(rows, indicator[rows].to_scipy())
+        items = self.items() if content else self.items()[rows]
+        if content == 1:
+            items = replace(items, labels=no_labels(len(items)).matrix)
+        is_labelled = np.diff(items.labels.indptr) > 0
+        for name in self.matrices:
+            if (is_labelled | (content == 1))[items.having(name)].sum() < 2:
+                raise ValueError(
+                    f"modality {name!r} is present in fewer than two of the items to learn from, "
+                    "and so cannot be learned"
+                )
+        return items
 
-    def unlabelled(self) -> Items:
-        return Items(np.flatnonzero(self.labels.indicator.counts == 0))
+
+def no_labels(n_items: int) -> Labels:
+    nothing = np.empty(0, np.int64)
+    return Labels(indicator(nothing, nothing, (n_items, 0)), nothing)
 
 
 def labels_for(matrices: Mapping[str, Matrix], y: Any) -> Labels:
-    if y is None:
-        raise ValueError("A2LH requires y to be passed, but the target y is None: give labels")
     labels = parse_labels(y)
     if len(labels) != count_rows(matrices):
         name = next(iter(matrices))

@@ -1,15 +1,16 @@
 """Factorisations and products. Nothing here forms an inverse."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from a2lh._base.spans import spans
 from a2lh._base.threads import checkpoint, parallel_map
-from a2lh._base.types import Array, Matrix
+from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.matrices import Csr, is_sparse
 
 # Past this order, work goes in panels: threads can share it, and Ctrl-C gets in between.
 _PANEL = 640
+_MOST_GRADIENT_STEPS = 50
 
 
 class Cholesky:
@@ -93,3 +94,38 @@ def squared_lengths(rows: Matrix) -> Array:
     if not is_sparse(rows):
         return np.einsum("ij,ij->i", rows, rows)
     return np.bincount(Csr.of(rows).entry_rows, rows.data**2, rows.shape[0]).astype(rows.dtype)
+
+
+def root_mean_square(rows: Array) -> float:
+    """The typical length of the rows; 1 if they are all zero, so that it can be divided by."""
+    return float(np.sqrt(squared_lengths(rows).mean(dtype=np.float64))) or 1.0
+
+
+class SparseSolver:
+    """Solves with a sparse Gram matrix by conjugate gradients, in time linear in its entries.
+
+    They are preconditioned by the diagonal, so the Gram matrix of single labels takes one step.
+    """
+
+    def __init__(self, gram: Sparse) -> None:
+        self._gram = sparse.csr_array(gram + 1e-6 * sparse.identity(gram.shape[0]))
+
+    def solve(self, right: Array) -> Array:
+        """gram⁻¹ · right"""
+        diagonal, residual = self._gram.diagonal()[:, None], np.array(right, np.float64)
+        solution, direction = np.zeros_like(residual), residual / diagonal
+        error = first_error = (residual * direction).sum(axis=0)
+        for _ in range(_MOST_GRADIENT_STEPS):
+            if (error <= 1e-10 * first_error).all():
+                break
+            image = self._gram @ direction
+            step = error / np.maximum((direction * image).sum(axis=0), 1e-300)
+            solution += step * direction
+            residual -= step * image
+            error, before = (residual * residual / diagonal).sum(axis=0), error
+            direction = residual / diagonal + error / np.maximum(before, 1e-300) * direction
+        return solution
+
+    def divide(self, left: Array) -> Array:
+        """left · gram⁻¹"""
+        return self.solve(left.T).T

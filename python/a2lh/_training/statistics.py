@@ -54,6 +54,16 @@ class Statistics(Additive):
     def centred_cross(self) -> Array:
         return self.outputs.cross - np.outer(self.feature_mean, self.outputs.total)
 
+    def of_outputs(self, columns: slice) -> "Statistics":
+        sums = self.outputs
+        return replace(self, outputs=OutputSums(sums.total[columns], sums.cross[:, columns]))
+
+    def solved_by(self, weights: Array, output_mean: Array, omega: float) -> "Statistics":
+        """The same items, with outputs for which the ridge ``omega`` gives these weights."""
+        total = self.n_items * output_mean
+        cross = self.centred_gram() @ weights + omega * weights + np.outer(self.feature_mean, total)
+        return replace(self, outputs=OutputSums(total, cross))
+
     def with_more_outputs(self, more: OutputSums) -> "Statistics":
         """The statistics of the same items, with further outputs after the present ones."""
         total = np.concatenate([self.outputs.total, more.total])

@@ -1,25 +1,40 @@
 """The label values that each modality's ridge is asked to predict."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from a2lh._base.types import Array, Sparse
-from a2lh._training.codes.moments import unit_rows
 
 _MOST = 128
 
 
+def unit_rows(labels: Sparse) -> Sparse:
+    counts = np.diff(labels.indptr)
+    values = np.repeat(1 / np.sqrt(np.maximum(counts, 1)), counts)
+    return sparse.csr_array((values, labels.indices, labels.indptr), shape=labels.shape)
+
+
+@dataclass(frozen=True)
 class Targets:
     """Each label vector beside its unit-length form; with many classes, a random sketch of them."""
 
-    def __init__(self, n_classes: int, rng: np.random.Generator) -> None:
-        self.size = min(2 * n_classes, _MOST)
-        self._sketch = None
-        if 2 * n_classes > _MOST:
-            sketch = rng.standard_normal((n_classes, _MOST), np.float32) / _MOST**0.5
-            self._sketch = np.linalg.qr(sketch.T)[0].T if n_classes <= _MOST else sketch
+    n_classes: int
+    sketch: Array | None
+
+    @classmethod
+    def draw(cls, n_classes: int, rng: np.random.Generator) -> "Targets":
+        if 2 * n_classes <= _MOST:
+            return cls(n_classes, None)
+        sketch = rng.standard_normal((n_classes, _MOST), np.float32) / _MOST**0.5
+        return cls(n_classes, np.linalg.qr(sketch.T)[0].T if n_classes <= _MOST else sketch)
+
+    @property
+    def size(self) -> int:
+        return 2 * self.n_classes if self.sketch is None else self.sketch.shape[1]
 
     def of(self, labels: Sparse) -> Array:
-        if self._sketch is not None:
-            return labels @ self._sketch
-        return sparse.hstack([labels, unit_rows(labels)], dtype=np.float32).toarray()
+        if self.sketch is not None:
+            return labels @ self.sketch
+        return np.hstack([labels.toarray(), unit_rows(labels).toarray()], dtype=np.float32)

@@ -1,6 +1,5 @@
 """The products over all items that stand in for the items themselves."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +8,10 @@ from scipy import sparse
 from a2lh import _core
 from a2lh._base.types import Array, Sparse
 from a2lh._data.blocks import Additive
-from a2lh._training.linalg import Cholesky
+from a2lh._training.linalg import Cholesky, SparseSolver, product
+from a2lh._training.targets import unit_rows
 
-
-def unit_rows(labels: Sparse) -> Sparse:
-    counts = np.diff(labels.indptr)
-    values = np.repeat(1 / np.sqrt(np.maximum(counts, 1)), counts)
-    return sparse.csr_array((values, labels.indices, labels.indptr), shape=labels.shape)
+_MOST_DENSE_CLASSES = 512
 
 
 class LabelMoments:
@@ -24,16 +20,21 @@ class LabelMoments:
     def __init__(self, labels: Sparse) -> None:
         self.n_items, self.n_classes = labels.shape
         factor = sparse.hstack([unit_rows(labels), np.ones((self.n_items, 1))], format="csr")
+        factor = sparse.csr_array(factor)
         transposed = labels.T.astype(np.float64).tocsr()
-        self.LL: Array = (transposed @ labels).toarray()
-        self.LF: Array = (transposed @ factor).toarray()
-        self.FF: Array = (factor.T @ factor).toarray()
+        self.LL: Sparse = transposed @ labels
+        self.LF: Sparse = transposed @ factor
+        self.FF: Sparse = (factor.T @ factor).tocsr()
+        self.L_total: Array = transposed.sum(axis=1)
+        self.F_total: Array = factor.sum(axis=0)
         self.D: Array = np.append(np.full(self.n_classes, 2.0), -1.0)
         self.similarity_squared_norm = _core.similarity_squared_norm(labels)
+        self.LL_factor = SparseSolver(self.LL) if self.has_many else Cholesky(self.LL.toarray())
 
-    @functools.cached_property
-    def LL_factor(self) -> Cholesky:
-        return Cholesky(self.LL)
+    @property
+    def has_many(self) -> bool:
+        """Whether there are too many classes for dense matrices of classes by classes."""
+        return self.n_classes > _MOST_DENSE_CLASSES
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,25 @@ class Moments:
         edges = np.cumsum([0, labels.n_classes + 1, len(codes.gram), *features.sizes]).tolist()
         self.F, self.B, *self.modalities = map(slice, edges, edges[1:])
         self.features = slice(self.B.stop, None)
-        self.ZZ: Array = np.block(
+        self._labels = labels
+        # The classes' own blocks stay sparse. These are the other rows of ZZᵀ and columns of LZᵀ.
+        self._rows: Array = np.block(
             [
-                [labels.FF, codes.F, features.F],
                 [codes.F.T, codes.gram, codes.features.T],
                 [features.F.T, codes.features, features.gram],
             ]
         )
-        self.LZ: Array = np.hstack([labels.LF, codes.L, features.L])
+        self._columns: Array = np.hstack([codes.L, features.L])
+        self.BZ, self.BL = self._rows[: len(codes.gram)], codes.L.T
+
+    def times_ZZ(self, A: Array, n_threads: int = 1) -> Array:
+        """AZZᵀ"""
+        on_F, rest = A[:, self.F], slice(self.F.stop, None)
+        result = product(A[:, rest], self._rows, n_threads)
+        result[:, self.F] += on_F @ self._labels.FF
+        result[:, rest] += on_F @ self._rows[:, self.F].T
+        return result
+
+    def times_LZ(self, R: Array) -> Array:
+        """RLZᵀ"""
+        return np.hstack([R @ self._labels.LF, R @ self._columns])

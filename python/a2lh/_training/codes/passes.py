@@ -11,7 +11,7 @@ from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Additive, Items, Partial
 from a2lh._training.codes.code_rule import CodeRule, as_values, sign
 from a2lh._training.codes.moments import CodeMoments, FeatureMoments, LabelMoments, Products
-from a2lh._training.features import Features
+from a2lh._training.features import Features, block_features
 from a2lh._training.statistics import OutputSums, Statistics
 from a2lh._training.targets import Targets
 from a2lh._training.tuning.search import Kernel
@@ -34,8 +34,8 @@ class FeatureSums(Additive):
         ]
         return FeatureMoments(
             gram=sums.gram - n * np.outer(mean, mean),
-            F=sums.F - np.outer(labels.FF[-1], mean),
-            L=sums.L - np.outer(labels.LF[:, -1], mean),
+            F=sums.F - np.outer(labels.F_total, mean),
+            L=sums.L - np.outer(labels.L_total, mean),
             mean=mean,
             sizes=tuple(
                 k.feature_map.size if k.directions is None else k.directions.shape[1]
@@ -63,10 +63,10 @@ class PassTask:
     mean: Array | float  # What centres the features that step one sees.
 
     def __call__(self, block: dict[str, Matrix], items: Items) -> Partial:
-        features = {name: k.features(block[name], items.rows) for name, k in self.kernels.items()}
+        features = block_features(self.kernels, block, items)
         stacked = np.hstack(
             [
-                phi if (directions := self.kernels[name].directions) is None else phi @ directions
+                items.spread(name, phi if (d := self.kernels[name].directions) is None else phi @ d)
                 for name, phi in features.items()
             ],
             dtype=np.float64,
@@ -84,13 +84,16 @@ class PassTask:
                 Products.of(items.labels, codes),
                 stacked.T @ codes,
                 codes.size if old is None else int((codes * old < 0).sum()),
-                {name: OutputSums.of(phi, sign(codes)) for name, phi in regressed.items()},
+                {
+                    name: OutputSums.of(phi, sign(codes[items.having(name)]))
+                    for name, phi in regressed.items()
+                },
             )
         if self.targets is not None:
             targets, statistics = self.targets.of(items.labels), {}
             for name, phi in features.items():
                 checkpoint()
-                statistics[name] = Statistics.of(phi, targets)
+                statistics[name] = Statistics.of(phi, targets[items.having(name)])
             partial.sums["features"] = FeatureSums(statistics, Products.of(items.labels, stacked))
         return partial
 

@@ -28,6 +28,7 @@ class Start:
     """The label embedding R that step one starts from, and what was needed to find it."""
 
     R: Array
+    is_final: bool  # Whether R is to be held, because its updates would merge classes.
     labels: LabelMoments
     rng: np.random.Generator
 
@@ -35,7 +36,7 @@ class Start:
     def find(cls, features: Features, config: SolverConfig) -> "Start":
         labels, rng = features.items.labels, np.random.default_rng(features.solver_seed)
         moments = LabelMoments(labels)
-        return cls(start_label_embedding(labels, moments, config, rng), moments, rng)
+        return cls(*start_label_embedding(labels, moments, config, rng), moments, rng)
 
     @property
     def rule(self) -> CodeRule:
@@ -69,10 +70,12 @@ def learn_codes(
     embedding, settled, objective = start.R, False, []
     for _ in range(s.max_iter):
         state.step_weights()
-        state.step_label_embedding()
+        if not start.is_final:
+            state.step_label_embedding()
         state.step_code_map()
         if not settled:
-            codes = next_pass(features, state.code_rule(), moments.mean, codes, progress)
+            rule = start.rule if start.is_final else state.code_rule()
+            codes = next_pass(features, rule, moments.mean, codes, progress)
             state.take_codes(codes.moments)
             embedding, settled = state.R, codes.moments.flipped < _SETTLED * s.tol
         state.step_common_space()
@@ -80,9 +83,9 @@ def learn_codes(
         objective.append(state.objective())
         if len(objective) > 1 and abs(objective[-2] - objective[-1]) < s.tol * objective[-1]:
             break
-    if s.variant == "M":
+    if s.variant == "M" and not start.is_final:
         embedding = start.labels.LL_factor.divide(codes.moments.L.T)
-    packed = pack_bits(codes.codes) if s.variant == "B" else codes.codes
+    packed = codes.codes if codes.codes.dtype == np.uint64 else pack_bits(codes.codes)
     return Solution(packed, codes.outputs, embedding, state.mu, np.array(objective))
 
 
@@ -107,7 +110,7 @@ class State:
         PP, PZ = self._label_side()
         CA = start_relaxed_codes(PP, PZ[:, self.z.F] * labels.D, settings)
         CA = np.pad(CA, ((0, 0), (0, sum(features.sizes))))
-        CUZ = CA @ self.z.ZZ
+        CUZ = self.z.times_ZZ(CA)
         self.A, self.UZ, self.UU = self.C.T @ CA, self.C.T @ CUZ, self.C.T @ (CUZ @ CA.T) @ self.C
 
         self.mu = np.full(len(features.sizes), 1 / len(features.sizes))
@@ -129,7 +132,7 @@ class State:
         if self.s.variant != "M":
             C, z = self.C, self.z
             CUUC, CUF = C @ self.UU @ C.T, C @ self.UZ[:, z.F]
-            self.R = updates.update_label_embedding(CUUC, CUF, z.LZ[:, z.B].T, self.labels, self.s)
+            self.R = updates.update_label_embedding(CUUC, CUF, z.BL, self.labels, self.s)
 
     def step_code_map(self) -> None:
         z, (PP, PZ) = self.z, self._label_side()
@@ -146,7 +149,7 @@ class State:
         PP, PZ = self._label_side()
         PFD, weights = PZ[:, self.z.F] * self.labels.D, self.mu**self.s.zeta
         self.A = updates.update_common_space(self.C, PP, PFD, self.V, weights, self.s)
-        self.UZ = product(self.A, self.z.ZZ, self.n_threads)
+        self.UZ = self.z.times_ZZ(self.A, self.n_threads)
         self.UU = product(self.UZ, self.A.T, self.n_threads)
 
     def step_bases(self) -> None:
@@ -159,7 +162,7 @@ class State:
     def objective(self) -> float:
         """‖PᵀCU − kS‖² + α‖B − CU‖² + β‖RL − B‖² + Σμ_m^ζ Δ_m + η(‖RL‖² + ‖U‖²)"""
         s, z, (PP, PZ) = self.s, self.z, self._label_side()
-        CUZ, CUUC, BB = self.C @ self.UZ, self.C @ self.UU @ self.C.T, z.ZZ[z.B, z.B]
+        CUZ, CUUC, BB = self.C @ self.UZ, self.C @ self.UU @ self.C.T, z.BZ[:, z.B]
         norm = self.labels.similarity_squared_norm
         total = _core.similarity_loss(PP, PZ[:, z.F].T, CUUC, CUZ[:, z.F].T, norm)
         total += s.alpha * np.trace(BB - 2 * CUZ[:, z.B] + CUUC)
@@ -177,8 +180,8 @@ class State:
     def _label_side(self) -> tuple[Array, Array]:
         """PPᵀ and PZᵀ."""
         if self.s.variant == "M":
-            return self.z.ZZ[self.z.B, self.z.B], self.z.ZZ[self.z.B]
-        return self.R @ self.labels.LL @ self.R.T, self.R @ self.z.LZ
+            return self.z.BZ[:, self.z.B], self.z.BZ
+        return self.R @ self.labels.LL @ self.R.T, self.z.times_LZ(self.R)
 
     def _phiU(self, m: int) -> Array:
         return self.UZ[:, self.z.modalities[m]].T

@@ -2,9 +2,12 @@
 
 The similarity term is blind to R → AR, C → A⁻ᵀC, but sgn(RL) is not. So the start rotates the
 labels until they lie near the corners of the cube, and the updates stay near that rotation.
+
+With more classes than bits, the R-step is a power iteration towards the best approximation of S
+of rank k. That keeps the k largest classes, however small their lead, and gives all the others
+one code. So R is held at the rotation wherever that ranks the training items better.
 """
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,10 +18,11 @@ from a2lh._base.spans import spans
 from a2lh._base.types import Array, Sparse
 from a2lh._data.codes import pack_bits
 from a2lh._training.codes.code_rule import CodeRule, sign
-from a2lh._training.codes.moments import LabelMoments, unit_rows
+from a2lh._training.codes.moments import LabelMoments
 from a2lh._training.codes.updates import update_label_embedding
 from a2lh._training.config import SolverConfig
 from a2lh._training.linalg import Cholesky, nearest_orthonormal, random_orthonormal
+from a2lh._training.targets import unit_rows
 
 _ROTATION_ITEMS = 5000
 _ROTATION_STEPS = 30
@@ -31,12 +35,14 @@ _BITS_TRIED = 256
 _CLASSES_TRIED = 1024
 _TRIAL_QUERIES = 1000
 _PERFECT = 0.999
+_NOISE = 0.15  # Hash functions get bits wrong, so codes must be far apart, and not only distinct.
+_CLEARLY = 0.003
 
 
 def start_label_embedding(
     labels: Sparse, moments: LabelMoments, s: SolverConfig, rng: np.random.Generator
-) -> Array:
-    """R for CU = the rotated labels and B = sgn(CU)."""
+) -> tuple[Array, bool]:
+    """R for CU = the rotated labels and B = sgn(CU), and whether it is to be held."""
     chosen = rng.choice(moments.n_items, min(moments.n_items, _ROTATION_ITEMS), replace=False)
     T = _best_rotation(labels[chosen], moments, s, rng)
     rule = CodeRule(on_factor=T / moments.D)
@@ -44,7 +50,38 @@ def start_label_embedding(
     for rows in spans(moments.n_items, _BLOCK):
         block = labels[rows]
         LB += block.T @ rule.apply(block, None, None)
-    return _embed(T, LB.T, moments, s)
+    stepped = _embed(T, LB.T, moments, s)
+    if s.n_bits >= moments.n_classes:
+        return stepped, False
+    sample = labels[chosen]
+    held = _best_held_embedding(T, sample, moments)
+    if (
+        _ranking_quality(held, sample, _NOISE)
+        > _ranking_quality(stepped, sample, _NOISE) + _CLEARLY
+    ):
+        return held, True
+    return stepped, False
+
+
+def _best_held_embedding(T: Array, sample: Sparse, moments: LabelMoments) -> Array:
+    """The R for which RL is nearest to TF; or a random code for each class, if that is better."""
+    rotated = moments.LL_factor.divide(T @ moments.LF.T)
+    drawn = sign(np.random.default_rng(moments.n_items).standard_normal(rotated.shape))
+    return max(
+        rotated, drawn * (moments.L_total > 0), key=lambda R: _ranking_quality(R, sample, _NOISE)
+    )
+
+
+def _ranking_quality(R: Array, sample: Sparse, noise: float = 0) -> float:
+    """The mAP among the sample's codes, when a share ``noise`` of each query's bits is wrong."""
+    values, queries = sample @ R.T, slice(_TRIAL_QUERIES)
+    is_wrong = np.random.default_rng(0).random(values[queries].shape) < noise
+    codes, query_codes = pack_bits(values), pack_bits((values[queries] > 0) ^ is_wrong)
+    members = sample.T.tocsr()
+    scores = _core.score_ranking(
+        query_codes, codes, sample[queries], members, [len(codes)], True, 1
+    )
+    return float(scores[0].mean())
 
 
 def start_relaxed_codes(PP: Array, PFD: Array, s: SolverConfig) -> Array:
@@ -77,15 +114,10 @@ def _best_rotation(
     n_tries = min(_MOST_TRIES, _BITS_TRIED // s.n_bits, _CLASSES_TRIED // moments.n_classes)
     if n_tries < 2:
         return next(rotations)
-    members, queries = sample.T.tocsr(), slice(_TRIAL_QUERIES)
     no_codes = np.zeros((s.n_bits, moments.n_classes))  # Their term is too small to matter here.
     tried: dict[float, Array] = {}
     for _, T in zip(range(n_tries), rotations, strict=False):
-        codes = pack_bits(sample @ _embed(T, no_codes, moments, s).T)
-        precisions = _core.score_ranking(
-            codes[queries], codes, sample[queries], members, [len(codes)], True, 1
-        )[0]
-        tried.setdefault(float(precisions.mean()), T)
+        tried.setdefault(_ranking_quality(_embed(T, no_codes, moments, s), sample), T)
         if max(tried) > _PERFECT:
             break
     return tried[max(tried)]
@@ -95,17 +127,25 @@ def _rotations(
     sample: Sparse, moments: LabelMoments, n_bits: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Each is a T such that TF is an ITQ rotation of the whitened labels, of unit variance."""
-    second = moments.FF / moments.n_items
-    mean, units = second[-1, :-1], unit_rows(sample)
-    covariance = second[:-1, :-1] - np.outer(mean, mean)
-    lower = Cholesky(covariance, shift=1e-6 * np.trace(covariance) / len(mean)).lower
-    whiten = functools.partial(solve_triangular, lower, lower=True, check_finite=False)
+    mean, units = moments.F_total[:-1] / moments.n_items, unit_rows(sample)
+    second = moments.FF[:-1, :-1] / moments.n_items
+    shift = 1e-6 * (second.diagonal().sum() - mean @ mean) / len(mean)
+    if moments.has_many:  # Then the labels' correlations are ignored.
+        deviations = np.sqrt(second.diagonal() - mean**2 + shift)[:, None]
+    else:
+        lower = Cholesky(second.toarray() - np.outer(mean, mean), shift=shift).lower
+
+    def whiten(matrix: Array, trans: int = 0) -> Array:
+        if moments.has_many:
+            return matrix / deviations
+        return solve_triangular(lower, matrix, trans, lower=True, check_finite=False)
+
     while True:
         directions = whiten(random_orthonormal((len(mean), n_bits), rng), trans=1)
         for _ in range(_ROTATION_STEPS):
             corners = sign(units @ directions - mean @ directions)
             pull = units.T @ corners - np.outer(mean, corners.sum(axis=0))
             directions = whiten(nearest_orthonormal(whiten(pull)), trans=1)
-        variances = np.einsum("ij,ij->j", directions, covariance @ directions)
+        variances = (directions * (second @ directions)).sum(axis=0) - (mean @ directions) ** 2
         directions /= np.sqrt(np.maximum(variances, 1e-12))
         yield np.vstack([directions, -mean @ directions]).T

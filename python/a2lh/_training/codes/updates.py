@@ -47,7 +47,7 @@ def update_codes(CA: Array, R: Array, z: Moments, D: Array, s: SolverConfig) -> 
 
 def update_codes_without_embedding(CA: Array, z: Moments, D: Array, s: SolverConfig) -> CodeRule:
     """Variant M: B descends on tr(BᵀHB) − 2 tr(BᵀQ), with H = CUUᵀCᵀ and Q = k·CUS + αCU."""
-    CUZ = CA @ z.ZZ
+    CUZ = z.times_ZZ(CA)
     return CodeRule(
         on_factor=s.n_bits * CUZ[:, z.F] + s.alpha * CA[:, z.F] / D,
         on_codes=s.alpha * CA[:, z.B],

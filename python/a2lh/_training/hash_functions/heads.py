@@ -1,6 +1,6 @@
-"""Heads: affine maps from the ridges' predictions to the bits, which fold into the ridges."""
+"""Heads: affine maps from the ridges' predictions to the bits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy.optimize import nnls
 
 from a2lh._base.types import Array
 from a2lh._encoder.feature_map import Affine
-from a2lh._training.hash_functions.ridge import Ridge
 
 _LEAST_SHARE = 0.02  # Of a modality in the fusion, so that it still counts in a subset.
 
@@ -37,17 +36,3 @@ def papers_heads(inputs: Sequence[Array], codes: Array, label_embedding: Array) 
         Affine.of(np.hstack([share * pick for share in shares]), zero),
         Affine.of(label_embedding, zero),
     )
-
-
-def fold(heads: Heads, ridges: Mapping[str, Ridge]) -> dict[str, tuple[Affine, Affine]]:
-    """For each modality, the maps from φ to the bits: used alone, and as a term of the fusion."""
-
-    def after(ridge: Ridge, head: Array, bias: Array | float) -> Affine:
-        folded = head @ ridge.weights.T
-        return Affine.of(folded, bias - folded @ ridge.feature_mean)
-
-    terms = np.split(heads.fused.weights, len(ridges), axis=1)
-    return {
-        name: (after(ridge, head.weights, head.bias), after(ridge, term, 0.0))
-        for (name, ridge), head, term in zip(ridges.items(), heads.modalities, terms, strict=True)
-    }

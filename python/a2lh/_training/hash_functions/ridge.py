@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from a2lh._base.spans import spans
 from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array
-from a2lh._data.blocks import LocalSource
+from a2lh._data.blocks import Items, LocalSource
 from a2lh._training.features import Features
 from a2lh._training.linalg import Cholesky, squared_lengths, whiten_rows
 from a2lh._training.statistics import Statistics
@@ -57,37 +57,49 @@ def fit_ridges(
     features: Features,
     statistics: Mapping[str, Statistics],
     outputs: Array,
+    targets: Mapping[str, Array | slice],
     known: Mapping[str, Factorisation],
+    summed: Array | None = None,
 ) -> dict[str, Ridge]:
-    """Fit every modality's ridge where the sample is. ``outputs`` is Y for the judged rows."""
-    problems = {
-        name: RidgeProblem(
+    """Fit every modality's ridge where the sample is. ``outputs`` is Y for the judged rows.
+
+    ``targets`` has the outputs by whose error each ridge is chosen.
+    ``summed`` marks those rows that the statistics cover, if they do not cover all.
+    """
+    judged, problems = features.judged, {}
+    for name, kernel in features.kernels.items():
+        own = judged.having(name)
+        problems[name] = RidgeProblem(
             statistics[name],
-            outputs,
-            features.targets.size,
+            outputs[own],
+            targets[name],
             kernel.ridge,
             features.config.modalities[name].ridge is None,
             features.ridge_seed,
             known.get(name),
+            None if summed is None else summed[own],
+            features.config.content > 0,
         )
-        for name, kernel in features.kernels.items()
-    }
-    return features.sample.run(_solve_all, features.judged_in_sample, features.kernels, problems)
+    places = Items(features.judged_in_sample, present=judged.present)
+    return features.sample.run(_solve_all, places, features.kernels, problems)
 
 
 def _solve_all(
     source: LocalSource,
     rows: Array,
-    judged: Array,
+    judged: Items,
     kernels: Mapping[str, Kernel],
     problems: Mapping[str, "RidgeProblem"],
 ) -> dict[str, Ridge]:
-    def solve(name: str) -> Ridge:
-        def features_of(which: Array) -> Array:
-            chosen = rows[judged[which]]
-            return kernels[name].features(source.read(name, chosen), chosen)
+    """An item that lacks a modality gets zeros as that modality's predictions."""
 
-        return problems[name].solve(features_of)
+    def solve(name: str) -> Ridge:
+        own = rows[judged.rows[judged.having(name)]]
+        ridge = problems[name].solve(
+            lambda which: kernels[name].features(source.read(name, own[which]), own[which])
+        )
+        parts = (judged.spread(name, part) for part in vars(ridge.predictions).values())
+        return replace(ridge, predictions=Predictions(*parts))
 
     return dict(zip(problems, parallel_map(solve, [*problems], source.n_threads), strict=True))
 
@@ -98,11 +110,13 @@ class RidgeProblem:
 
     statistics: Statistics
     outputs: Array  # Y for the judged rows.
-    n_targets: int  # The first outputs, by whose error ω is chosen.
+    targets: Array | slice  # The outputs by whose error ω is chosen.
     omega: float  # From a small trial fit.
     may_retune: bool
     seed: int
     known: Factorisation | None = None  # From another fit on the same features.
+    summed: Array | None = None  # The judged rows that are in the statistics, if not all are.
+    has_content: bool = False
 
     def solve(self, features_of: Callable[[Array], Array]) -> Ridge:
         """``features_of`` gives φ for some of the judged rows."""
@@ -131,19 +145,24 @@ class RidgeProblem:
             else:
                 leverages = squared_lengths(whitener(omega)(features)) + 1 / statistics.n_items
             held_out = truth - (truth - fitted) / np.maximum(1 - leverages, 1e-3)[:, None]
+            if self.summed is not None:
+                held_out = np.where(self.summed[rows, None], held_out, fitted)
             return Predictions(held_out, fitted), leverages
 
         omega = known.omega if known else self.omega
         if self.may_retune and not plenty and not known:
-            rows = np.sort(rng.permutation(len(centred))[:_TRIAL_ROWS])
+            rows = rng.permutation(len(centred))
+            rows = np.sort((rows if self.summed is None else rows[self.summed[rows]])[:_TRIAL_ROWS])
             trial = features_of(rows)
 
             @functools.cache
             def error(i: int) -> float:
                 residuals = predict(RIDGES[i], trial, rows)[0].held_out - centred[rows]
-                return float(np.square(residuals[:, : self.n_targets]).sum())
+                return float(np.square(residuals[:, self.targets]).sum())
 
-            omega = RIDGES[choose_ridge(error, RIDGES.index(omega), len(RIDGES))[1]]
+            omega = RIDGES[
+                choose_ridge(error, RIDGES.index(omega), len(RIDGES), self.has_content)[1]
+            ]
 
         whole = Predictions(np.empty_like(centred), np.empty_like(centred))
         leverages = np.empty(len(centred), np.float32)

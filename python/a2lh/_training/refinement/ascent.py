@@ -15,10 +15,12 @@ from a2lh._base.types import Array, Sparse
 from a2lh._encoder.feature_map import Affine
 from a2lh._training.hash_functions.heads import Heads
 from a2lh._training.hash_functions.ridge import Predictions
+from a2lh._training.refinement.adam import Adam, falling_rate
 
 _QUERIES = 72  # Of one step, which ranks a database of _ITEMS for each.
 _ITEMS = 128
 _BINS = 24
+_MOST_DENSE_CLASSES = 512
 _STEPS = (240, 1200)  # For the smallest sample, and the largest.
 _RATE = 0.03
 _SHARPNESS = (1.5, 8.0)  # tanh(sharpness · value) tends to the sign as the steps go by.
@@ -38,29 +40,37 @@ _PAIR_WEIGHTS = {
 class _Map:
     """One affine map in training, on inputs of unit length on average, with its Adam state."""
 
-    def __init__(self, start: Affine, sample: Array) -> None:
-        self.mean = sample.mean(axis=0)
+    def __init__(self, start: Affine, sample: Array, centred: bool = True) -> None:
+        self._rows: slice | Array = slice(None)  # Of the parameters, that the present step uses.
+        self.mean = sample.mean(axis=0) * centred
         self.scale = 1 / (float(np.sqrt(sample.var(axis=0).sum())) or 1.0)
         bias = start.weights @ self.mean + start.bias
         self.parameters = np.vstack([start.weights.T / self.scale, bias]).astype(np.float32)
         self.parameters *= _START_SIZE / (
             float((self.prepare(sample) @ self.parameters).std()) or 1
         )
-        self._momentum = np.zeros_like(self.parameters)
-        self._power = np.zeros_like(self.parameters)
-        self._n_steps = 0
+        self._adam = Adam(self.parameters)
+
+    @property
+    def in_use(self) -> Array:
+        return self.parameters[self._rows]
+
+    def dense_labels(self, labels: Sparse) -> Array:
+        """Of many classes, a batch has only those that occur in it, and the step uses only them."""
+        if labels.shape[1] <= _MOST_DENSE_CLASSES:
+            return labels.toarray()
+        classes = np.unique(labels.indices)
+        self._rows = np.append(classes, labels.shape[1])
+        return labels[:, classes].toarray()
 
     def prepare(self, rows: Array) -> Array:
         prepared = np.ones((len(rows), rows.shape[1] + 1), np.float32)
-        np.multiply(rows - self.mean, self.scale, out=prepared[:, :-1])
+        mean = self.mean if isinstance(self._rows, slice) else self.mean[self._rows[:-1]]
+        np.multiply(rows - mean, self.scale, out=prepared[:, :-1])
         return prepared
 
     def climb(self, gradient: Array, rate: float) -> None:
-        self._n_steps += 1
-        self._momentum += 0.1 * (gradient - self._momentum)
-        self._power += 0.01 * (gradient * gradient - self._power)
-        unbiased = rate * (1 - 0.99**self._n_steps) ** 0.5 / (1 - 0.9**self._n_steps)
-        self.parameters += unbiased * self._momentum / (np.sqrt(self._power) + 1e-8)
+        self._adam.climb(gradient, rate, self._rows)
 
     def finished(self) -> Affine:
         weights = self.parameters[:-1].T * self.scale
@@ -74,14 +84,18 @@ def train_heads(
     few = [x.held_out[:2000] for x in inputs]
     singles = [_Map(head, x) for head, x in zip(start.modalities, few, strict=True)]
     fused = _Map(start.fused, np.hstack(few))
-    label_map = _Map(start.labels, labels[:2000].toarray())
+    has_few = labels.shape[1] <= _MOST_DENSE_CLASSES
+    label_map = _Map(start.labels, labels[: 2000 if has_few else 200].toarray(), centred=has_few)
     sampler = _Sampler(labels, rng)
 
     n_steps = _count_steps(n_rows, n_modalities, len(start.labels.bias))
     for step in range(n_steps):
         checkpoint()
         rows, new_items = sampler.draw(), step % _NEW_ITEMS_EVERY == 0
-        batch, batch_labels = [x.held_out[rows] for x in inputs], labels[rows].toarray()
+        batch, batch_labels = (
+            [x.held_out[rows] for x in inputs],
+            label_map.dense_labels(labels[rows]),
+        )
         # A step trains two modalities, so that its cost does not grow with their number.
         present = rng.permutation(n_modalities)
         views = [(singles[m], batch[m]) for m in present[:2]]
@@ -114,7 +128,7 @@ def _step(views: Sequence[tuple[_Map, Array]], relevant: Array, progress: float)
     inputs = [view.prepare(rows) for view, rows in views]
     for x in inputs[:-1]:
         x[:, :-1] += _NOISE * np.roll(x[:, :-1], 1, axis=0)
-    bits = np.tanh([x @ (sharpness * m.parameters) for x, m in zip(inputs, maps, strict=True)])
+    bits = np.tanh([x @ (sharpness * m.in_use) for x, m in zip(inputs, maps, strict=True)])
     n_views, _, n_bits = bits.shape
 
     # All views' queries against all views' items in one product. Each pair is its own ranking.
@@ -131,7 +145,7 @@ def _step(views: Sequence[tuple[_Map, Array]], relevant: Array, progress: float)
     pulls[:, _QUERIES:] = (gradient.T @ queries).reshape(-1, _ITEMS, n_bits)
     pulls *= 1 - bits * bits
     for view, x, pull in zip(maps, inputs, pulls, strict=True):
-        view.climb(x.T @ pull, _RATE * min(1.0, 2 * (1 - progress)))
+        view.climb(x.T @ pull, falling_rate(_RATE, progress))
 
 
 class _Sampler:

@@ -5,18 +5,20 @@ The error is that of the ridge regression from φ to the labels, on a sample of 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix
-from a2lh._data.blocks import LocalSource
+from a2lh._data.blocks import Items, LocalSource
 from a2lh._encoder.feature_map import FeatureMap
 from a2lh._encoder.scaling import SCALINGS, Scaling
 from a2lh._training.config import FeatureConfig, ModalityConfig
 from a2lh._training.linalg import squared_lengths
+from a2lh._training.targets import Targets
+from a2lh._training.tuning.goals import Goals
 from a2lh._training.tuning.scalings import candidate_scalings
 
 WIDTHS = tuple(round(2 ** (step / 2), 3) for step in range(-7, 3))
@@ -30,6 +32,7 @@ _COARSE_WIDTHS = (0.354, 1.0)
 _FIRST_WIDTH = 0.707
 _NARROWING = 2**-0.25  # More anchors than the trial had favour a narrower kernel: half a step.
 _RIDGE_TOLERANCE = 0.01
+_WIDTH_FOR_CONTENT = 1.6
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,38 @@ class Kernel:
 
 
 def choose_kernels(
-    source: LocalSource, rows: Array, order: Array, targets: Array, config: FeatureConfig
+    source: LocalSource,
+    rows: Array,
+    items: Items,
+    order: Array,
+    targets: Targets,
+    config: FeatureConfig,
 ) -> dict[str, Kernel]:
-    """Tune every modality. ``order`` shuffles the rows, and its first ones become the anchors."""
-    order = order[: max(_FINE[0], config.n_anchors or 0)]
-    ascending, names = np.sort(order), [*config.modalities]
+    """Tune every modality. ``order`` shuffles the items, and its first ones become the anchors."""
+    goals = Goals.prepare(source, replace(items, rows=rows), order, targets, config.content)
+    names = [*config.modalities]
+    # A lone modality's content is its own geometry, which only a wide kernel carries to new items.
+    least_width = _WIDTH_FOR_CONTENT * config.content if len(names) == 1 else 0
 
     def choose(name: str) -> Kernel:
-        sample = source.read(name, rows[ascending])[np.searchsorted(ascending, order)]
-        given = config.modalities[name]
-        return _tune(sample, targets[order], given, config.n_anchors, config.n_directions)
+        given, places = config.modalities[name], order[items[order].having(name)]
+        if len(places) < 2:
+            raise ValueError(f"modality {name!r} is present in too few items to be learned")
+        if config.content == 1 and len(names) == 1:
+            given = replace(given, scaling=given.scaling or "unit")
+        places = places[: tuning_rows(config.n_anchors)]
+        sample, outputs = source.read_in_order(name, rows[places]), goals.of(name, places)
+        n_directions = None if config.content else config.n_directions
+        return choose_kernel(
+            sample, outputs, given, config.n_anchors, n_directions, least_width, config.content > 0
+        )
 
     return dict(zip(names, parallel_map(choose, names, source.n_threads), strict=True))
+
+
+def tuning_rows(n_anchors: int | None) -> int:
+    """How many rows `choose_kernel` uses."""
+    return max(_FINE[0], n_anchors or 0)
 
 
 def descend(error: Callable[[int], float], start: int, size: int) -> int:
@@ -74,33 +97,39 @@ def descend(error: Callable[[int], float], start: int, size: int) -> int:
     return here
 
 
-def choose_ridge(error: Callable[[int], float], start: int, size: int) -> tuple[float, int]:
+def choose_ridge(
+    error: Callable[[int], float], start: int, size: int, has_content: bool
+) -> tuple[float, int]:
     """The least error on a ladder of ridges, and the lowest rung whose error is nearly as low.
 
     A ranking of new items suffers less from a light ridge than the squared error does, while the
-    training items' own codes gain from it.
+    training items' own codes gain from it. With content, new items are what counts.
     """
     rung = descend(error, start, size)
     least = error(rung)
-    while rung > 0 and error(rung - 1) <= least * (1 + _RIDGE_TOLERANCE):
+    while not has_content and rung > 0 and error(rung - 1) <= least * (1 + _RIDGE_TOLERANCE):
         rung -= 1
     return least, rung
 
 
-def _tune(
+def choose_kernel(
     sample: Matrix,
     targets: Array,
     given: ModalityConfig,
     n_anchors: int | None,
-    n_directions: int | None,
+    n_directions: int | None = None,
+    least_width: float = 0,
+    has_content: bool = False,
 ) -> Kernel:
+    """Fill in what is not ``given``. The sample is in random order."""
+
     def trial(
         scaled: Matrix, scaling: Scaling, size: tuple[int, int], width: float
     ) -> tuple[float, float]:
         n_trial = n_anchors and min(size[1], n_anchors, sample.shape[0] // 2)
         _, features = _centred_map(scaled[: size[0]], scaling, n_trial, width)
         ridges = RIDGES if given.ridge is None else (given.ridge,)
-        return _least_error(features, targets[: size[0]], n_trial or 0, ridges)
+        return _least_error(features, targets[: size[0]], n_trial or 0, ridges, has_content)
 
     def coarse_error(scaling: Scaling) -> float:
         scaled = scaling.apply(sample[: _COARSE[0]])
@@ -125,6 +154,7 @@ def _tune(
         ]
         if n_anchors > _FINE[1] and scaled.shape[0] > _FINE[1]:
             width = round(width * _NARROWING, 3)
+        width = max(width, round(least_width, 3))
     ridge = given.ridge or fine(winner, width)[1]
 
     feature_map, features = _centred_map(scaled, scaling, n_anchors, width, _MEAN_ROWS)
@@ -159,7 +189,7 @@ def _mean_squared_distance(rows: Matrix, anchors: Matrix) -> float:
 
 
 def _least_error(
-    features: Array, targets: Array, n_anchors: int, ridges: tuple[float, ...]
+    features: Array, targets: Array, n_anchors: int, ridges: tuple[float, ...], has_content: bool
 ) -> tuple[float, float]:
     """The least leave-one-out error, and the ridge to use. One decomposition serves all ridges.
 
@@ -178,5 +208,5 @@ def _least_error(
         residuals = centred - rotated @ (fitted * shrinks[i][:, None])
         return float(squared_lengths(residuals) @ np.maximum(1 - leverages[i], 1e-3) ** -2.0)
 
-    least, chosen = choose_ridge(error, len(ridges) // 3, len(ridges))
+    least, chosen = choose_ridge(error, len(ridges) // 3, len(ridges), has_content)
     return least, ridges[chosen]

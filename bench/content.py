@@ -1,0 +1,164 @@
+"""What content does to the first hits:  python -m bench.content [targets] [trade] [peers] [cost]
+
+The command fails if a target is missed. `trade` draws docs/figures/content.png.
+"""
+
+import functools
+import sys
+import tracemalloc
+
+import faiss
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import linalg, sparse
+
+from a2lh import A2LH, from_bytes, pack_bits
+from a2lh._evaluation.plots import draw
+from bench.common import print_table, run_parts, seconds
+from bench.tasks import Banking, Fashion, Mirflickr, fitted, mean_scores, take
+
+TARGETS = {Banking: (0.89, 0.72, 0.56), Fashion: (0.805, 0.23, 0.16), Mirflickr: (0.46, 0.22)}
+SHARES = (0, 0.1, 0.3, 0.5, 0.7, 1)
+
+
+@functools.cache
+def scores(kind, seed, content, n_bits=128):
+    task = kind(seed)
+    return task.score(fitted(A2LH(n_bits, content=content), task).encode)
+
+
+def targets():
+    rows = []
+    for kind, floors in TARGETS.items():
+        means = mean_scores(scores(kind, seed, 0.5) for seed in range(3))
+        for (measure, score), floor in zip(means.items(), floors, strict=True):
+            rows.append([kind.__name__, measure, f"{score:.3f}", str(floor)])
+            if score < floor:
+                yield f"{measure}: {score:.3f} is below {floor}"
+    print_table(["data", "measure", "content=0.5", "target"], rows)
+
+
+def trade():
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    for kind, axes in zip(TARGETS, figure.subplots(1, 3), strict=True):
+        each = [scores(kind, 0, content) for content in SHARES]
+        lines = {measure: (SHARES, [row[measure] for row in each]) for measure in each[0]}
+        print(kind.__name__, {measure: np.round(line[1], 3) for measure, line in lines.items()})
+        draw(axes, lines, kind.__name__, "content", "score")
+        axes.set_ylim(0, 1)
+    figure.savefig("docs/figures/content.png", dpi=110)
+    yield from ()
+
+
+def itq(train, n_bits):
+    """Faiss's PCA and ITQ."""
+    index = faiss.index_factory(train.shape[1], f"ITQ{n_bits},LSH")
+    index.train(np.ascontiguousarray(train, np.float32))
+    return lambda x: from_bytes(
+        index.sa_encode(np.ascontiguousarray(x, np.float32)), bit_order="little"
+    )
+
+
+def cca_and_itq(task, n_bits):
+    """Gong and Lazebnik's CCA-ITQ, with each direction weighted by its correlation."""
+    train = [sparse.csr_array(x).toarray().astype("f4") for x in take(task.X, task.train).values()]
+    means = [x.mean(axis=0) for x in train]
+    train = [x - mean for x, mean in zip(train, means, strict=True)]
+    whiteners = []
+    for x in train:
+        variances, axes = linalg.eigh(x.T @ x)
+        whiteners.append(axes / np.sqrt(variances + 0.3 * variances.mean()))
+    left, correlations, right = linalg.svd(
+        whiteners[0].T @ (train[0].T @ train[1]) @ whiteners[1], False
+    )
+    maps = [
+        w @ (v * correlations)[:, :n_bits] for w, v in zip(whiteners, (left, right.T), strict=True)
+    ]
+    rotate = itq(np.vstack([x @ m for x, m in zip(train, maps, strict=True)]), n_bits)
+
+    def encode(given):
+        [(name, x)] = given.items()
+        side = [*task.X].index(name)
+        return rotate(x @ maps[side] - means[side] @ maps[side])
+
+    return encode
+
+
+def faiss_scores(task, recipe):
+    vectors = task.X["text"]
+    index = faiss.index_factory(vectors.shape[1], recipe)
+    index.train(vectors[task.train])
+    index.add(vectors[task.database])
+    distances = np.ones((len(task.queries), len(task.database)))
+    np.put_along_axis(distances, index.search(vectors[task.queries], 10)[1], 0, axis=1)
+    return index.sa_code_size(), task.score_distances(distances)
+
+
+def peers():
+    task, rows = Banking(0), []
+    vectors = task.X["text"]
+    for n_bits in (32, 64, 128, 256):
+        rotate = itq(vectors[task.train], n_bits)
+        theirs, ours = task.score(lambda X, f=rotate: f(X["text"])), scores(Banking, 0, 1, n_bits)
+        rows += [
+            ("a2lh, content=0.5", n_bits // 8, scores(Banking, 0, 0.5, n_bits)),
+            ("a2lh, content=1", n_bits // 8, ours),
+            ("Faiss ITQ", n_bits // 8, theirs),
+            ("Faiss PQ", *faiss_scores(task, f"PQ{n_bits // 8}np")),
+        ]
+        yield from _behind(f"ITQ at {n_bits} bits", ours, theirs)
+    rows += [
+        ("sign bits", 48, task.score(lambda X: pack_bits(X["text"]))),
+        ("Faiss RaBitQ", *faiss_scores(task, "RaBitQ")),
+        ("float cosine", *faiss_scores(task, "Flat")),
+    ]
+    cells = [[name, str(size), *(f"{s:.3f}" for s in row.values())] for name, size, row in rows]
+    print_table(["method", "bytes", *rows[0][2]], cells)
+    for kind in (Fashion, Mirflickr):
+        task = kind(0)
+        ours, theirs = scores(kind, 0, 1), task.score(cca_and_itq(task, 128))
+        cells = [[measure, f"{ours[measure]:.3f}", f"{theirs[measure]:.3f}"] for measure in ours]
+        print_table([kind.__name__, "a2lh, content=1", "CCA and ITQ"], cells)
+        yield from _behind(f"CCA and ITQ on {kind.__name__}", ours, theirs)
+
+
+def _behind(peer, ours, theirs):
+    """A difference below 0.005 is within the noise of 1,500 queries."""
+    return (f"behind {peer}: {m}" for m in ours if ours[m] < theirs[m] - 0.005)
+
+
+def offers(n_products):
+    """35,000 sparse rows, each with six words of its product and four others."""
+    rng = np.random.default_rng(0)
+    y = rng.integers(n_products, size=35_000)
+    words = np.hstack(
+        [rng.integers(20_000, size=(n_products, 6))[y], rng.zipf(1.3, (35_000, 4)) % 20_000]
+    )
+    return sparse.csr_array((np.ones(words.size), words.ravel(), np.arange(35_001) * 10)), y
+
+
+def cost():
+    for kind in TARGETS:
+        task = kind(0)
+        plain, ours = (
+            seconds(functools.partial(fitted, A2LH(128, content=c), task), 1) for c in (0, 0.5)
+        )
+        print(f"{kind.__name__}: {ours:.1f} s with content, {plain:.1f} s without")
+        if ours > 2 * plain:
+            yield f"{kind.__name__}: content takes over twice as long"
+    for content in (0, 0.5):
+        fit = A2LH(content=content, random_state=0).fit
+        few = seconds(functools.partial(fit, *offers(10)), 1)
+        tracemalloc.start()
+        many = seconds(functools.partial(fit, *offers(13_000)), 1)
+        peak = tracemalloc.get_traced_memory()[1] / 1e9
+        tracemalloc.stop()
+        print(
+            f"content={content}: {few:.1f} s for 10 classes, {many:.1f} s and {peak:.1f} GB for 13,000"
+        )
+        if many > 8 * few or peak > 3:
+            yield f"content={content}: 13,000 classes cost too much"
+
+
+if __name__ == "__main__":
+    sys.exit(run_parts(targets, trade, peers, cost))

@@ -1,0 +1,104 @@
+"""What one would get without a2lh: a classifier's predicted class, and ITQ without labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.extmath import randomized_svd
+
+from a2lh._base.spans import spans
+from a2lh._base.types import Array, Codes, Matrix, Sparse
+from a2lh._data.codes import pack_bits
+from a2lh._data.labels import Labels
+from a2lh._data.modalities import Presence
+from a2lh._encoder.feature_map import FeatureMap
+from a2lh._training.content.rotation import rotate_to_bits
+from a2lh._training.estimator import A2LH, fitted_model
+from a2lh._training.linalg import Cholesky
+
+_TRAINING_ROWS = 20_000
+_BLOCK = 2000
+_MOST_CLASS_BITS = 512
+_COMPONENTS = 256
+_ITQ_ROUNDS = 17
+
+
+@dataclass(frozen=True)
+class Training:
+    """The items that the models were fitted on, and one of those models."""
+
+    features: Mapping[str, Matrix]
+    labels: Labels
+    present: Presence | None
+    model: A2LH
+
+    def sample(self, name: str, among: Array | bool = True) -> Array:
+        has = self.present.masks[name] if self.present else np.ones(len(self.labels), bool)
+        rows = np.flatnonzero(has & among)
+        return rows[:: -(-len(rows) // _TRAINING_ROWS)]
+
+    def feature_map(self, name: str) -> FeatureMap:
+        return fitted_model(self.model).functions.modalities[name].feature_map
+
+
+class Classifier:
+    """A ridge classifier on the model's own kernel features. The code is the predicted classes."""
+
+    def __init__(self, training: Training) -> None:
+        self._training, self._weights = training, {}
+        for name, matrix in training.features.items():
+            rows = training.sample(name, training.labels.indicator.counts > 0)
+            phi, labels = training.feature_map(name).features(matrix[rows]), training.labels[rows]
+            phi -= (mean := phi.mean(axis=0))
+            factor = Cholesky((phi.T @ phi).astype(np.float64), shift=training.model.ridge_[name])
+            weights = factor.solve((labels.matrix.T @ phi).T).astype(np.float32)
+            self._weights[name] = weights, labels.matrix.mean(axis=0) - mean @ weights
+        self.codes = _class_codes(training.labels.matrix)
+
+    def encode(self, name: str, matrix: Matrix) -> Codes:
+        (weights, bias), parts = self._weights[name], []
+        for span in spans(matrix.shape[0], _BLOCK):
+            scores = self._training.feature_map(name).features(matrix[span]) @ weights + bias
+            chosen = scores == scores.max(axis=1, keepdims=True)
+            if self._training.labels.indicator.counts.max() > 1:
+                chosen |= scores > 0.5
+            parts.append(_class_codes(sparse.csr_array(chosen)))
+        return np.concatenate(parts)
+
+
+def _class_codes(labels: Sparse) -> Codes:
+    """One bit for each class; where they are too many, a random code for each."""
+    if labels.shape[1] <= _MOST_CLASS_BITS:
+        return pack_bits(labels.toarray())
+    return pack_bits(labels @ np.random.default_rng(0).standard_normal((labels.shape[1], 128)))
+
+
+class Itq:
+    """Iterative quantisation (Gong and Lazebnik) of the principal components of the features.
+
+    Several modalities are first joined by canonical correlation analysis.
+    """
+
+    def __init__(self, training: Training, n_bits: int) -> None:
+        self._training, inputs, bases = training, [], {}
+        every = np.arange(len(training.labels))[:: -(-len(training.labels) // _TRAINING_ROWS)]
+        for name, matrix in training.features.items():
+            has = training.present.masks[name][every] if training.present else slice(None)
+            scaled = training.feature_map(name).scaling.apply(matrix[every[has]])
+            size = min(max(_COMPONENTS, n_bits + 1), *scaled.shape)
+            basis = randomized_svd(scaled, size, random_state=0)[2].T
+            reduced = scaled @ basis
+            bases[name] = basis, reduced.mean(axis=0)
+            inputs.append(np.zeros((len(every), size), np.float32))
+            inputs[-1][has] = reduced - bases[name][1]
+        heads = rotate_to_bits(inputs, 0, 0, n_bits, _ITQ_ROUNDS, np.random.default_rng(0))[0]
+        self._maps = {
+            name: (basis @ head, mean @ head)
+            for (name, (basis, mean)), head in zip(bases.items(), heads, strict=True)
+        }
+
+    def encode(self, name: str, matrix: Matrix) -> Codes:
+        (weights, offset), scaling = self._maps[name], self._training.feature_map(name).scaling
+        blocks = (scaling.apply(matrix[span]) for span in spans(matrix.shape[0], _BLOCK))
+        return np.concatenate([pack_bits(block @ weights - offset) for block in blocks])

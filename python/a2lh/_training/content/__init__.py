@@ -1,0 +1,1 @@
+"""Codes that keep an item's content beside its labels. docs/method.md gives the objective."""
