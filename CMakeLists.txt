@@ -45,12 +45,16 @@ add_library(kernels STATIC
   cpp/encoder/kernel.cpp
   cpp/encoder/kernel_scalar.cpp
   cpp/encoder/scaler.cpp
+  cpp/hamming/distances.cpp
   cpp/hamming/kernel.cpp
   cpp/hamming/kernel_scalar.cpp
   cpp/hamming/planes.cpp
-  cpp/hamming/repeats.cpp
   cpp/hamming/scanner.cpp
-  cpp/hamming/search.cpp
+  cpp/index/distinct.cpp
+  cpp/index/layout.cpp
+  cpp/index/lookup.cpp
+  cpp/index/search.cpp
+  cpp/index/segment.cpp
   cpp/metrics/first_hits.cpp
   cpp/metrics/ranking.cpp
   cpp/training/smooth_precision.cpp
@@ -85,6 +89,7 @@ if(SKBUILD)
     cpp/bindings/arrays.cpp
     cpp/bindings/encoder.cpp
     cpp/bindings/hamming.cpp
+    cpp/bindings/index.cpp
     cpp/bindings/metrics.cpp
     cpp/bindings/module.cpp
     cpp/bindings/simd.cpp

@@ -61,7 +61,10 @@ def itq(train, n_bits):
 
 def cca_and_itq(task, n_bits):
     """Gong and Lazebnik's CCA-ITQ, with each direction weighted by its correlation."""
-    train = [sparse.csr_array(x).toarray().astype("f4") for x in take(task.X, task.train).values()]
+    train = [
+        (x.toarray() if sparse.issparse(x) else x).astype("f4")
+        for x in take(task.X, task.train).values()
+    ]
     means = [x.mean(axis=0) for x in train]
     train = [x - mean for x, mean in zip(train, means, strict=True)]
     whiteners = []
@@ -87,6 +90,8 @@ def cca_and_itq(task, n_bits):
 def faiss_scores(task, recipe):
     vectors = task.X["text"]
     index = faiss.index_factory(vectors.shape[1], recipe)
+    if hasattr(index, "pq"):
+        index.pq.cp.min_points_per_centroid = 1  # It would warn once for every part.
     index.train(vectors[task.train])
     index.add(vectors[task.database])
     distances = np.ones((len(task.queries), len(task.database)))
@@ -154,7 +159,7 @@ def cost():
         peak = tracemalloc.get_traced_memory()[1] / 1e9
         tracemalloc.stop()
         print(
-            f"content={content}: {few:.1f} s for 10 classes, {many:.1f} s and {peak:.1f} GB for 13,000"
+            f"content={content}: {few:.1f} s for 10 classes; {many:.1f} s, {peak:.1f} GB for 13,000"
         )
         if many > 8 * few or peak > 3:
             yield f"content={content}: 13,000 classes cost too much"

@@ -1,6 +1,7 @@
 """Hamming search against Faiss, USearch and NumPy."""
 
 import functools
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import faiss
@@ -10,22 +11,26 @@ from usearch.index import MetricKind, search
 
 from a2lh import HammingIndex, _core, from_bytes, simd_level
 from a2lh._base.machine import resolve_threads
+from bench.common import seconds
 
 CORES = resolve_threads(None)
 THREADS = pytest.mark.parametrize("n_threads", sorted({1, CORES}))
 # What the CPU can do decides the floor, not what A2LH_SIMD lets it do.
 WIDE = "avx512" in _core.supported_simd_levels()
 FLOORS = {16: 10, 32: 10, 64: 12, 128: 7, 256: 4, 1024: 2}
+NARROW_FLOORS = {16: 30, 32: 12, 64: 11, 128: 5, 256: 4, 1024: 4}
 
 
 def random_bytes(n, n_bits, seed=0):
     return np.random.default_rng(seed).integers(256, size=(n, n_bits // 8), dtype=np.uint8)
 
 
-def entrants(data, queries, k, n_threads):
+def entrants(data, queries, k, n_threads, tables=False):
     """Our search, and Faiss's with and without its heap, once they agree on the distances."""
     index, peer = HammingIndex(8 * data.shape[1]), faiss.IndexBinaryFlat(8 * data.shape[1])
     index.add(from_bytes(data, bit_order="little"))
+    if tables:
+        index.build_tables()
     peer.add(data)
     faiss.omp_set_num_threads(n_threads)
 
@@ -45,7 +50,7 @@ def entrants(data, queries, k, n_threads):
 def test_top_10(race, n_bits, n_threads):
     data, queries = random_bytes(10**6, n_bits), random_bytes(200, n_bits, 1)
     ours, theirs = entrants(data, queries, 10, n_threads)
-    peers = {"Faiss": (theirs, FLOORS[n_bits] if WIDE else 3 if n_bits <= 128 else None)}
+    peers = {"Faiss": (theirs, (FLOORS if WIDE else NARROW_FLOORS)[n_bits])}
     if n_bits == 64:
         words, asked = data.view(np.uint64).ravel(), queries.view(np.uint64).ravel()
         peers["USearch"] = (
@@ -56,7 +61,7 @@ def test_top_10(race, n_bits, n_threads):
             lambda: [np.argpartition(np.bitwise_count(words ^ q), 10)[:10] for q in asked],
             None,
         )
-    race(ours, peers, peer_rounds=1)
+    race(ours, peers, rounds=15, peer_rounds=1)
 
 
 @pytest.mark.skipif(simd_level() != "avx512", reason="AVX2 is not a lower level here")
@@ -78,6 +83,16 @@ def test_other_shapes(race, n_queries, k, floor, n_threads):
     race(ours, {"Faiss": (theirs, floor if WIDE else None)}, rounds, rounds)
 
 
+def test_one_query_after_a_pause(race):
+    """As in a service that is not busy: the other cores are asleep, and the caches are cold."""
+    ours, theirs = entrants(random_bytes(10**6, 64), random_bytes(1, 64, 1), 10, CORES)
+
+    def median(search):
+        return np.median([time.sleep(0.05) or seconds(search, 1) for _ in range(21)])
+
+    race(ours, {"Faiss": (min(map(median, theirs)), 3)}, part=lambda: median(ours))
+
+
 @THREADS
 def test_ten_million_repeated_codes(race, n_threads):
     """4,000 distinct codes with the skew of label sets, and queries that are near them."""
@@ -86,7 +101,7 @@ def test_ten_million_repeated_codes(race, n_threads):
     queries = distinct[:200] ^ (
         random_bytes(200, 64, 1) & random_bytes(200, 64, 2) & random_bytes(200, 64, 3)
     )
-    ours, theirs = entrants(data, queries, 100, n_threads)
+    ours, theirs = entrants(data, queries, 100, n_threads, tables=True)
     race(ours, {"Faiss": (theirs, 100)}, peer_rounds=1)
 
 

@@ -1,6 +1,6 @@
 """Models that keep learning:  python -m bench.updates [classes] [chunks] [modality] [gaps]
 
-All figures are at 128 bits, on items that the model never saw. The command fails on a missed target.
+All figures are at 128 bits, on items that the model never saw. A missed target fails the command.
 """
 
 import csv
@@ -96,7 +96,7 @@ def gaps():
         theirs = task.score(new_model(content).fit(take(X, complete), y[complete]).encode)
         for measure in itertools.islice(ours, 3 if content else 1):
             print(
-                f"content={content}, {measure}: {ours[measure]:.3f}; complete items {theirs[measure]:.3f}"
+                f"content={content}, {measure}: {ours[measure]:.3f} against {theirs[measure]:.3f}"
             )
             if ours[measure] <= theirs[measure]:
                 yield f"content={content}, {measure}: the incomplete items did not help"

@@ -12,7 +12,7 @@ from pathlib import Path
 from a2lh._cli.parser import build_parser
 
 MODULES = ("a2lh", "a2lh.metrics", "a2lh.evaluation", "a2lh.cluster", "a2lh.photos")
-MADE_BY_US = ("Encoder", "PhotoCollection")  # Their constructors are private.
+MADE_BY_US = ("Encoder", "IdFilter", "PhotoCollection")  # Their constructors are private.
 OPERATORS = ("__init__", "__len__", "__iter__", "__contains__", "__getitem__")
 
 

@@ -15,9 +15,11 @@ namespace a2lh::bindings {
 
 namespace py = pybind11;
 
-// An array of another layout, or of a type that converts without loss, is copied.
+// An array of another layout, or of a type that converts without loss, is copied. So is one that
+// is not aligned, as those are that Dask unpickles in place.
+constexpr int kLayout = py::array::c_style | 0x0100;  // NPY_ARRAY_ALIGNED
 template <class T>
-using Array = py::array_t<T, py::array::c_style>;
+using Array = py::array_t<T, kLayout>;
 
 // Raises ValueError unless the condition holds.
 void require(bool condition, const char* message);
@@ -69,7 +71,7 @@ class CsrOf {
  private:
   Array<Size> offsets_;
   Array<Size> columns_;
-  py::array_t<T, py::array::c_style | py::array::forcecast> values_;
+  py::array_t<T, kLayout | py::array::forcecast> values_;
   SparseOf<T> view_;
 };
 

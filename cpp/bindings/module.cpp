@@ -4,6 +4,7 @@ PYBIND11_MODULE(_core, module) {
   module.doc() = "The native kernels of a2lh. Private: see _core.pyi.";
   a2lh::bindings::register_simd(module);
   a2lh::bindings::register_hamming(module);
+  a2lh::bindings::register_index(module);
   a2lh::bindings::register_encoder(module);
   a2lh::bindings::register_training(module);
   a2lh::bindings::register_metrics(module);

@@ -48,6 +48,18 @@ struct Hits {
 // Receives each probe's hits in the order of the items. It may tighten that probe's threshold.
 using Report = void (*)(void* context, const Hits& hits);
 
+// A run of a hash table's entries, of which those near enough to `pattern` become candidates.
+struct Bucket {
+  const std::uint64_t* values;
+  // With a stride, the values are the first words of the rows from `tag` on. With a stride of
+  // zero, each has a signature in its low half, and a row in its high half.
+  std::int64_t stride;
+  std::int64_t count;
+  std::uint64_t pattern;
+  std::uint64_t tag;  // It is added to each row that is written.
+  int limit;          // The most bits in which a candidate may differ.
+};
+
 struct Kernel {
   // Returns the width in bits of the vectors that it used.
   int (*scan)(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
@@ -55,6 +67,13 @@ struct Kernel {
   // Distances from one query to codes that are packed row by row.
   void (*distances)(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_codes,
                     std::int64_t n_words, std::int32_t* out);
+  // Writes the candidates of some buckets, and returns their number. `out` has room for all.
+  std::int64_t (*sift)(const Bucket* buckets, std::int64_t n_buckets, std::uint64_t* out);
+  // Distances from one query to the codes whose rows are the low halves of `candidates`.
+  void (*distances_at)(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_words,
+                       const std::uint64_t* candidates, std::int64_t count, std::int32_t* out);
+  // About how long the scan takes for one plane of a block and one query of a batch.
+  double plane_nanoseconds;
 };
 
 Kernel scalar_kernel();

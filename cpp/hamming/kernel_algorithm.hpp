@@ -161,4 +161,41 @@ void distances(const std::uint64_t* query, const std::uint64_t* codes, std::int6
   }
 }
 
+template <class Vec>
+std::int64_t sift(const Bucket* buckets, std::int64_t n_buckets, std::uint64_t* out) {
+  std::int64_t n = 0;
+  for (std::int64_t b = 0; b < n_buckets; ++b) {
+    const Bucket bucket = buckets[b];
+    for (std::int64_t i = 0; bucket.stride != 0 && i < bucket.count; ++i) {
+      out[n] = bucket.tag + i;
+      n += Vec::popcount(bucket.values[i * bucket.stride] ^ bucket.pattern) <= bucket.limit ? 1 : 0;
+    }
+    for (std::int64_t i = 0; bucket.stride == 0 && i < bucket.count; ++i) {
+      const std::uint64_t entry = bucket.values[i];
+      out[n] = bucket.tag + (entry >> 32);
+      n +=
+          Vec::popcount(static_cast<std::uint32_t>(entry ^ bucket.pattern)) <= bucket.limit ? 1 : 0;
+    }
+  }
+  return n;
+}
+
+template <class Vec>
+void distances_at(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_words,
+                  const std::uint64_t* candidates, std::int64_t count, std::int32_t* out) {
+  constexpr std::int64_t kAhead = 16;
+  const auto code = [&](std::int64_t i) {
+    return codes + static_cast<std::uint32_t>(candidates[i]) * n_words;
+  };
+  for (std::int64_t i = -kAhead; i < count; ++i) {
+    if (i + kAhead < count) Vec::prefetch(reinterpret_cast<std::uintptr_t>(code(i + kAhead)));
+    if (i >= 0) distances<Vec>(query, code(i), 1, n_words, out + i);
+  }
+}
+
+template <class Vec>
+Kernel kernel_of(double plane_nanoseconds) {
+  return {scan<Vec>, distances<Vec>, sift<Vec>, distances_at<Vec>, plane_nanoseconds};
+}
+
 }  // namespace a2lh::hamming

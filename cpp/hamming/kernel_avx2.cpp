@@ -33,6 +33,6 @@ struct Vec {
 
 }  // namespace
 
-Kernel avx2_kernel() { return {scan<Vec>, distances<Vec>}; }
+Kernel avx2_kernel() { return kernel_of<Vec>(0.65); }
 
 }  // namespace a2lh::hamming

@@ -36,6 +36,6 @@ struct Vec {
 
 }  // namespace
 
-Kernel avx512_kernel() { return {scan<Vec>, distances<Vec>}; }
+Kernel avx512_kernel() { return kernel_of<Vec>(0.3); }
 
 }  // namespace a2lh::hamming

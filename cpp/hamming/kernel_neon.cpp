@@ -28,6 +28,6 @@ struct Vec {
 
 }  // namespace
 
-Kernel neon_kernel() { return {scan<Vec>, distances<Vec>}; }
+Kernel neon_kernel() { return kernel_of<Vec>(1.2); }
 
 }  // namespace a2lh::hamming

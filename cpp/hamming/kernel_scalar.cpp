@@ -1,3 +1,4 @@
+#include "common/bits.hpp"
 #include "hamming/kernel_algorithm.hpp"
 
 namespace a2lh::hamming {
@@ -21,16 +22,11 @@ struct Vec {
     sum = sum ^ odd;
     return carry;
   }
-  // The baseline x86-64 has no instruction for this.
-  static int popcount(std::uint64_t x) {
-    x -= (x >> 1) & 0x5555555555555555;
-    x = (x & 0x3333333333333333) + ((x >> 2) & 0x3333333333333333);
-    return static_cast<int>((((x + (x >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101) >> 56);
-  }
+  static int popcount(std::uint64_t x) { return count_ones(x); }
 };
 
 }  // namespace
 
-Kernel scalar_kernel() { return {scan<Vec>, distances<Vec>}; }
+Kernel scalar_kernel() { return kernel_of<Vec>(2.5); }
 
 }  // namespace a2lh::hamming

@@ -66,13 +66,14 @@ void write_planes(Codes codes, Size n_bits, Size first, Word* blocks) {
   }
 }
 
-void read_group(const Database& database, Size group, Word* out) {
+void read_group(const Database& database, Size group, Word* out, const Size* order) {
   const Size n_words = words_for(database.n_bits);
   const Word* planes = first_plane(database, group);
   for (Size word = 0; word < n_words; ++word) {
     Square square{};
     for (Size bit = 0; bit < std::min(kWordBits, database.n_bits - word * kWordBits); ++bit) {
-      square[bit] = planes[(word * kWordBits + bit) * kPlaneWords];
+      const Size place = word * kWordBits + bit;
+      square[bit] = planes[(order != nullptr ? order[place] : place) * kPlaneWords];
     }
     transpose(square);
     for (Size i = 0; i < kWordBits; ++i) out[i * n_words + word] = square[i];

@@ -25,8 +25,9 @@ struct Database {
 // Writes `codes` into `blocks` from position `first` on, and leaves the other items as they are.
 void write_planes(Codes codes, Size n_bits, Size first, Word* blocks);
 
-// Reads the 64 codes from position 64 * group on into `out`.
-void read_group(const Database& database, Size group, Word* out);
+// Reads the 64 codes from position 64 * group on into `out`. With an `order`, bit j of each result
+// is bit order[j] of the stored code.
+void read_group(const Database& database, Size group, Word* out, const Size* order = nullptr);
 
 // Reads the code at each position into the matching row of `out`.
 void read_codes(const Database& database, const Size* positions, Matrix<Word> out);

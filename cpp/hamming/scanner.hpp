@@ -17,10 +17,10 @@ class Scanner {
  public:
   Scanner(const Database& database, Codes queries);
 
-  // Offers each item of the given blocks, in order, to the collector of each query whose
-  // `bound()` exceeds its distance: collector.add(distance, position). A bound may only fall.
+  // Offers each item from `first_item` to `end_block`, in order, to the collector of each query
+  // whose `bound()` exceeds its distance: collector.add(distance, position). A bound may only fall.
   template <class Collector>
-  void run(Size first_block, Size end_block, std::vector<Collector>& collectors, Workers& workers) {
+  void run(Size first_item, Size end_block, std::vector<Collector>& collectors, Workers& workers) {
     struct Context {
       Scanner* scanner;
       Collector* collectors;
@@ -32,7 +32,8 @@ class Scanner {
       const auto* self = static_cast<Context*>(opaque);
       self->scanner->deliver(hits, self->collectors[hits.probe]);
     };
-    scan(first_block, end_block, report, &context, workers);
+    first_item_ = first_item;
+    scan(first_item / kBlockItems, end_block, report, &context, workers);
   }
 
  private:
@@ -61,7 +62,7 @@ class Scanner {
         const Size position = first + w * kWordBits + lane;
         // Unsigned, so that memory that changes under the scan cannot give a negative distance.
         if (static_cast<Word>(distance) < static_cast<Word>(collector.bound()) &&
-            position < n_items) {
+            position < n_items && position >= first_item_) {
           collector.add(distance, position);
         }
       }
@@ -71,6 +72,7 @@ class Scanner {
 
   const Database& database_;
   int n_digits_ = 0;
+  Size first_item_ = 0;
   Size tile_start_ = 0;
   std::vector<std::uint32_t> planes_;
   std::vector<Probe> probes_;

@@ -12,8 +12,9 @@
 #include "common/bits.hpp"
 #include "common/simd.hpp"
 #include "encoder/hash_function.hpp"
-#include "hamming/repeats.hpp"
+#include "hamming/distances.hpp"
 #include "hamming/scanner.hpp"
+#include "index/search.hpp"
 #include "metrics/ranking.hpp"
 
 namespace a2lh {
@@ -39,74 +40,92 @@ std::vector<Word> random_codes(Size count, Size n_bits, Size n_distinct, std::mt
   return words;
 }
 
-struct Answer {
-  std::vector<std::int32_t> distances;
-  std::vector<Size> positions;
+using indexing::Hits;
 
-  hamming::Neighbours sized(Size n_queries, Size k) {
-    distances.assign(n_queries * k, -1);
-    positions.assign(n_queries * k, -1);
-    return {{distances.data(), n_queries, k}, {positions.data(), n_queries, k}};
-  }
-  bool operator==(const Answer& other) const {
-    return distances == other.distances && positions == other.positions;
-  }
-};
-
-Answer sort_everything(Codes queries, Codes codes, Size k) {
-  Answer answer;
+std::vector<Hits> sort_everything(Codes queries, Codes codes, Size k, Size radius) {
+  std::vector<Hits> answers(queries.rows);
   for (Size q = 0; q < queries.rows; ++q) {
-    std::vector<std::pair<std::int32_t, Size>> ranked(codes.rows);
     for (Size i = 0; i < codes.rows; ++i) {
-      std::size_t distance = 0;
+      Size distance = 0;
       for (Size w = 0; w < codes.cols; ++w) {
-        distance += std::bitset<64>(queries[q][w] ^ codes[i][w]).count();
+        distance += static_cast<Size>(std::bitset<64>(queries[q][w] ^ codes[i][w]).count());
       }
-      ranked[i] = {static_cast<std::int32_t>(distance), i};
+      if (distance <= radius) answers[q].push_back(indexing::hit_of(distance, i));
     }
-    std::partial_sort(ranked.begin(), ranked.begin() + k, ranked.end());
-    for (Size i = 0; i < k; ++i) {
-      answer.distances.push_back(ranked[i].first);
-      answer.positions.push_back(ranked[i].second);
-    }
+    const Size kept = std::min(k, static_cast<Size>(answers[q].size()));
+    std::partial_sort(answers[q].begin(), answers[q].begin() + kept, answers[q].end());
+    answers[q].resize(kept);
   }
-  return answer;
+  return answers;
 }
+
+struct OwnedSegment {
+  OwnedSegment(indexing::SegmentBuilder builder, Size count, Size n_words, Workers& workers)
+      : rows(builder.n_rows() * n_words),
+        entries((builder.layout().n_tables() - 1) * builder.n_rows()),
+        offsets(builder.layout().first_offset(builder.layout().n_tables())),
+        members(count),
+        starts(builder.n_rows() + 1),
+        view{builder.layout(), 0, count, {}} {
+    const Size n_rows = builder.n_rows();
+    const Size n_others = builder.layout().n_tables() - 1;
+    builder.fill({{rows.data(), n_rows, n_words},
+                  {entries.data(), n_others, n_rows},
+                  offsets.data(),
+                  members.data(),
+                  starts.data()},
+                 workers);
+    view.arrays = {{rows.data(), n_rows, n_words},
+                   {entries.data(), n_others, n_rows},
+                   offsets.data(),
+                   members.data(),
+                   builder.merges_copies() ? starts.data() : nullptr};
+  }
+
+  std::vector<Word> rows;
+  std::vector<Word> entries;
+  std::vector<indexing::Offset> offsets;
+  std::vector<indexing::Offset> members;
+  std::vector<indexing::Offset> starts;
+  indexing::Segment view;
+};
 
 void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
   std::mt19937_64 random(n_bits);
   const std::vector<Word> stored = random_codes(n_items, n_bits, n_distinct, random);
-  const std::vector<Word> asked = random_codes(n_queries, n_bits, n_queries, random);
+  std::vector<Word> asked = random_codes(n_queries, n_bits, n_queries, random);
   const Codes codes{stored.data(), n_items, words_for(n_bits)};
   const Codes queries{asked.data(), n_queries, codes.cols};
+  std::copy_n(codes[n_items / 2], codes.cols, asked.begin());
+  asked[0] ^= 1;
   const Size n_blocks = ceil_div(n_items, hamming::kBlockItems);
   std::vector<Word> planes(n_blocks * n_bits * hamming::kPlaneWords);
   const Size first = n_items / 3;
   hamming::write_planes(codes.slice(0, first), n_bits, 0, planes.data());
   hamming::write_planes(codes.slice(first, n_items - first), n_bits, first, planes.data());
-  const hamming::Database database{{planes.data()}, n_blocks, n_items, n_bits};
+  indexing::Index index{{{planes.data()}, n_blocks, n_items, n_bits}, {}, {}};
 
-  const Size k = std::min<Size>(n_items, 9);
-  const Answer expected = sort_everything(queries, codes, k);
   Workers workers(3);
-  Answer found;
-  hamming::search(database, queries, found.sized(n_queries, k), workers);
-  expect(found == expected, "top k");
-
-  const auto repeats = hamming::Repeats::build(database, workers);
-  expect(repeats.has_value() == (n_distinct < n_items), "repeats are noticed");
-  if (repeats) {
-    repeats->search(queries, found.sized(n_queries, k), workers);
-    expect(found == expected, "top k through the repeats");
+  const Size covered = n_items - n_items / 100;
+  const OwnedSegment segment({index.database, 0, covered, workers}, covered, codes.cols, workers);
+  for (const indexing::Request& request :
+       {indexing::Request{queries, 9, n_bits},
+        indexing::Request{queries, indexing::kAll, n_bits / 16}}) {
+    const std::vector<Hits> expected = sort_everything(queries, codes, request.k, request.radius);
+    std::vector<Hits> found(n_queries);
+    const auto keep = [&](Size q, Hits&& hits) { found[q] = std::move(hits); };
+    index.segments = {};
+    indexing::search(index, request, workers, keep);
+    expect(found == expected, "the scan");
+    index.segments = {&segment.view};
+    const Size n_helped = indexing::search(index, request, workers, keep);
+    expect(found == expected, "the tables");
+    expect(n_items < 70'000 || request.k != indexing::kAll || n_helped > 0, "the tables are used");
   }
 
   std::vector<std::int32_t> matrix(n_queries * n_items);
-  std::vector<Size> counts(n_queries);
   hamming::distance_matrix(queries, codes, {matrix.data(), n_queries, n_items}, workers);
-  hamming::count_in_range(database, queries, n_bits / 2, counts.data(), workers);
-  const auto near = [&](std::int32_t distance) { return distance <= n_bits / 2; };
-  expect(matrix[expected.positions[0]] == expected.distances[0], "distance matrix");
-  expect(counts[0] == std::count_if(matrix.begin(), matrix.begin() + n_items, near), "range");
+  expect(matrix[n_items / 2] == 1, "the distance matrix");
 }
 
 void test_interruption() {
@@ -215,8 +234,9 @@ void test_everything() {
     for (const Size n_bits : {1, 16, 43, 64, 130, 700, 6000}) {
       for (const Size n_items : {1, 1100}) test_search(n_items, n_bits, n_items, 3);
     }
-    test_search(70'001, 64, 70'001, 5);  // Threads share out the items.
-    test_search(70'001, 32, 200, 60);    // Threads share out the queries.
+    test_search(70'001, 64, 70'001, 40);
+    test_search(200'001, 256, 200'001, 3);  // Threads share out the items.
+    test_search(70'001, 32, 200, 60);       // Threads share out the queries.
     test_encoder(1, 1, 1);
     test_encoder(17, 37, 5);
     test_encoder(131, 150, 70);

@@ -9,12 +9,14 @@ from a2lh._base.errors import FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
 from a2lh._base.version import __version__ as __version__
 from a2lh._data.codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
+from a2lh._data.hashes import from_hex, to_hex
 
 if _typing.TYPE_CHECKING:
     from a2lh._data.modalities import Modalities
     from a2lh._datasets.dataset import Dataset
     from a2lh._datasets.loading import load_dataset
     from a2lh._encoder.encoder import Encoder
+    from a2lh._index.filters import IdFilter
     from a2lh._index.index import HammingIndex
     from a2lh._training.estimator import A2LH
 
@@ -24,15 +26,18 @@ __all__ = [
     "Encoder",
     "FormatError",
     "HammingIndex",
+    "IdFilter",
     "Modalities",
     "TooLargeError",
     "UnknownIdError",
     "from_bytes",
+    "from_hex",
     "hamming_distances",
     "load_dataset",
     "pack_bits",
     "simd_level",
     "to_bytes",
+    "to_hex",
     "unpack_bits",
 ]
 
@@ -42,6 +47,7 @@ _ON_USE = {
     "Dataset": "_datasets.dataset",
     "Encoder": "_encoder.encoder",
     "HammingIndex": "_index.index",
+    "IdFilter": "_index.filters",
     "Modalities": "_data.modalities",
     "load_dataset": "_datasets.loading",
 }

@@ -14,6 +14,7 @@ N_BITS = 14  # Short, so that there are many ties.
 CODES, QUERIES = random_codes(3000, N_BITS), random_codes(7, N_BITS, seed=1)
 IDS = np.r_[:2000, -1:-501:-1, 2000:2500]
 KINDS = ["plain", "loaded", "mapped", "pickled", "sharded", "sharded, mapped"]
+KINDS += [f"{kind}, with tables" for kind in KINDS]
 
 
 @pytest.fixture(scope="module")
@@ -33,12 +34,14 @@ def empty(request):
 def index(empty, tmp_path):
     kind, index = empty
     index.add(CODES[:2000])
+    if "tables" in kind:
+        index.build_tables()
     index.add(CODES[2000:2500], IDS[2000:2500])
     index.add(CODES[2500:])
     if "loaded" in kind or "mapped" in kind:
         index.save(tmp_path / "index")
         return type(index).load(tmp_path / "index", mmap="mapped" in kind)
-    return pickle.loads(pickle.dumps(index)) if kind == "pickled" else index
+    return pickle.loads(pickle.dumps(index)) if "pickled" in kind else index
 
 
 def assert_holds(index, codes, ids, **options):
@@ -65,6 +68,24 @@ def test_removed_items_are_gone_and_their_ids_are_free(index):
     index.add(QUERIES[:2], IDS[[0, 2001]])
     kept = np.arange(3000) % 3 > 0
     assert_holds(index, np.vstack([CODES[kept], QUERIES[:2]]), np.r_[IDS[kept], IDS[[0, 2001]]])
+
+
+def test_replacing_moves_an_item_to_the_end(index):
+    index.add(QUERIES[:3], [7, 9000, -2], replace=True)
+    with pytest.raises(ValueError, match="repeated"):
+        index.add(QUERIES[:3], [8, 5, 5], replace=True)
+    kept = ~np.isin(IDS, [7, -2])
+    assert_holds(index, np.vstack([CODES[kept], QUERIES[:3]]), np.r_[IDS[kept], 7, 9000, -2])
+
+
+@pytest.mark.parametrize("step", [2, 9])
+def test_a_prepared_filter_follows_changes(index, step):
+    allow = index.filter([*IDS[::step], 9000])
+    assert_holds(index, CODES[::step], IDS[::step], allow=allow)
+    index.remove([0])
+    index.add(QUERIES[:2], [9000, 9001])
+    codes, ids = np.vstack([CODES[step::step], QUERIES[:1]]), np.r_[IDS[step::step], 9000]
+    assert_holds(index, codes, ids, allow=allow)
 
 
 def test_a_refused_change_changes_nothing(index):

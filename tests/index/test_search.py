@@ -88,31 +88,6 @@ def test_range_search(simd, radius):
         assert_same((found[hits], ids[hits]), (gaps[gaps <= radius], order[gaps <= radius]))
 
 
-@pytest.mark.parametrize("n_bits", [12, 64, 130])
-def test_repeated_codes_take_a_shortcut_to_the_same_answer(simd, n_bits):
-    rng = np.random.default_rng(0)
-    codes = random_codes(300, n_bits)[rng.zipf(1.3, 80_000) % 300]
-    queries = np.vstack([codes[:60], random_codes(60, n_bits, seed=1)])
-    index = index_of(codes, n_bits)
-    for change in (
-        lambda: None,
-        lambda: index.remove(range(0, 9000, 2)),
-        lambda: index.add(queries),
-    ):
-        change()
-        index.search(queries, 1)
-        depth = index._searcher.repeats.depth
-        for k in (1, 10, depth, depth + 1):
-            assert_same(index.search(queries, k), index.search(queries, k, allow=index.ids))
-    assert index.nbytes < 1.12 * codes.nbytes
-
-
-def test_distinct_codes_get_no_shortcut(large):
-    index, queries, _ = large
-    index.search(np.tile(queries, (2, 1)), 1)
-    assert index._searcher.repeats is None
-
-
 def test_weighted_search_ranks_by_the_real_values():
     codes, values = random_codes(400, 70), np.random.default_rng(1).standard_normal((6, 70))
     index, signs = (

@@ -62,8 +62,10 @@ def test_new_classes_arrive_and_old_codes_stay_valid(options, tmp_path):
     database = np.where(is_old[:, None], old_codes, model.encode({"photo": X["photo"][NEW]}))
     refit = model_of(**options).fit(rows(X, slice(2400)), Y[:2400])
     assert refit.space_id_ != space
+    # Heads that pair the modalities' content are not learned again, which costs new classes more.
+    allowed = 0.1 if "content" in options else 0.06
     for queries in (NEW[is_old], NEW[~is_old]):
-        assert precision(model, database, queries) > precision(refit, None, queries) - 0.06
+        assert precision(model, database, queries) > precision(refit, None, queries) - allowed
 
 
 @pytest.mark.parametrize("content", [0.5, 1])

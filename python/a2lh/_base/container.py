@@ -23,7 +23,7 @@ MAGIC = b"\x89A2LH\r\n\x1a"
 VERSION = 2
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
-_DTYPES = ("|u1", "<i8", "<u8", "<f4", "<f8")
+_DTYPES = ("|u1", "<u4", "<i8", "<u8", "<f4", "<f8")
 
 _T = TypeVar("_T")
 

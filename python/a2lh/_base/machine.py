@@ -54,9 +54,14 @@ def memory_limit() -> int | None:
     return min(limit for limit in limits if limit > 0)
 
 
+def usable_memory() -> int | None:
+    """The bytes that one piece of work may take."""
+    return (limit := memory_limit()) and int(0.9 * limit)
+
+
 def require_memory(n_bytes: float, work: str, remedy: str) -> None:
     """Refuse work before it allocates: past the limit, Linux kills instead of failing."""
-    if n_bytes > _NOT_WORTH_CHECKING and (limit := memory_limit()) and n_bytes > 0.9 * limit:
+    if n_bytes > _NOT_WORTH_CHECKING and (limit := usable_memory()) and n_bytes > limit:
         raise TooLargeError(
             f"{work} needs about {n_bytes / 1e9:,.1f} GB of memory, "
             f"and there are {limit / 1e9:,.1f} GB; {remedy}"

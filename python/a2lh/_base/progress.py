@@ -1,7 +1,7 @@
 """A progress bar for long work. It shows on a terminal only, and only after a moment."""
 
 import sys
-from typing import Self
+from typing import Any, Self
 
 _QUIET_SECONDS = 2.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
@@ -9,13 +9,14 @@ _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 class Progress:
     def __init__(self, visible: bool = True) -> None:
+        self._bar: Any = None
+        if not (visible and getattr(sys.stderr, "isatty", bool)()):
+            return
         from tqdm import tqdm
 
-        on_terminal = getattr(sys.stderr, "isatty", bool)()
         self._bar = tqdm(
             total=1,
             mininterval=0,
-            disable=not (visible and on_terminal),
             delay=_QUIET_SECONDS,
             leave=False,
             bar_format=_FORMAT,
@@ -25,12 +26,16 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
     def stage(self, name: str, total: int = 1) -> None:
+        if self._bar is None:
+            return
         self._bar.desc, self._bar.total, self._bar.miniters = name, max(total, 1), 0
         self._bar.n = self._bar.last_print_n = 0
         self._bar.update(0)
 
     def advance(self, amount: int = 1) -> None:
-        self._bar.update(amount)
+        if self._bar is not None:
+            self._bar.update(amount)

@@ -34,14 +34,19 @@ def check_space_id(space_id: object) -> str | None:
 
 def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Codes:
     """Packed codes as a matrix, without a copy. Nothing else is guessed at."""
-    array = np.asarray(codes)
+    array = _exact_array(codes)
     if array.shape == (0,) and n_bits is not None:
         return np.empty((0, words_for(n_bits)), np.uint64)
     if array.dtype.kind != "u" or array.dtype.itemsize != 8:
         raise ValueError(
             f"{name} must be packed uint64, not {array.dtype}, which could be read in several "
-            "ways: use pack_bits() for one value a bit (0/1, ±1 or real), from_bytes() for packed "
-            "bytes, or .astype(numpy.uint64) for packed words"
+            "ways: use pack_bits() for one value per bit (0/1, ±1 or real), from_bytes() for "
+            "packed bytes, from_hex() for text"
+            + (
+                ", or .astype(numpy.uint64) for signed 64-bit hashes"
+                if array.dtype.kind == "i"
+                else ""
+            )
         )
     matrix = _as_rows(array, name).astype(np.uint64, copy=False)
     if n_bits is None:
@@ -50,6 +55,7 @@ def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Co
         raise ValueError(
             f"{name} of {n_bits} bits must have the shape (n, {words_for(n_bits)}), "
             f"not {array.shape}"
+            + ("; a vector of hashes needs .reshape(-1, 1)" if array.ndim == 1 else "")
         )
     if n_bits % 64 and len(matrix) and int(matrix[:, -1].max()) >> (n_bits % 64):
         raise ValueError(
@@ -57,6 +63,16 @@ def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Co
             f"n_bits={n_bits}, or were packed in the other bit order (see from_bytes)"
         )
     return matrix
+
+
+def _exact_array(codes: ArrayLike) -> Array:
+    """NumPy turns a list of Python integers into floats if some need all 64 bits."""
+    array = np.asarray(codes)
+    if isinstance(codes, list | tuple) and array.dtype.kind in "fO" and array.size:
+        exact = np.array(codes, object)
+        if all(isinstance(v, int | np.integer) and -(2**63) <= v < 2**64 for v in exact.flat):
+            return np.array([int(v) % 2**64 for v in exact.flat], np.uint64).reshape(exact.shape)
+    return array
 
 
 def native(codes: Codes) -> Codes:
@@ -157,6 +173,11 @@ def hamming_distances(
     array([[0, 2]], dtype=int32)
     """
     a = check_codes(left, None, "left")
+    if np.ndim(left) == np.ndim(right) == 1 and a.size > 1:
+        raise ValueError(
+            "two vectors could be many 64-bit hashes, or one long code each: "
+            "pass them as .reshape(-1, 1) for the first, or as .reshape(1, -1) for the second"
+        )
     b = check_codes(right, 64 * a.shape[1], "right")
     require_memory(4 * len(a) * len(b), "this distance matrix", "compute it in slices of rows")
     return _core.distance_matrix(native(a), native(b), resolve_threads(n_threads))

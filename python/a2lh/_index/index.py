@@ -1,8 +1,11 @@
 """The public face of the index."""
 
+import dataclasses
 import numbers
+import os
 import threading
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +15,14 @@ from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.machine import resolve_threads
 from a2lh._base.public import public
-from a2lh._base.types import Codes, Ids, PathLike
-from a2lh._data.codes import check_codes, check_n_bits, native, words_for
+from a2lh._base.types import Array, Codes, Ids, PathLike
+from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
+from a2lh._index.filters import IdFilter, searcher_for
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
+from a2lh._index.joins import find_groups, find_pairs
 from a2lh._index.searcher import Searcher
 from a2lh._index.snapshot import Snapshot
+from a2lh._index.tables import Tables
 
 
 @public()
@@ -31,6 +37,8 @@ class HammingIndex:
     ----------
     n_bits : int
         The length of the codes.
+    space_id : str, optional
+        The ``space_id_`` of the codes' model. Indexes of different spaces refuse to be mixed.
 
     Examples
     --------
@@ -42,13 +50,20 @@ class HammingIndex:
     ([[1, 2]], [[20, 10]])
     """
 
-    def __init__(self, n_bits: int) -> None:
-        self._start_from(Snapshot.empty(check_n_bits(n_bits)))
+    def __init__(self, n_bits: int, *, space_id: str | None = None) -> None:
+        self._start_from(Snapshot.empty(check_n_bits(n_bits), check_space_id(space_id)))
 
     def _start_from(self, snapshot: Snapshot) -> Self:
-        self._searcher = Searcher(snapshot)
+        self._searcher = Searcher.of_all(snapshot)
         self._write_lock = threading.Lock()
+        _INDEXES.add(self)
         return self
+
+    def _change(self, change: Callable[[Snapshot], Snapshot]) -> None:
+        """Searches see the new snapshot only once it is whole."""
+        with self._write_lock:
+            changed = change(self._snapshot).with_current_tables(resolve_threads(None))
+            self._searcher = Searcher.of_all(changed)
 
     @property
     def _snapshot(self) -> Snapshot:
@@ -72,9 +87,18 @@ class HammingIndex:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the index holds, in memory or mapped."""
-        repeats = self._searcher.repeats
-        return self._snapshot.nbytes + (0 if repeats is None else repeats.nbytes)
+        """The bytes that the index holds, in memory or mapped, with its tables."""
+        return self._snapshot.nbytes
+
+    @property
+    def space_id(self) -> str | None:
+        """The space of the codes, if one was given: the ``space_id_`` of their model."""
+        return self._snapshot.space_id
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether `build_tables` is in effect."""
+        return self._snapshot.tables is not None
 
     def __len__(self) -> int:
         return len(self._snapshot)
@@ -89,49 +113,179 @@ class HammingIndex:
 
     def __getitem__(self, ids: IdsLike) -> Codes:
         """The code of one id, of shape (n_words,), or the codes of several, one row each."""
-        searcher = self._searcher
-        codes = searcher.database()[0].read_codes(searcher.snapshot.positions_of(check_ids(ids)))
+        snapshot = self._snapshot
+        codes = snapshot.planes.read(snapshot.positions_of(check_ids(ids)))
         return codes[0] if isinstance(ids, numbers.Integral) else codes
 
     def __repr__(self) -> str:
         return f"<HammingIndex of {len(self):,} codes of {self.n_bits} bits>"
 
-    def add(self, codes: ArrayLike, ids: IdsLike | None = None) -> None:
-        """Add items. If any is refused, none is added.
+    def add(self, codes: ArrayLike, ids: IdsLike | None = None, *, replace: bool = False) -> None:
+        """Add items. If any is refused, nothing changes.
 
         Parameters
         ----------
         codes : uint64 array of shape (n, ceil(n_bits / 64))
+            Packed codes, as from `A2LH.encode`, `pack_bits`, `from_bytes` or `from_hex`.
         ids : integers of shape (n,), optional
-            Distinct, and not yet in the index. By default a running count from `next_id`.
+            They must be distinct. By default they count on from `next_id`.
+        replace : bool, default=False
+            What to do with an id that is already in the index: give it the new code, or refuse
+            the call. In the order of ties, a replaced item counts as newly added.
         """
         checked = check_codes(codes, self.n_bits)
         given = None if ids is None else check_ids(ids)
-        with self._write_lock:
-            self._searcher = Searcher(self._snapshot.added(checked, given))
+        if replace and given is None:
+            raise ValueError("replace=True needs the ids of the items")
+
+        def change(snapshot: Snapshot) -> Snapshot:
+            if replace and given is not None:
+                snapshot = snapshot.removed(given[snapshot.find(given) >= 0])
+            return snapshot.added(checked, given)
+
+        self._change(change)
 
     def remove(self, ids: IdsLike) -> None:
-        """Remove items; the others keep their ids. If any id is unknown, nothing is removed."""
+        """Remove items. The others keep their ids.
+
+        Parameters
+        ----------
+        ids : integers
+            If any of them is not in the index, `UnknownIdError` is raised and nothing is removed.
+        """
         checked = check_ids(ids)
-        with self._write_lock:
-            self._searcher = Searcher(self._snapshot.removed(checked))
+        self._change(lambda snapshot: snapshot.removed(checked))
 
     def merge(self, other: "HammingIndex", *, keep_ids: bool = True) -> None:
-        """Add the items of another index, in order, with their ids or with new running ones."""
+        """Add the items of another index, in their order. If any is refused, nothing changes.
+
+        Parameters
+        ----------
+        other : HammingIndex
+            Its codes must have the same length. If both record a space, it must be the same.
+        keep_ids : bool, default=True
+            Whether the items keep their ids, or get new ones that count on from `next_id`.
+        """
         if not isinstance(other, HammingIndex) or other.n_bits != self.n_bits:
             raise ValueError(f"only an index of {self.n_bits} bits can be merged, not {other!r}")
-        with self._write_lock:
-            snapshot = self._snapshot
-            for codes, ids in other._snapshot.batches():
+        source = other._snapshot
+
+        def change(snapshot: Snapshot) -> Snapshot:
+            snapshot = snapshot.in_space(source.space_id)
+            for codes, ids in source.batches():
+                new_ids = ids if keep_ids else snapshot.next_id + np.arange(len(ids))
                 snapshot = snapshot.added(codes, ids if keep_ids else None)
-            self._searcher = Searcher(snapshot)
+                if source.names:
+                    snapshot = snapshot.named(new_ids, source.names.of(ids).tolist())
+            return snapshot
+
+        self._change(change)
+
+    def build_tables(self, *, n_threads: int | None = None) -> None:
+        """Build hash tables, so that a search need not read every code. Answers stay the same.
+
+        They help most for small radii, for large indexes, and where many items share a code. Each
+        query takes the tables only if they look cheaper than the scan. They follow later changes,
+        and are saved with the index. For 64-bit codes they take 30 to 40 bytes per item.
+
+        Parameters
+        ----------
+        n_threads : int, optional
+            The most threads to use. The default is one per core.
+
+        Examples
+        --------
+        >>> index = HammingIndex(64)
+        >>> index.add(from_hex(["ff00ff00ff00ff00", "ff00ff00ff00ff01", "0123456789abcdef"]))
+        >>> index.build_tables()
+        >>> index.range_search(from_hex(["ff00ff00ff00ff00"]), radius=2)[2].tolist()
+        [0, 1]
+        """
+        threads = resolve_threads(n_threads)
+        self._change(lambda s: dataclasses.replace(s, tables=Tables.build(s.planes, threads)))
+
+    def drop_tables(self) -> None:
+        """Free the memory of the tables. Every search is then a scan."""
+        self._change(lambda snapshot: dataclasses.replace(snapshot, tables=None))
+
+    def filter(self, ids: IdsLike) -> IdFilter:
+        """Prepare a set of eligible ids, to pass as ``allow=`` to many searches.
+
+        Parameters
+        ----------
+        ids : integers
+            Those that are not in the index are ignored, until they are added to it.
+        """
+        prepared = IdFilter(ids)
+        searcher_for(prepared, self._snapshot)
+        return prepared
+
+    def pairs(
+        self, radius: int, other: "HammingIndex | None" = None, *, n_threads: int | None = None
+    ) -> tuple[Ids, Ids, NDArray[np.int32]]:
+        """Find every pair of items at a distance of at most ``radius``.
+
+        Parameters
+        ----------
+        radius : int
+            The greatest distance, which is included.
+        other : HammingIndex, optional
+            The index of the right items. By default this index is joined with itself: each pair
+            is then listed once, with the item that was added first on the left.
+        n_threads : int, optional
+            The most threads to use. The default is one per core.
+
+        Returns
+        -------
+        left_ids, right_ids : int64 arrays of shape (n_pairs,)
+        distances : int32 array of shape (n_pairs,)
+            The pairs stand in the left items' order of insertion, and then as in `range_search`.
+
+        Examples
+        --------
+        >>> index = HammingIndex(8)
+        >>> index.add(from_hex(["f0", "0f", "f1"]))
+        >>> [part.tolist() for part in index.pairs(radius=1)]
+        [[0], [2], [1]]
+        """
+        snapshot = self._snapshot
+        if other is not None:
+            if not isinstance(other, HammingIndex) or other.n_bits != self.n_bits:
+                raise ValueError(
+                    f"only an index of {self.n_bits} bits can be joined, not {other!r}"
+                )
+            snapshot.in_space(other.space_id)
+        right = None if other is None else other._snapshot
+        return find_pairs(snapshot, right, self._radius(radius), resolve_threads(n_threads))
+
+    def groups(self, radius: int, *, n_threads: int | None = None) -> list[Ids]:
+        """Find the groups of items that are connected by steps of at most ``radius``.
+
+        Parameters
+        ----------
+        radius, n_threads
+            These are as in `pairs`. Two items of one group may be farther apart than the radius.
+
+        Returns
+        -------
+        groups : list of int64 arrays
+            The ids of each group of two or more. Groups and ids stand in order of insertion.
+
+        Examples
+        --------
+        >>> index = HammingIndex(8)
+        >>> index.add(from_hex(["f0", "0f", "f3", "f1"]))
+        >>> [group.tolist() for group in index.groups(radius=1)]
+        [[0, 2, 3]]
+        """
+        return find_groups(self._snapshot, self._radius(radius), resolve_threads(n_threads))
 
     def search(
         self,
         queries: ArrayLike,
         k: int,
         *,
-        allow: IdsLike | None = None,
+        allow: IdsLike | IdFilter | None = None,
         n_threads: int | None = None,
     ) -> tuple[NDArray[np.int32], Ids]:
         """Find the k nearest items of each query.
@@ -141,19 +295,20 @@ class HammingIndex:
         queries : uint64 array of shape (n_queries, ceil(n_bits / 64))
             A 1-D array is one query.
         k : int
-        allow : integers, optional
+            The number of neighbours. If fewer items are eligible, all of them are returned.
+        allow : integers or IdFilter, optional
             The eligible ids. Those that are not in the index are ignored.
         n_threads : int, optional
-            By default, every core.
+            The most threads to use. The default is one per core.
 
         Returns
         -------
         distances : int32 array of shape (n_queries, min(k, eligible items))
         ids : int64 array of the same shape
         """
-        searcher = self._searcher
+        searcher = self._searcher_for(allow)
         distances, positions = searcher.nearest(
-            self._queries(queries), check_integer("k", k, 0), *_options(allow, n_threads)
+            self._queries(queries), check_integer("k", k, 0), resolve_threads(n_threads)
         )
         return distances, searcher.snapshot.ids.ids_at(positions)
 
@@ -162,10 +317,17 @@ class HammingIndex:
         queries: ArrayLike,
         radius: int,
         *,
-        allow: IdsLike | None = None,
+        allow: IdsLike | IdFilter | None = None,
         n_threads: int | None = None,
     ) -> tuple[Ids, NDArray[np.int32], Ids]:
-        """Find every item at a distance of at most ``radius``. The rest is as in `search`.
+        """Find every item at a distance of at most ``radius``.
+
+        Parameters
+        ----------
+        radius : int
+            The greatest distance, which is included.
+        queries, allow, n_threads
+            These are as in `search`.
 
         Returns
         -------
@@ -174,10 +336,9 @@ class HammingIndex:
         distances : int32 array of shape (n_hits,)
         ids : int64 array of shape (n_hits,)
         """
-        searcher = self._searcher
-        radius = min(check_integer("radius", radius, 0), self.n_bits)
+        searcher = self._searcher_for(allow)
         offsets, distances, positions = searcher.within(
-            self._queries(queries), radius, *_options(allow, n_threads)
+            self._queries(queries), self._radius(radius), resolve_threads(n_threads)
         )
         return offsets, distances, searcher.snapshot.ids.ids_at(positions)
 
@@ -187,7 +348,7 @@ class HammingIndex:
         k: int,
         *,
         shortlist: int | None = None,
-        allow: IdsLike | None = None,
+        allow: IdsLike | IdFilter | None = None,
         n_threads: int | None = None,
     ) -> tuple[NDArray[np.float32], Ids]:
         """Rank by real-valued queries: a bit that differs costs the size of the query's value.
@@ -217,14 +378,20 @@ class HammingIndex:
             raise ValueError("values contain NaN or infinity")
         k = check_integer("k", k, 0)
         length = max(10 * k, 100) if shortlist is None else check_integer("shortlist", shortlist, k)
-        searcher = self._searcher
+        searcher = self._searcher_for(allow)
         distances, positions = searcher.nearest_weighted(
-            matrix.astype(np.float64), k, length, *_options(allow, n_threads)
+            matrix.astype(np.float64), k, length, resolve_threads(n_threads)
         )
         return distances, searcher.snapshot.ids.ids_at(positions)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically."""
+        """Write the index to one file.
+
+        Parameters
+        ----------
+        path : path
+            A file that is already there is replaced in one step.
+        """
         with self._write_lock:
             container.save(path, self._snapshot.to_contents())
 
@@ -235,6 +402,7 @@ class HammingIndex:
         Parameters
         ----------
         path : path
+            A file from `save`.
         mmap : bool
             Map the file instead of reading it. Later changes stay in memory. The header and the
             file's length are checked, but the checksums of the codes and ids are not.
@@ -256,9 +424,28 @@ class HammingIndex:
     def _queries(self, queries: ArrayLike) -> Codes:
         return native(check_codes(queries, self.n_bits, "queries"))
 
+    def _radius(self, radius: int) -> int:
+        return min(check_integer("radius", radius, 0), self.n_bits)
 
-def _options(allow: IdsLike | None, n_threads: int | None) -> tuple[Ids | None, int]:
-    return None if allow is None else check_ids(allow, "allow"), resolve_threads(n_threads)
+    def _searcher_for(self, allow: IdsLike | IdFilter | None) -> Searcher:
+        if allow is None:
+            return self._searcher
+        if isinstance(allow, IdFilter):
+            return searcher_for(allow, self._snapshot)
+        return Searcher.of_some(self._snapshot, check_ids(allow, "allow"), reused=False)
+
+
+_INDEXES: "weakref.WeakSet[HammingIndex]" = weakref.WeakSet()
+
+
+def _unlock_in_child() -> None:
+    """A forked child lacks the thread that may hold a lock. Its snapshots are whole regardless."""
+    for index in _INDEXES:
+        index._write_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_in_child)
 
 
 # What follows is for the package's other layers, which must not reach into the index.
@@ -270,6 +457,26 @@ def snapshot_of(index: HammingIndex) -> Snapshot:
 
 def index_over(snapshot: Snapshot) -> HammingIndex:
     return HammingIndex(snapshot.planes.n_bits)._start_from(snapshot)
+
+
+def add_named(
+    index: HammingIndex, codes: Codes, ids: Array | None, space_id: str | None = None
+) -> None:
+    """Add items of a given space. Ids that are text are kept as names, and the items counted on."""
+    names = ids.tolist() if ids is not None and ids.dtype.kind not in "iu" else None
+    numbers = None if ids is None or names is not None else check_ids(ids)
+
+    def change(snapshot: Snapshot) -> Snapshot:
+        added = snapshot.in_space(space_id).added(check_codes(codes, index.n_bits), numbers)
+        return added.named(snapshot.next_id + np.arange(len(codes)), names) if names else added
+
+    index._change(change)
+
+
+def names_of(index: HammingIndex, ids: Ids) -> Array:
+    """What to call some items: their names, if the index has any."""
+    names = index._snapshot.names
+    return names.of(ids) if names else ids
 
 
 def require_length(index: HammingIndex, n_bits: int) -> None:

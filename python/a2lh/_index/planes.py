@@ -6,7 +6,7 @@ import numpy as np
 
 from a2lh import _core
 from a2lh._base.container import aligned_zeros
-from a2lh._base.types import Codes
+from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import native
 
 PLANE_WORDS = _core.BLOCK_ITEMS // 64
@@ -38,6 +38,14 @@ class Planes:
         step = _chunk_blocks(blocks.shape[1])
         chunks = tuple(blocks[first : first + step] for first in range(0, len(blocks), step))
         return cls(blocks.shape[1], n_items, chunks)
+
+    def database(self, eligible: Array | None = None) -> _core.Database:
+        """The kernels' view. ``eligible`` has one bit for each position."""
+        words = None if eligible is None else eligible.view(np.uint64)
+        return _core.Database.of(self.chunks, self.n_items, self.n_bits, words)
+
+    def read(self, positions: Ids) -> Codes:
+        return self.database().read_codes(positions)
 
     def used_blocks(self) -> list[Codes]:
         step, used = _chunk_blocks(self.n_bits), blocks_for(self.n_items)

@@ -1,84 +1,124 @@
-"""The searches over one snapshot."""
+"""The searches over the eligible items of one snapshot."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from a2lh import _core
-from a2lh._base.machine import require_memory
+from a2lh._base.errors import FormatError, TooLargeError
+from a2lh._base.machine import require_memory, usable_memory
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import pack_bits, unpack_bits
 from a2lh._index.snapshot import Snapshot
 
-# Looking for repeated codes costs about as much as a hundred or two queries. It waits until a
-# snapshot has served some, so that an index that changes often is not slowed by it.
-_QUERIES_BEFORE_LOOKING_FOR_REPEATS = 100
-_BYTES_PER_HIT = 36  # A distance, a position and an id; and two candidates during the scan.
+BYTES_PER_HIT = 36  # A distance, a position and an id; and two copies during the search.
 _RERANKED_AT_ONCE = 1 << 22
+_SAMPLED = 1024  # Queries and items, from which the size of a large result is estimated.
+
+# Eligible codes are copied, and scanned alone, if there is at most one in this many items. Copying
+# a code costs as much as scanning hundreds, so it pays sooner for a filter that is used again.
+_COPIED_FOR_REUSE = 4
+_COPIED_FOR_ONE_CALL = 1000
+
+Hits = tuple[Ids, NDArray[np.int32], Ids]  # Offsets, distances and positions.
 
 
+@dataclass(frozen=True)
 class Searcher:
-    def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot = snapshot
-        self.repeats: _core.Repeats | None = None
-        self._whole: tuple[_core.Database, int] | None = None
-        self._queries_served = 0
-        self._looked_for_repeats = False
+    snapshot: Snapshot
+    native: _core.Index
+    n_eligible: int
+    eligible: Ids | None = None  # Their positions, if a filter chose them.
 
-    def database(self, allow: Ids | None = None) -> tuple[_core.Database, int]:
-        if allow is not None:
-            return self.snapshot.database(allow)
-        self._whole = self._whole or self.snapshot.database()
-        return self._whole
+    @classmethod
+    def of_all(cls, snapshot: Snapshot) -> "Searcher":
+        return cls(snapshot, snapshot.native(snapshot.live), len(snapshot))
 
-    def nearest(
-        self, queries: Codes, k: int, allow: Ids | None, n_threads: int
-    ) -> tuple[NDArray[np.int32], Ids]:
+    @classmethod
+    def of_some(cls, snapshot: Snapshot, ids: Ids, *, reused: bool) -> "Searcher":
+        positions = np.sort(snapshot.find(ids))
+        positions = positions[np.diff(positions, prepend=-1) > 0]
+        share = _COPIED_FOR_REUSE if reused else _COPIED_FOR_ONE_CALL
+        subset = positions if len(positions) * share <= snapshot.planes.n_items else None
+        mask = snapshot.mask_of(positions) if subset is None or snapshot.tables else None
+        return cls(snapshot, snapshot.native(mask, subset), len(positions), positions)
+
+    def nearest(self, queries: Codes, k: int, n_threads: int) -> tuple[NDArray[np.int32], Ids]:
         """Distances and positions."""
-        database, n_eligible = self.database(allow)
-        k = min(k, n_eligible)
-        _require_room(len(queries) * k, "lower k")
-        if allow is None:
-            self._queries_served += len(queries)
-            ripe = self._queries_served >= _QUERIES_BEFORE_LOOKING_FOR_REPEATS
-            if ripe and not self._looked_for_repeats:
-                self._looked_for_repeats = True
-                self.repeats = database.find_repeats()
-            if self.repeats is not None and k <= self.repeats.depth:
-                return self.repeats.search(queries, k, n_threads)
-        return database.search(queries, k, n_threads)
+        k = min(k, self.n_eligible)
+        require_room(len(queries) * k, "lower k, or search fewer queries at a time")
+        with self._blaming_the_tables():
+            return self.native.nearest(queries, k, n_threads)
 
-    def within(
-        self, queries: Codes, radius: int, allow: Ids | None, n_threads: int
-    ) -> tuple[Ids, NDArray[np.int32], Ids]:
-        """Offsets, distances and positions. Counting first lets a huge result be refused."""
-        database, _ = self.database(allow)
-        offsets = np.zeros(len(queries) + 1, np.int64)
-        np.cumsum(database.count_in_range(queries, radius, n_threads), out=offsets[1:])
-        _require_room(int(offsets[-1]), "lower the radius")
-        return offsets, *database.collect_in_range(queries, radius, offsets, n_threads)
+    def within(self, queries: Codes, radius: int, n_threads: int) -> Hits:
+        remedy = "lower the radius, or search fewer queries at a time"
+        most = most_hits() if len(queries) * self.n_eligible > 1 << 20 else 1 << 20
+        if len(queries) * self.n_eligible > most:
+            require_room(self.fewest_hits(queries, len(queries), radius), remedy)
+        if (hits := self.native.within(queries, radius, None, most, n_threads)) is None:
+            raise too_many(most, remedy)
+        return hits
+
+    def fewest_hits(self, queries: Codes, n_queries: int, radius: int) -> int:
+        """A low estimate from a sample, so that a hopeless search is refused before it starts."""
+        # The sample must cost little beside the search, even beside one with tables.
+        size = min(_SAMPLED, max(n_queries // 4, 16))
+        rng, snapshot = np.random.default_rng(0), self.snapshot
+        if self.eligible is None:
+            positions = rng.integers(snapshot.planes.n_items, size=size)
+            positions = positions[snapshot.is_live(positions)]
+        else:
+            positions = rng.choice(self.eligible, size)
+        sampled = queries[rng.integers(len(queries), size=min(size, len(queries)))]
+        near = _core.distance_matrix(sampled, snapshot.planes.read(positions), 1) <= radius
+        if near.sum() < 100:
+            return 0
+        error = sum(near.mean(axis).std() / near.shape[1 - axis] ** 0.5 for axis in (0, 1))
+        return int(max(near.mean() - 4 * error, 0) * n_queries * self.n_eligible)
 
     def nearest_weighted(
-        self, values: Array, k: int, shortlist: int, allow: Ids | None, n_threads: int
+        self, values: Array, k: int, shortlist: int, n_threads: int
     ) -> tuple[NDArray[np.float32], Ids]:
         """Weighted distances and positions."""
         queries, n_bits = pack_bits(values), values.shape[1]
-        _, candidates = self.nearest(queries, shortlist, allow, n_threads)
+        _, candidates = self.nearest(queries, shortlist, n_threads)
         candidates.sort(axis=1)
-        costs = np.empty(candidates.shape, np.float32)
-        step = max(_RERANKED_AT_ONCE // n_bits, 1)
-        for row, (query, weights) in enumerate(zip(queries, np.abs(values), strict=True)):
-            for first in range(0, len(costs[row]), step):
-                codes = self.database()[0].read_codes(candidates[row, first : first + step])
-                # Not a BLAS product, whose rounding could differ between two equal codes.
-                differing = unpack_bits(codes ^ query, n_bits)
-                costs[row, first : first + step] = (differing * weights).sum(axis=1)
+        costs, step = np.empty(candidates.shape, np.float32), max(_RERANKED_AT_ONCE // n_bits, 1)
+        for first in range(0, candidates.size, step):
+            part = slice(first, min(first + step, candidates.size))
+            owners = np.arange(part.start, part.stop) // candidates.shape[1]
+            codes = self.snapshot.planes.read(candidates.ravel()[part])
+            # Not a BLAS product, whose rounding could differ between two equal codes.
+            differing = unpack_bits(codes ^ queries[owners], n_bits)
+            costs.ravel()[part] = (differing * np.abs(values[owners])).sum(axis=1)
         order = np.argsort(costs, axis=1, kind="stable")[:, :k]
         return np.take_along_axis(costs, order, 1), np.take_along_axis(candidates, order, 1)
 
+    @contextlib.contextmanager
+    def _blaming_the_tables(self) -> Iterator[None]:
+        """A mapped file's arrays are not checked when it is loaded."""
+        try:
+            yield
+        except ValueError as error:
+            if self.snapshot.tables is None:
+                raise
+            raise FormatError(
+                f"the index's tables are damaged ({error}): build them again"
+            ) from None
 
-def _require_room(n_hits: int, remedy: str) -> None:
-    require_memory(
-        n_hits * _BYTES_PER_HIT,
-        f"a result of {n_hits:,} neighbours",
-        f"{remedy}, or search fewer queries at a time",
+
+def most_hits() -> int:
+    return (usable_memory() or 2**62) // BYTES_PER_HIT
+
+
+def require_room(n_hits: int, remedy: str) -> None:
+    require_memory(n_hits * BYTES_PER_HIT, f"a result of {n_hits:,} neighbours", remedy)
+
+
+def too_many(most: int, remedy: str) -> TooLargeError:
+    return TooLargeError(
+        f"there are more than {most:,} hits, which would not fit in memory; {remedy}"
     )

@@ -4,8 +4,9 @@ A change makes a new snapshot and a search keeps the one it began with. So searc
 and a change that fails or is interrupted leaves nothing half done.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,11 @@ from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._data.codes import check_n_bits
+from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
+from a2lh._index.names import Names
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
+from a2lh._index.tables import Tables
 
 _BATCH = 1 << 20
 
@@ -30,10 +33,13 @@ class Snapshot:
     n_removed: int = 0
     # One bit a position, cleared on removal and set past the end. None until something is removed.
     live: NDArray[np.uint8] | None = None
+    tables: Tables | None = None
+    space_id: str | None = None
+    names: Names | None = None
 
     @classmethod
-    def empty(cls, n_bits: int) -> "Snapshot":
-        return cls(Planes(n_bits), IdMap())
+    def empty(cls, n_bits: int, space_id: str | None = None) -> "Snapshot":
+        return cls(Planes(n_bits), IdMap(), space_id=space_id)
 
     def __len__(self) -> int:
         return self.planes.n_items - self.n_removed
@@ -41,25 +47,30 @@ class Snapshot:
     @property
     def nbytes(self) -> int:
         mask = 0 if self.live is None else self.live.nbytes
-        return sum(chunk.nbytes for chunk in self.planes.chunks) + self.ids.nbytes + mask
+        others = sum(part.nbytes for part in (self.ids, self.tables, self.names) if part)
+        return sum(chunk.nbytes for chunk in self.planes.chunks) + others + mask
 
-    def database(self, allow: Ids | None = None) -> tuple[_core.Database, int]:
-        """The kernels' view of the eligible items, and their number."""
-        mask, count = self.live, len(self)
-        if allow is not None:
-            positions = self.find(allow)
-            mask = self._mask_of(positions[positions >= 0])
-            count = _count_bits(mask)
-        words = None if mask is None else mask.view(np.uint64)
-        planes = self.planes
-        return _core.Database.of(planes.chunks, planes.n_items, planes.n_bits, words), count
+    def native(self, eligible: Array | None, subset: Ids | None = None) -> _core.Index:
+        """The kernels' view. A scan reads a copy of the codes at the positions ``subset``."""
+        copied = (
+            None if subset is None else Planes(self.planes.n_bits).append(self.planes.read(subset))
+        )
+        segments = self.tables.native if self.tables else ()
+        return _core.Index.of(
+            self.planes.database(eligible), segments, copied.database() if copied else None, subset
+        )
 
     def find(self, ids: Ids) -> Ids:
         """The position of each id, or -1 where it is not in the index."""
         positions = self.ids.positions_of(ids)
         if self.live is not None:
-            positions[(self.live[positions >> 3] >> (positions & 7)) & 1 == 0] = -1
+            positions[~self.is_live(positions)] = -1
         return positions
+
+    def is_live(self, positions: Ids) -> Array:
+        if self.live is None:
+            return np.ones(len(positions), bool)
+        return (self.live[positions >> 3] >> (positions & 7)) & 1 == 1
 
     def positions_of(self, ids: Ids) -> Ids:
         positions = self.find(ids)
@@ -74,12 +85,13 @@ class Snapshot:
 
     def batches(self) -> Iterator[tuple[Codes, Ids]]:
         """The codes and ids of the items, in order."""
-        positions, (database, _) = self.live_positions(), self.database()
+        positions = self.live_positions()
         for first in range(0, len(positions), _BATCH):
             part = positions[first : first + _BATCH]
-            yield database.read_codes(part), self.ids.ids_at(part)
+            yield self.planes.read(part), self.ids.ids_at(part)
 
     def added(self, codes: Codes, ids: Ids | None) -> "Snapshot":
+        """The tables stay as they are until `with_current_tables`."""
         if ids is not None and len(ids) != len(codes):
             raise ValueError(f"there are {len(codes)} codes but {len(ids)} ids")
         if len(codes) == 0:
@@ -97,26 +109,51 @@ class Snapshot:
         live = self.live
         if live is not None and (short := _mask_bytes(id_map.size) - len(live)):
             live = np.pad(live, (0, short), constant_values=255)
-        return Snapshot(self.planes.append(codes), id_map, next_id, self.n_removed, live)
+        return replace(
+            self, planes=self.planes.append(codes), ids=id_map, next_id=next_id, live=live
+        )
+
+    def in_space(self, space_id: str | None) -> "Snapshot":
+        """The same, ready for codes of the given space. Only an empty index takes on a space."""
+        if space_id and self.space_id and space_id != self.space_id:
+            raise ValueError(
+                f"the index holds codes of the space {self.space_id}, which cannot be compared "
+                f"with those of {space_id}: they come from different fits. Use the index's own model, "
+                "or encode the items again"
+            )
+        return self if len(self) or self.space_id else replace(self, space_id=space_id)
+
+    def named(self, ids: Ids, names: Sequence[str]) -> "Snapshot":
+        return replace(self, names=(self.names or Names.none()).updated(ids, names))
+
+    def with_current_tables(self, n_threads: int) -> "Snapshot":
+        if self.tables is None:
+            return self
+        return replace(self, tables=self.tables.after_adding(self.planes, n_threads))
 
     def removed(self, ids: Ids) -> "Snapshot":
         positions = np.unique(self.positions_of(ids))
         if len(positions) == 0:
             return self
-        live = ~self._mask_of(positions)
+        live = ~self.mask_of(positions)
         if self.live is not None:
             live &= self.live
         marked = replace(self, n_removed=self.n_removed + len(positions), live=live)
         return marked._compacted() if marked.n_removed > len(marked) else marked
 
     def to_contents(self) -> Contents:
-        arrays: dict[str, Array | list[Array]] = {"planes": self.planes.used_blocks()}
+        arrays: dict[str, Array | Sequence[Array]] = {"planes": self.planes.used_blocks()}
         if self.ids.stored is not None:
             arrays["ids"] = self.ids.stored
         if self.live is not None:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
-        return Contents("index", meta, arrays)
+        more: dict[str, object] = {"space_id": self.space_id}
+        for name, part in (("tables", self.tables), ("names", self.names)):
+            if part is not None:
+                more[name] = (contents := part.to_contents()).meta
+                arrays |= contents.nest(name)
+        return Contents("index", meta | more, arrays)
 
     @classmethod
     def from_contents(cls, contents: Contents) -> "Snapshot":
@@ -126,7 +163,16 @@ class Snapshot:
         ids = contents.array("ids", np.int64, size) if "ids" in contents.arrays else None
         lowest = size if ids is None else 0
         next_id = check_integer("next_id", contents.meta["next_id"], lowest, MAX_ID + 1)
-        snapshot = cls(Planes.over(blocks, size), IdMap(size, ids), next_id)
+        parts: dict[str, Any] = {
+            name: kind.from_contents(contents.nested(name, contents.meta[name]))
+            for name, kind in (("tables", Tables), ("names", Names))
+            if name in contents.meta
+        }
+        space_id = check_space_id(contents.meta.get("space_id"))
+        snapshot = cls(
+            Planes.over(blocks, size), IdMap(size, ids), next_id, space_id=space_id, **parts
+        )
+        snapshot.native(None)  # This checks that the tables fit the codes.
         if "live" not in contents.arrays:
             return snapshot
         live = contents.array("live", np.uint8, _mask_bytes(size))
@@ -134,7 +180,7 @@ class Snapshot:
             raise ValueError("it marks items past its end as removed")
         return replace(snapshot, n_removed=8 * len(live) - _count_bits(live), live=live)
 
-    def _mask_of(self, positions: Ids) -> NDArray[np.uint8]:
+    def mask_of(self, positions: Ids) -> NDArray[np.uint8]:
         mask = np.zeros(_mask_bytes(self.ids.size), np.uint8)
         np.bitwise_or.at(mask, positions >> 3, (1 << (positions & 7)).astype(np.uint8))
         return mask
@@ -143,7 +189,8 @@ class Snapshot:
         planes, id_map = Planes(self.planes.n_bits), IdMap()
         for codes, ids in self.batches():
             planes, id_map = planes.append(codes), id_map.append(ids)
-        return Snapshot(planes, id_map, self.next_id)
+        tables = self.tables and Tables()
+        return replace(self, planes=planes, ids=id_map, n_removed=0, live=None, tables=tables)
 
 
 def _mask_bytes(n_items: int) -> int:

@@ -17,7 +17,7 @@ from a2lh._training.model import Memory
 _CANDIDATES = 16
 _GAIN_OVER_PAIRS = 2.5
 _CLASSES_COMPARED = 2000
-_OWN_DIRECTION = 0.5  # With content, this much of a new code is random, and the rest its items'.
+_RANDOM_SHARE = 1.0  # With content, a new code is its items' mean code plus this much at random.
 
 
 def with_new_classes(classes: Array, labels: Labels) -> Array:
@@ -50,7 +50,7 @@ def give_codes(
     codes = _distant_codes(earlier, len(new), np.random.default_rng(len(earlier)))
     if means is not None:
         lengths = np.linalg.norm(means, axis=1, keepdims=True) + 1e-9
-        codes = n_bits**0.5 * means / lengths + _OWN_DIRECTION * codes
+        codes = n_bits**0.5 * means / lengths + _RANDOM_SHARE * codes
         codes *= n_bits**0.5 / np.linalg.norm(codes, axis=1, keepdims=True)
     weights = weights.copy()
     weights[:, new] = (root_mean_square(earlier) / n_bits**0.5 * codes - bias).T

@@ -1,8 +1,10 @@
 """`ShardedIndex`, and the tasks that it runs on the workers."""
 
 import contextlib
+import dataclasses
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +17,8 @@ from a2lh._base.machine import require_memory
 from a2lh._base.public import public
 from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Array, Codes, Ids, PathLike
-from a2lh._data.codes import check_codes, check_n_bits
+from a2lh._data.codes import check_codes, check_n_bits, check_space_id
+from a2lh._index.filters import IdFilter, shifted
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
 from a2lh._index.index import HammingIndex, index_over, snapshot_of
 from a2lh._index.sharded.manifest import SHARD_FILE, Entry, Manifest
@@ -38,11 +41,19 @@ class ShardedIndex:
     Parameters
     ----------
     n_bits : int
+        The length of the codes.
     client : distributed.Client, optional
         By default, the current one.
+    space_id : str, optional
+        The ``space_id_`` of the codes' model, which is kept and saved with the index.
     """
 
-    def __init__(self, n_bits: int, client: Any = None) -> None:
+    def __init__(self, n_bits: int, client: Any = None, *, space_id: str | None = None) -> None:
+        self.space_id = check_space_id(space_id)
+        self._has_tables = False
+        self._filters: weakref.WeakKeyDictionary[IdFilter, dict[str, Any]] = (
+            weakref.WeakKeyDictionary()
+        )
         self.n_bits = check_n_bits(n_bits)
         self._client = client or distributed.get_client()
         self._shards: list[_Shard] = []
@@ -55,8 +66,16 @@ class ShardedIndex:
     def __repr__(self) -> str:
         return f"<ShardedIndex of {len(self):,} codes in {len(self._shards)} shards>"
 
-    def add(self, codes: Any, ids: IdsLike | None = None) -> None:
-        """Add a shard for each chunk of a Dask array, or one for a NumPy array."""
+    def add(self, codes: Any, ids: IdsLike | None = None, *, replace: bool = False) -> None:
+        """Add a shard for each chunk of a Dask array, or one for a NumPy array.
+
+        Parameters
+        ----------
+        codes, ids, replace
+            These are as in `HammingIndex.add`.
+        """
+        if replace and ids is None:
+            raise ValueError("replace=True needs the ids of the items")
         if dask.is_dask_collection(codes):
             if codes.ndim != 2 or np.isnan(codes.shape).any():
                 raise ValueError("codes must be a Dask matrix with known chunk sizes")
@@ -64,7 +83,7 @@ class ShardedIndex:
         else:
             codes = check_codes(codes, self.n_bits).copy()
             sizes, chunks = (len(codes),), [ship(codes).value]
-        given = None if ids is None else self._check_new_ids(ids, len(codes))
+        given = None if ids is None else self._check_new_ids(ids, len(codes), replace)
         if len(codes) == 0:
             return
         if given is None and self._next_id + len(codes) - 1 > MAX_ID:
@@ -74,11 +93,14 @@ class ShardedIndex:
         for size, chunk in zip(sizes, chunks, strict=True):
             own = None if given is None else given[first : first + size].copy()
             with large_graphs():
-                future = self._client.compute(dask.delayed(_build)(self.n_bits, chunk, own))
+                future = self._client.compute(
+                    dask.delayed(_build)(self.n_bits, chunk, own, self._has_tables)
+                )
             shards.append(_Shard(future, size, self._next_id + first if given is None else 0))
             first += size
         self._check_sizes(shards)
-        self._shards = self._shards + shards
+        kept = self._without(self._ask(_holds, given)) if replace else self._shards
+        self._shards = kept + shards
         self._next_id = (
             self._next_id + first if given is None else max(self._next_id, int(given.max()) + 1)
         )
@@ -89,8 +111,37 @@ class ShardedIndex:
         by_shard = self._ask(_holds, doomed)
         if len(missing := np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))):
             raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
+        self._shards = self._without(by_shard)
+
+    def build_tables(self) -> None:
+        """Have every shard build its tables, now and when it is added. See `HammingIndex`."""
+        self._set_tables(True)
+
+    def drop_tables(self) -> None:
+        """Free the memory of the shards' tables."""
+        self._set_tables(False)
+
+    def filter(self, ids: IdsLike) -> IdFilter:
+        """Prepare a set of eligible ids on the workers. See `HammingIndex.filter`.
+
+        Parameters
+        ----------
+        ids : integers
+            Those that are not in the index are ignored, until they are added to it.
+        """
+        return IdFilter(ids)
+
+    def _set_tables(self, has_tables: bool) -> None:
         shards = [
-            replace(
+            dataclasses.replace(s, future=self._submit(_with_tables, s.future, has_tables))
+            for s in self._shards
+        ]
+        self._check_sizes(shards)
+        self._shards, self._has_tables = shards, has_tables
+
+    def _without(self, by_shard: Sequence[Ids]) -> list[_Shard]:
+        shards = [
+            dataclasses.replace(
                 s, future=self._submit(_without, s.future, s.offset, own), size=s.size - len(own)
             )
             if len(own)
@@ -98,29 +149,29 @@ class ShardedIndex:
             for s, own in zip(self._shards, by_shard, strict=True)
         ]
         self._check_sizes(shards)
-        self._shards = shards
+        return shards
 
     def search(
-        self, queries: ArrayLike, k: int, *, allow: IdsLike | None = None
+        self, queries: ArrayLike, k: int, *, allow: IdsLike | IdFilter | None = None
     ) -> tuple[NDArray[np.int32], Ids]:
         """See `HammingIndex.search`."""
         checked, k = check_codes(queries, self.n_bits, "queries"), check_integer("k", k, 0)
         n_hits = len(checked) * sum(min(k, shard.size) for shard in self._shards)
         require_memory(32 * n_hits, "merging this result", "lower k, or search fewer queries")
         parts = [HammingIndex(self.n_bits).search(checked, k)]
-        parts += self._ask(_search, checked, k, _check_allow(allow))
+        parts += gather(self._client, self._start_search(_search, checked, k, allow))
         distances, ids = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
         # The shards stand in order of insertion, so a stable sort keeps the order of ties.
         order = np.argsort(distances, axis=1, kind="stable")[:, :k]
         return np.take_along_axis(distances, order, 1), np.take_along_axis(ids, order, 1)
 
     def range_search(
-        self, queries: ArrayLike, radius: int, *, allow: IdsLike | None = None
+        self, queries: ArrayLike, radius: int, *, allow: IdsLike | IdFilter | None = None
     ) -> tuple[Ids, NDArray[np.int32], Ids]:
         """See `HammingIndex.range_search`."""
         checked = check_codes(queries, self.n_bits, "queries")
         parts = [HammingIndex(self.n_bits).range_search(checked, radius)]
-        found = self._start(_range_search, checked, radius, _check_allow(allow))
+        found = self._start_search(_range_search, checked, radius, allow)
         n_hits = sum(gather(self._client, [self._submit(_count_hits, part) for part in found]))
         require_memory(48 * n_hits, "merging this result", "lower the radius")
         parts += gather(self._client, found)
@@ -146,7 +197,7 @@ class ShardedIndex:
         paths = {root / entry.file for entry in entries}
         if not all(path.exists() for path in paths):
             raise ValueError(f"{folder} is not the same folder on the client and the workers")
-        Manifest(self.n_bits, self._next_id, entries).save(root)
+        Manifest(self.n_bits, self._next_id, entries, self._has_tables, self.space_id).save(root)
         # From here on a lost shard is rebuilt from its file, and its old sources can go.
         self._shards = self.load(root, self._client, mmap=self._mapped)._shards
         for path in set(root.iterdir()) - paths:
@@ -161,7 +212,8 @@ class ShardedIndex:
         """Have the workers open the shards of a saved index. See `HammingIndex.load`."""
         root = Path(folder).resolve()
         manifest = Manifest.load(root)
-        index = cls(manifest.n_bits, client)
+        index = cls(manifest.n_bits, client, space_id=manifest.space_id)
+        index._has_tables = manifest.has_tables
         index._next_id, index._mapped = manifest.next_id, mmap
         index._shards = [
             _Shard(index._submit(e.open, root, index.n_bits, mmap, verify), e.size, e.offset)
@@ -177,6 +229,27 @@ class ShardedIndex:
     def _start(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [self._submit(function, s.future, s.offset, *arguments) for s in self._shards]
 
+    def _start_search(
+        self,
+        function: Callable[..., Any],
+        queries: Codes,
+        reach: int,
+        allow: IdsLike | IdFilter | None,
+    ) -> list[Any]:
+        """A prepared filter stays on the workers, once for each shard that still exists."""
+        if not isinstance(allow, IdFilter):
+            ids = None if allow is None else check_ids(allow, "allow")
+            return self._start(function, queries, reach, ids)
+        known = self._filters.get(allow, {})
+        own = self._filters[allow] = {
+            s.future.key: known.get(s.future.key) or self._submit(shifted, allow, s.offset)
+            for s in self._shards
+        }
+        return [
+            self._submit(function, s.future, s.offset, queries, reach, own[s.future.key])
+            for s in self._shards
+        ]
+
     def _ask(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return gather(self._client, self._start(function, *arguments))
 
@@ -186,25 +259,30 @@ class ShardedIndex:
         if sizes != [shard.size for shard in shards]:
             raise ValueError("the chunks of the codes do not have the sizes that they declare")
 
-    def _check_new_ids(self, ids: IdsLike, n_codes: int) -> Ids:
+    def _check_new_ids(self, ids: IdsLike, n_codes: int, replace: bool) -> Ids:
         given = check_ids(ids)
         if len(given) != n_codes:
             raise ValueError(f"there are {n_codes} codes but {len(given)} ids")
-        refuse_repeats(given, np.concatenate([given[:0], *self._ask(_holds, given)]))
+        refuse_repeats(
+            given, np.concatenate([given[:0], *([] if replace else self._ask(_holds, given))])
+        )
         return given
-
-
-def _check_allow(allow: IdsLike | None) -> Ids | None:
-    return None if allow is None else check_ids(allow, "allow")
 
 
 # What follows runs on the workers, with one thread a task: Dask runs the shards side by side.
 
 
-def _build(n_bits: int, codes: Codes, ids: Ids | None) -> HammingIndex:
+def _build(n_bits: int, codes: Codes, ids: Ids | None, has_tables: bool) -> HammingIndex:
     index = HammingIndex(n_bits)
     index.add(codes, ids)
-    return index
+    return _with_tables(index, has_tables)
+
+
+def _with_tables(index: HammingIndex, has_tables: bool) -> HammingIndex:
+    copy = index_over(dataclasses.replace(snapshot_of(index), tables=None))
+    if has_tables:
+        copy.build_tables(n_threads=1)
+    return copy
 
 
 def _holds(index: HammingIndex, offset: int, ids: Ids) -> Ids:
@@ -212,21 +290,21 @@ def _holds(index: HammingIndex, offset: int, ids: Ids) -> Ids:
 
 
 def _without(index: HammingIndex, offset: int, ids: Ids) -> HammingIndex:
-    return index_over(snapshot_of(index).removed(ids - offset))
+    return index_over(snapshot_of(index).removed(ids - offset).with_current_tables(1))
 
 
 def _search(
-    index: HammingIndex, offset: int, queries: Codes, k: int, allow: Ids | None
+    index: HammingIndex, offset: int, queries: Codes, k: int, allow: Ids | IdFilter | None
 ) -> tuple[Array, Ids]:
-    own = None if allow is None else allow - offset
+    own = allow - offset if isinstance(allow, np.ndarray) else allow
     distances, ids = index.search(queries, k, allow=own, n_threads=1)
     return distances, ids + offset
 
 
 def _range_search(
-    index: HammingIndex, offset: int, queries: Codes, radius: int, allow: Ids | None
+    index: HammingIndex, offset: int, queries: Codes, radius: int, allow: Ids | IdFilter | None
 ) -> tuple[Ids, Array, Ids]:
-    own = None if allow is None else allow - offset
+    own = allow - offset if isinstance(allow, np.ndarray) else allow
     offsets, distances, ids = index.range_search(queries, radius, allow=own, n_threads=1)
     return offsets, distances, ids + offset
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.errors import FormatError
-from a2lh._data.codes import check_n_bits
+from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._index.ids import MAX_ID
 from a2lh._index.index import HammingIndex
 
@@ -45,6 +45,8 @@ class Manifest:
     n_bits: int
     next_id: int
     shards: list[Entry]
+    has_tables: bool
+    space_id: str | None
 
     def save(self, folder: Path) -> None:
         container.save(folder / FILE, container.Contents(_KIND, asdict(self), {}))
@@ -67,4 +69,5 @@ class Manifest:
             size = check_integer("size", shard["size"], 0, MAX_ID)
             offset = check_integer("offset", shard["offset"], 0, min(next_id, MAX_ID))
             shards.append(Entry(shard["file"], size, offset))
-        return cls(check_n_bits(meta["n_bits"]), next_id, shards)
+        has_tables, space_id = bool(meta.get("has_tables")), check_space_id(meta.get("space_id"))
+        return cls(check_n_bits(meta["n_bits"]), next_id, shards, has_tables, space_id)

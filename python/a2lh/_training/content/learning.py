@@ -1,5 +1,8 @@
 """Learning a model with content, from one pass over the items."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +20,7 @@ from a2lh._training.content.vectors import learn_content_maps
 from a2lh._training.features import Features, block_features
 from a2lh._training.hash_functions.heads import Heads
 from a2lh._training.hash_functions.regression import regressions_of
-from a2lh._training.hash_functions.ridge import Ridge, fit_ridges
+from a2lh._training.hash_functions.ridge import Predictions, Ridge, fit_ridges
 from a2lh._training.linalg import SparseSolver, root_mean_square
 from a2lh._training.model import Learned, Memory
 from a2lh._training.outputs import Outputs
@@ -25,6 +28,7 @@ from a2lh._training.statistics import Statistics
 from a2lh._training.tuning.search import Kernel
 
 _LONE_SIZE = 128  # The least number of content components of a lone modality.
+_LEAST_COMPLETE = 0.2  # With fewer complete items, all teach the content, with zeros for gaps.
 _SHARED_SIZE = 512  # Several modalities divide this many among them.
 # The weight of the labels' scores against the content, at content = 0.5. A lone modality's content
 # is exact, and needs more against it than content that one modality predicts of another.
@@ -45,6 +49,7 @@ def learn_with_content(config: Config, features: Features, progress: Progress) -
     statistics, ridges = _regress(features, outputs, sums)
     inputs, n_labels = [r.predictions.held_out for r in ridges.values()], outputs.n_label_outputs
     odds = (1 - content) / content
+    # A long rotation of a lone modality fits the training items, at the cost of new kinds of item.
     is_lone = len(inputs) == 1
     label_weight = odds * (_LONE_LABEL_WEIGHT if is_lone else _SHARED_LABEL_WEIGHT)
     label_weight /= max(1 - content, 1e-9) ** 0.5  # The outputs already carry this factor.
@@ -53,7 +58,7 @@ def learn_with_content(config: Config, features: Features, progress: Progress) -
         n_labels,
         label_weight,
         config.solver.n_bits,
-        config.solver.max_iter,
+        1 if is_lone else config.solver.max_iter,
         rng,
         features.judged.labels if is_lone else None,
     )
@@ -90,9 +95,24 @@ def _define_outputs(features: Features, n_bits: int) -> Outputs:
 
 @dataclass(frozen=True)
 class _Sums(Additive):
-    labelled: dict[str, Statistics]
-    unlabelled: dict[str, Statistics]
+    # By modality, by whether the items have labels, and by whether they have every modality.
+    statistics: dict[tuple[str, bool, bool], Statistics]
     by_class: Array  # LYᵀ
+
+    def total(self, name: str, *, labelled: bool = False, complete: bool = False) -> Statistics:
+        """Of a modality's items; on request, of only the labelled or the complete ones."""
+        groups = [
+            statistics
+            for (modality, has_labels, is_complete), statistics in self.statistics.items()
+            if modality == name and has_labels >= labelled and is_complete >= complete
+        ]
+        return functools.reduce(operator.add, groups)
+
+
+def _kinds(items: Items) -> tuple[Array, Array]:
+    """Which items have labels, and which have every modality."""
+    is_complete = items.present.table.all(axis=1) if items.present else np.ones(len(items), bool)
+    return np.diff(items.labels.indptr) > 0, np.asarray(is_complete)
 
 
 @dataclass(frozen=True)
@@ -101,63 +121,52 @@ class _SumTask:
     outputs: Outputs
 
     def __call__(self, block: dict[str, Matrix], items: Items) -> Partial:
-        outputs, has_labels = self.outputs.of(block, items), np.diff(items.labels.indptr) > 0
-        sums = _Sums({}, {}, items.labels.T @ outputs)
+        outputs, (has_labels, is_complete) = self.outputs.of(block, items), _kinds(items)
+        sums = _Sums({}, items.labels.T @ outputs)
         for name, phi in block_features(self.kernels, block, items).items():
             own = items.having(name)
-            for group, rows in (
-                (sums.labelled, has_labels[own]),
-                (sums.unlabelled, ~has_labels[own]),
-            ):
+            for labelled, complete in itertools.product((False, True), repeat=2):
                 checkpoint()
-                if rows.any():
-                    group[name] = Statistics.of(
-                        phi if rows.all() else phi[rows], outputs[own][rows]
-                    )
+                if (rows := ((has_labels == labelled) & (is_complete == complete))[own]).any():
+                    group = Statistics.of(phi if rows.all() else phi[rows], outputs[own][rows])
+                    sums.statistics[name, labelled, complete] = group
         return Partial(sums)
 
 
 def _regress(
     features: Features, outputs: Outputs, sums: _Sums
 ) -> tuple[dict[str, Statistics], dict[str, Ridge]]:
-    """All items teach the content, and only those with labels teach the labels."""
-    judged = features.judged
+    """The items with labels teach the labels, and those with every modality teach the content."""
+    judged, n_labels, names = features.judged, outputs.n_label_outputs, [*features.kernels]
     truth = features.sample.run(_outputs_of, features.judged_in_sample, judged, outputs)
-    foreign = {name: outputs.foreign_to(name) for name in features.kernels}
-    if not (sums.labelled and sums.unlabelled):
-        statistics = {name: (sums.labelled or sums.unlabelled)[name] for name in features.kernels}
-        return statistics, fit_ridges(features, statistics, truth, foreign, {})
+    foreign, every = {n: outputs.foreign_to(n) for n in names}, {n: sums.total(n) for n in names}
+    if len(sums.statistics) == len(names) and judged.present is None:
+        return every, fit_ridges(features, every, truth, foreign, {})
 
-    n_labels, has_labels = outputs.n_label_outputs, np.diff(judged.labels.indptr) > 0
-    of_labels = {name: s.of_outputs(slice(n_labels)) for name, s in sums.labelled.items()}
-    labels = fit_ridges(
-        features,
-        of_labels,
-        truth[:, :n_labels],
-        dict.fromkeys(foreign, slice(None)),
-        {},
-        has_labels,
-    )
-    every = {
-        name: s + sums.unlabelled[name] if name in sums.unlabelled else s
-        for name, s in sums.labelled.items()
-    }
-    rest = {name: s.of_outputs(slice(n_labels, None)) for name, s in every.items()}
-    targets = {n: f[n_labels:] if f[n_labels:].any() else ~f[n_labels:] for n, f in foreign.items()}
-    contents = fit_ridges(features, rest, truth[:, n_labels:], targets, {})
+    has_labels, is_complete = _kinds(judged)
+    complete = bool(is_complete.mean() >= _LEAST_COMPLETE)
+    parts: list[tuple[slice, Array | None, dict[str, bool]]]
+    parts = [(slice(n_labels), has_labels, {"labelled": True})] if n_labels else []
+    parts.append((slice(n_labels, None), is_complete if complete else None, {"complete": complete}))
+    fits = []
+    for columns, summed, which in parts:
+        own = {name: sums.total(name, **which).of_outputs(columns) for name in names}
+        targets = {n: mask[columns] | ~mask[columns].any() for n, mask in foreign.items()}
+        fits.append((own, fit_ridges(features, own, truth[:, columns], targets, {}, summed)))
+
     statistics, ridges = {}, {}
-    for name, ridge in contents.items():
-        first, whole = labels[name], every[name]
-        # Both ridges' predictions become centred on the mean of all the items.
-        shift = (whole.feature_mean - first.feature_mean) @ first.weights
-        scores = first.predictions.held_out.copy()
-        scores[judged.having(name)] -= shift
-        held_out = np.hstack([scores, ridge.predictions.held_out], dtype=np.float32)
-        weights = np.hstack([first.weights, ridge.weights])
-        predictions = replace(ridge.predictions, held_out=held_out)
-        ridges[name] = replace(ridge, weights=weights, predictions=predictions)
-        mean = np.concatenate([of_labels[name].output_mean + shift, rest[name].output_mean])
-        statistics[name] = whole.solved_by(weights, mean, ridge.factorisation.omega)
+    for name, whole in every.items():
+        each = [ridge[name] for _, ridge in fits]
+        # The ridges become one, whose predictions are centred on the mean of all the items.
+        shift = np.concatenate([(whole.feature_mean - r.feature_mean) @ r.weights for r in each])
+        held_out = np.hstack([r.predictions.held_out for r in each])
+        held_out[judged.having(name)] -= shift
+        weights = np.hstack([r.weights for r in each])
+        ridges[name] = replace(
+            each[-1], weights=weights, predictions=Predictions(held_out, held_out)
+        )
+        mean = np.concatenate([own[name].output_mean for own, _ in fits]) + shift
+        statistics[name] = whole.solved_by(weights, mean, each[-1].factorisation.omega)
     return statistics, ridges
 
 

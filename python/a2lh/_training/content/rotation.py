@@ -20,7 +20,7 @@ _WHITENED_DIRECTIONS = 256
 _REGULARISATION = 0.3  # Of the canonical correlations, as a share of the mean variance.
 _CORRELATION_POWER = 1.5  # A direction counts as its correlation to this power.
 _ROTATION_ROWS = 6000
-_STEPS_PER_ROUND = 3
+_STEPS_PER_ROUND = 2
 
 
 def rotate_to_bits(

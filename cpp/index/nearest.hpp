@@ -5,9 +5,9 @@
 #include <cstdint>
 #include <vector>
 
-#include "common/views.hpp"
+#include "index/hits.hpp"
 
-namespace a2lh::hamming {
+namespace a2lh::indexing {
 
 // Items must arrive in order of position, which makes ties fall to the earlier item.
 class Nearest {
@@ -19,7 +19,7 @@ class Nearest {
 
   void add(Size distance, Size position) {
     if (static_cast<Size>(kept_.size()) == 2 * k_ + kSlack) drop_beaten();
-    kept_.push_back(distance << kPositionBits | position);
+    kept_.push_back(hit_of(distance, position));
     ++counts_[distance];
     ++below_bound_;
     while (below_bound_ >= k_) below_bound_ -= counts_[--bound_];
@@ -27,39 +27,24 @@ class Nearest {
 
   // Takes in the items of a collector that saw later positions.
   void absorb(const Nearest& later) {
-    for (const Size key : later.kept_) {
+    for (const Hit key : later.kept_) {
       if (distance_of(key) < bound_) add(distance_of(key), position_of(key));
     }
   }
 
-  // Writes the answer, nearest first, and returns its length. This uses up the collector.
-  Size write(std::int32_t* distances, Size* positions) {
+  // The answer, nearest first. This uses up the collector.
+  Hits finish() {
     drop_beaten();
-    Size rank = 0;
-    for (Size d = 0; d <= bound_; ++d) {
-      const Size count = counts_[d];
-      counts_[d] = rank;
-      rank += count;
-    }
-    for (const Size key : kept_) {
-      const Size slot = counts_[distance_of(key)]++;
-      distances[slot] = static_cast<std::int32_t>(distance_of(key));
-      positions[slot] = position_of(key);
-    }
-    return static_cast<Size>(kept_.size());
+    return sorted_by_distance(kept_, bound_);
   }
 
  private:
-  static constexpr int kPositionBits = 42;
   static constexpr Size kSlack = 64;
-
-  static Size distance_of(Size key) { return key >> kPositionBits; }
-  static Size position_of(Size key) { return key & ((Size{1} << kPositionBits) - 1); }
 
   void drop_beaten() {
     Size ties_wanted = k_ - below_bound_;
     Size size = 0;
-    for (const Size key : kept_) {
+    for (const Hit key : kept_) {
       const Size distance = distance_of(key);
       ties_wanted -= distance == bound_ ? 1 : 0;
       kept_[size] = key;
@@ -72,7 +57,7 @@ class Nearest {
   Size bound_;
   Size below_bound_ = 0;
   std::vector<Size> counts_;
-  std::vector<Size> kept_;
+  Hits kept_;
 };
 
-}  // namespace a2lh::hamming
+}  // namespace a2lh::indexing

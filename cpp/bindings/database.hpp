@@ -1,0 +1,63 @@
+// Stored codes, as the bindings of the scan and of the tables both take them.
+#pragma once
+
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "bindings/arrays.hpp"
+#include "common/bits.hpp"
+#include "hamming/planes.hpp"
+
+namespace a2lh::bindings {
+
+using hamming::kBlockItems;
+using hamming::kPlaneWords;
+
+inline Codes codes_of(const Array<Word>& array, Size n_bits) {
+  const Codes codes = matrix(array);
+  require(codes.cols == words_for(n_bits), "the codes have the wrong width");
+  return codes;
+}
+
+inline void require_blocks(const Array<Word>& blocks, Size n_bits) {
+  require(n_bits >= 1 && n_bits <= hamming::kMaxBits, "n_bits is out of range");
+  require(blocks.ndim() == 3 && blocks.shape(1) == n_bits && blocks.shape(2) == kPlaneWords,
+          "the bit planes have the wrong shape");
+}
+
+// A hamming::Database that keeps its arrays alive.
+class Database {
+ public:
+  Database(std::vector<Array<Word>> chunks, Size n_items, Size n_bits,
+           std::optional<Array<Word>> eligible)
+      : chunks_(std::move(chunks)), eligible_(std::move(eligible)) {
+    require(n_bits >= 1 && n_bits <= hamming::kMaxBits, "n_bits is out of range");
+    Size n_blocks = 0;
+    for (const Array<Word>& chunk : chunks_) {
+      require_blocks(chunk, n_bits);
+      if (n_blocks == 0) view_.chunk_blocks = chunk.shape(0);
+      require(chunk.shape(0) > 0 && chunk.shape(0) <= view_.chunk_blocks &&
+                  n_blocks % view_.chunk_blocks == 0,
+              "only the last chunk may be short");
+      view_.chunks.push_back(aligned_data(chunk));
+      n_blocks += chunk.shape(0);
+    }
+    require(n_items >= 0 && n_items <= n_blocks * kBlockItems, "the chunks hold too few items");
+    view_.n_items = n_items;
+    view_.n_bits = n_bits;
+    if (eligible_) {
+      require(eligible_->size() >= view_.n_blocks() * kPlaneWords, "the mask is too short");
+      view_.eligible = aligned_data(*eligible_);
+    }
+  }
+
+  [[nodiscard]] const hamming::Database& view() const { return view_; }
+
+ private:
+  std::vector<Array<Word>> chunks_;
+  std::optional<Array<Word>> eligible_;
+  hamming::Database view_;
+};
+
+}  // namespace a2lh::bindings

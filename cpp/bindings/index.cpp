@@ -1,0 +1,225 @@
+#include <pybind11/stl.h>
+
+#include <memory>
+
+#include "bindings/database.hpp"
+#include "bindings/topics.hpp"
+#include "index/components.hpp"
+#include "index/search.hpp"
+
+namespace a2lh::bindings {
+namespace {
+
+using indexing::Offset;
+
+// An indexing::Segment that keeps its arrays alive. They are named as they are in a file.
+class Segment {
+ public:
+  Segment(Size first, const py::dict& arrays)
+      : rows_(arrays["rows"].cast<Array<Word>>()),
+        entries_(arrays["entries"].cast<Array<Word>>()),
+        offsets_(arrays["offsets"].cast<Array<Offset>>()),
+        members_(arrays["members"].cast<Array<Offset>>()),
+        starts_(arrays["starts"].cast<Array<Offset>>()),
+        view_{{list_of(arrays["order"]), list_of(arrays["key_bits"])}, first, members_.size(), {}} {
+    const indexing::Layout& layout = view_.layout;
+    const Codes rows = codes_of(rows_, layout.n_bits());
+    const Codes entries = matrix(entries_);
+    const bool merges_copies = starts_.size() > 0;
+    require(view_.count >= 1 && view_.count <= indexing::kMaxSegmentItems && rows.rows >= 1 &&
+                (merges_copies ? rows.rows <= view_.count : rows.rows == view_.count) &&
+                entries.rows == layout.n_tables() - 1 && entries.cols == rows.rows,
+            "the arrays of its tables do not go together");
+    view_.arrays = {rows, entries, vector(offsets_, layout.first_offset(layout.n_tables())),
+                    vector(members_, view_.count),
+                    merges_copies ? vector(starts_, rows.rows + 1) : nullptr};
+  }
+
+  [[nodiscard]] const indexing::Segment& view() const { return view_; }
+
+ private:
+  static std::vector<Size> list_of(py::handle object) {
+    const auto array = object.cast<Array<Size>>();
+    const Size* values = vector(array, array.size());
+    return {values, values + array.size()};
+  }
+
+  Array<Word> rows_;
+  Array<Word> entries_;
+  Array<Offset> offsets_;
+  Array<Offset> members_;
+  Array<Offset> starts_;
+  indexing::Segment view_;
+};
+
+// NumPy allocates the arrays, since it asks for huge pages, on which a lookup is much faster.
+py::dict build_segment(const Database& database, Size first, Size count, Size n_threads) {
+  require(first >= 0 && count >= 1 && count <= indexing::kMaxSegmentItems &&
+              first <= database.view().n_items - count,
+          "the segment is out of range");
+  std::unique_ptr<indexing::SegmentBuilder> builder;
+  run_released(n_threads, [&](Workers& workers) {
+    builder = std::make_unique<indexing::SegmentBuilder>(database.view(), first, count, workers);
+  });
+  const indexing::Layout& layout = builder->layout();
+  const Output<Word> rows(builder->n_rows(), words_for(layout.n_bits()));
+  const Output<Word> entries(layout.n_tables() - 1, builder->n_rows());
+  Array<Offset> offsets(layout.first_offset(layout.n_tables()));
+  Array<Offset> members(count);
+  Array<Offset> starts(builder->merges_copies() ? builder->n_rows() + 1 : 0);
+  const indexing::SegmentArrays<Word, Offset> out{rows.view, entries.view, offsets.mutable_data(),
+                                                  members.mutable_data(), starts.mutable_data()};
+  run_released(n_threads, [&](Workers& workers) { builder->fill(out, workers); });
+  return py::dict(py::arg("order") = to_array(std::vector(layout.order())),
+                  py::arg("key_bits") = to_array(std::vector(layout.key_bits())),
+                  py::arg("rows") = rows.array, py::arg("entries") = entries.array,
+                  py::arg("offsets") = offsets, py::arg("members") = members,
+                  py::arg("starts") = starts);
+}
+
+std::atomic<Size> last_helped{0};
+
+// An indexing::Index that keeps its parts alive.
+class Index {
+ public:
+  Index(py::object database, py::tuple segments, py::object subset,
+        std::optional<Array<Size>> positions)
+      : database_(std::move(database)),
+        segments_(std::move(segments)),
+        subset_(std::move(subset)),
+        positions_(std::move(positions)) {
+    view_.database = database_.cast<const Database&>().view();
+    Size end = 0;
+    for (const py::handle object : segments_) {
+      const indexing::Segment& segment = object.cast<const Segment&>().view();
+      require(segment.first == end && segment.layout.n_bits() == n_bits(),
+              "its tables are out of place");
+      view_.segments.push_back(&segment);
+      end += segment.count;
+    }
+    require(end <= view_.database.n_items, "its tables cover more items than it has");
+    if (positions_) {
+      view_.subset = subset_.cast<const Database&>().view();
+      require(view_.subset.n_bits == n_bits(), "the subset has other codes");
+      view_.subset_positions = vector(*positions_, view_.subset.n_items);
+    }
+  }
+
+  [[nodiscard]] py::tuple nearest(const Array<Word>& array, Size k, Size n_threads) const {
+    const Codes queries = codes_of(array, n_bits());
+    require(k >= 0 && k <= view_.database.n_items, "k is out of range");
+    const Output<std::int32_t> distances(queries.rows, k);
+    const Output<Size> positions(queries.rows, k);
+    if (k > 0) {
+      run({queries, k, n_bits()}, n_threads, [&](Size q, indexing::Hits&& hits) {
+        if (static_cast<Size>(hits.size()) != k)
+          throw std::invalid_argument("too few items were found");
+        write(hits, distances.view[q], positions.view[q]);
+      });
+    }
+    return py::make_tuple(distances.array, positions.array);
+  }
+
+  // Offsets, distances and positions; or None, if there are more than `most_hits`.
+  [[nodiscard]] py::object within(const Array<Word>& array, Size radius,
+                                  const std::optional<Array<Size>>& after, Size most_hits,
+                                  Size n_threads) const {
+    const Codes queries = codes_of(array, n_bits());
+    require(radius >= 0 && radius <= n_bits(), "the radius is out of range");
+    require(!after || !positions_, "a join takes no subset");
+    std::vector<indexing::Hits> each(queries.rows);
+    try {
+      run({queries, indexing::kAll, radius, after ? vector(*after, queries.rows) : nullptr,
+           most_hits},
+          n_threads, [&](Size q, indexing::Hits&& hits) { each[q] = std::move(hits); });
+    } catch (const indexing::TooManyHits&) {
+      return py::none();
+    }
+    std::vector<Size> offsets{0};
+    for (const indexing::Hits& hits : each)
+      offsets.push_back(offsets.back() + static_cast<Size>(hits.size()));
+    Array<std::int32_t> distances(offsets.back());
+    Array<Size> positions(offsets.back());
+    run_released(1, [&, d = distances.mutable_data(), p = positions.mutable_data()](Workers&) {
+      for (Size q = 0; q < queries.rows; ++q)
+        write(std::exchange(each[q], {}), d + offsets[q], p + offsets[q]);
+    });
+    return py::make_tuple(to_array(std::move(offsets)), distances, positions);
+  }
+
+ private:
+  [[nodiscard]] Size n_bits() const { return view_.database.n_bits; }
+
+  void run(const indexing::Request& request, Size n_threads,
+           const std::function<void(Size, indexing::Hits&&)>& answer) const {
+    run_released(n_threads, [&](Workers& workers) {
+      last_helped = indexing::search(view_, request, workers, answer);
+    });
+  }
+
+  static void write(const indexing::Hits& hits, std::int32_t* distances, Size* positions) {
+    for (const indexing::Hit hit : hits) {
+      *distances++ = static_cast<std::int32_t>(indexing::distance_of(hit));
+      *positions++ = indexing::position_of(hit);
+    }
+  }
+
+  py::object database_;
+  py::tuple segments_;
+  py::object subset_;
+  std::optional<Array<Size>> positions_;
+  indexing::Index view_;
+};
+
+py::tuple distinct(const Array<Word>& array) {
+  const Codes codes = matrix(array);
+  require(codes.cols > 0, "the codes are empty");
+  std::unique_ptr<indexing::Distinct> found;
+  run_released(
+      1, [&](Workers& workers) { found = std::make_unique<indexing::Distinct>(codes, workers); });
+  return py::make_tuple(to_array(std::move(found->numbers)), to_array(std::move(found->firsts)));
+}
+
+// Joins the components of each pair, and leaves every item pointing at its root.
+void connect(Array<Size>& parent_array, const Array<Size>& left_array,
+             const Array<Size>& right_array) {
+  const Size count = parent_array.size();
+  vector(parent_array, count);
+  Size* parents = parent_array.mutable_data();
+  const Size* left = vector(left_array, left_array.size());
+  const Size* right = vector(right_array, left_array.size());
+  for (Size i = 0; i < count; ++i)
+    require(parents[i] >= 0 && parents[i] <= i, "a parent is out of range");
+  for (Size i = 0; i < left_array.size(); ++i) {
+    require(std::min(left[i], right[i]) >= 0 && std::max(left[i], right[i]) < count,
+            "an item is out of range");
+    indexing::connect(parents, left[i], right[i]);
+  }
+  for (Size i = 0; i < count; ++i) parents[i] = parents[parents[i]];
+}
+
+}  // namespace
+
+void register_index(py::module_& module) {
+  module.attr("MAX_SEGMENT_ITEMS") = indexing::kMaxSegmentItems;
+  sealed_class<Segment>(module, "Segment").def_static("of", [](Size first, const py::dict& arrays) {
+    return std::make_unique<Segment>(first, arrays);
+  });
+  sealed_class<Index>(module, "Index")
+      .def_static("of",
+                  [](py::object database, py::tuple segments, py::object subset,
+                     std::optional<Array<Size>> positions) {
+                    return std::make_unique<Index>(std::move(database), std::move(segments),
+                                                   std::move(subset), std::move(positions));
+                  })
+      .def("nearest", &Index::nearest, py::arg("queries"), py::arg("k"), py::arg("n_threads"))
+      .def("within", &Index::within, py::arg("queries"), py::arg("radius"), py::arg("after"),
+           py::arg("most_hits"), py::arg("n_threads"));
+  module.def("build_segment", build_segment);
+  module.def("distinct", distinct);
+  module.def("connect", connect, py::arg("parents").noconvert(), py::arg("left"), py::arg("right"));
+  // How many queries of the last search the tables helped. Tests prove the choice with it.
+  module.def("last_helped_by_tables", [] { return last_helped.load(); });
+}
+
+}  // namespace a2lh::bindings

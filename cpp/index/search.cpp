@@ -1,0 +1,232 @@
+#include "index/search.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "index/nearest.hpp"
+#include "index/scan.hpp"
+
+namespace a2lh::indexing {
+namespace {
+
+constexpr Size kQueriesPerRound = 1 << 14;  // Their hits from the tables are held at once.
+constexpr Size kQueriesPerTask = 16;
+constexpr double kCostOfAThread = 200e3;
+
+// Counts the hits of all threads, and stops the search when there are too many.
+class HitCount {
+ public:
+  explicit HitCount(Size most) : most_(most) {}
+  void add(Size count) {
+    if (count > 0 && (total_ += count) > most_) throw TooManyHits();
+  }
+
+ private:
+  Size most_;
+  std::atomic<Size> total_{0};
+};
+
+// Every item within a radius. Items must arrive in order of position, as for `Nearest`.
+class Within {
+ public:
+  Within(Size radius, Size after, HitCount& count)
+      : radius_(radius), after_(after), count_(&count) {}
+
+  [[nodiscard]] Size bound() const { return radius_ + 1; }
+
+  void add(Size distance, Size position) {
+    if (position <= after_) return;
+    hits_.push_back(hit_of(distance, position));
+    if (hits_.size() % kCountedAtOnce == 0) count_->add(kCountedAtOnce);
+  }
+
+  void absorb(const Within& later) {
+    hits_.insert(hits_.end(), later.hits_.begin(), later.hits_.end());
+  }
+
+  Hits finish() {
+    count_->add(static_cast<Size>(hits_.size() % kCountedAtOnce));
+    return sorted_by_distance(std::exchange(hits_, {}), radius_);
+  }
+
+ private:
+  static constexpr Size kCountedAtOnce = 1024;
+
+  Size radius_;
+  Size after_;
+  HitCount* count_;
+  Hits hits_;
+};
+
+// One round of queries. Each takes the tables for the first few segments, perhaps all or none, and
+// leaves the rest of the index to a scan that it shares with the others.
+class Round {
+ public:
+  using Answer = std::function<void(Size, Hits&&)>;
+
+  Round(const Index& index, const Request& request, Size first, Size count, HitCount& hit_count,
+        Workers& workers, const Answer& answer)
+      : index_(index),
+        request_(request),
+        first_(first),
+        hit_count_(hit_count),
+        workers_(workers),
+        answer_(answer),
+        covered_(count),
+        hits_(index.segments.empty() ? 0 : count) {}
+
+  // Returns how many queries the tables have helped.
+  Size run() {
+    if (!index_.segments.empty()) look_up_all();
+    scan_the_rest(0);
+    for (const Segment* segment : index_.segments) scan_the_rest(segment->first + segment->count);
+    return size() -
+           std::count_if(covered_.begin(), covered_.end(), [](Size end) { return end == 0; });
+  }
+
+ private:
+  static constexpr Size kAnswered = -1;
+
+  [[nodiscard]] Size size() const { return static_cast<Size>(covered_.size()); }
+  [[nodiscard]] Size after(Size q) const {
+    return request_.after != nullptr ? request_.after[first_ + q] : -1;
+  }
+
+  // What the scan would cost one query for each item. A lone query waits for memory, but has every
+  // thread to itself; a batch shares its trips to memory.
+  [[nodiscard]] double scan_cost_of_an_item() const {
+    const hamming::Database& scanned =
+        index_.subset_positions != nullptr ? index_.subset : index_.database;
+    const auto n_threads =
+        static_cast<double>(threads_for_scan(scanned.n_blocks(), scanned.n_bits, 1, workers_));
+    const auto n_queries = static_cast<double>(size());
+    const double plane = hamming::active_kernel().plane_nanoseconds + 1.5 / n_queries;
+    const double planes =
+        static_cast<double>(scanned.n_items * scanned.n_bits) / hamming::kBlockItems;
+    return plane * planes / std::max(n_threads / n_queries, 1.0) /
+           static_cast<double>(index_.database.n_items);
+  }
+
+  // The first queries show whether the work is worth more threads.
+  void look_up_all() {
+    const double item_cost = scan_cost_of_an_item();
+    std::atomic<Size> next{0};
+    const auto work = [&](Size end, Size step) {
+      Lookup lookup(index_.database);
+      // After each failure in a row, more queries go straight to the scan.
+      for (Size q = 0, n_failures = 0, n_skipped = 0; (q = next.fetch_add(step)) < end;) {
+        workers_.checkpoint();
+        for (const Size stop = std::min(q + step, end); q < stop; ++q) {
+          if (n_skipped++ < n_failures - 4) continue;
+          n_skipped = 0;
+          n_failures = look_up(lookup, q, item_cost) ? 0 : n_failures + 1;
+        }
+      }
+      return lookup.spent();
+    };
+    const Size n_first = std::min<Size>(size() / 4 + 1, 4);
+    const double cost = work(n_first, 1) / static_cast<double>(n_first);
+    next = n_first;
+    const auto n_threads =
+        static_cast<Size>(cost * static_cast<double>(size() - n_first) / kCostOfAThread);
+    const Size step = std::clamp<Size>(size() / (8 * workers_.size()), 1, kQueriesPerTask);
+    if (n_first < size())
+      workers_.run(std::clamp<Size>(n_threads, 1, workers_.size()),
+                   [&](Size) { work(size(), step); });
+  }
+
+  bool look_up(Lookup& lookup, Size q, double item_cost) {
+    lookup.start({request_.queries[first_ + q], request_.k, request_.radius, after(q)});
+    for (const Segment* segment : index_.segments) {
+      const Size n_scanned = segment->first + segment->count - std::max(segment->first, after(q));
+      if (n_scanned > 0 && !lookup.search(*segment, item_cost * static_cast<double>(n_scanned)))
+        break;
+      covered_[q] = segment->first + segment->count;
+    }
+    if (covered_[q] == 0) return false;
+    hits_[q] = lookup.finish();
+    if (covered_[q] == index_.database.n_items) {
+      if (request_.k == kAll) hit_count_.add(static_cast<Size>(hits_[q].size()));
+      covered_[q] = kAnswered;
+      answer_(first_ + q, std::move(hits_[q]));
+    }
+    return true;
+  }
+
+  // Finishes the queries for which the tables have covered the positions below `covered`.
+  void scan_the_rest(Size covered) {
+    std::vector<Size> group;
+    std::vector<Word> codes;
+    Size start = index_.database.n_items;
+    for (Size q = 0; q < size(); ++q) {
+      if (covered_[q] != covered) continue;
+      group.push_back(q);
+      codes.insert(codes.end(), request_.queries[first_ + q], request_.queries[first_ + q + 1]);
+      start = std::min(start, std::max(covered, after(q) + 1));
+    }
+    if (group.empty()) return;
+    const Codes queries{codes.data(), static_cast<Size>(group.size()), request_.queries.cols};
+    if (request_.k == kAll) {
+      scan(group, queries, start,
+           [&](Size q) { return Within(request_.radius, after(q), hit_count_); });
+    } else {
+      scan(group, queries, start, [&](Size) { return Nearest(request_.k, request_.radius + 1); });
+    }
+  }
+
+  // Each collector starts with the query's hits from the tables, whose positions are earlier.
+  template <class Make>
+  void scan(const std::vector<Size>& group, Codes queries, Size start, const Make& make) {
+    const Size* positions = index_.subset_positions;
+    const hamming::Database& scanned = positions != nullptr ? index_.subset : index_.database;
+    const auto place_of = [&](Size position) {
+      return positions == nullptr
+                 ? position
+                 : std::lower_bound(positions, positions + scanned.n_items, position) - positions;
+    };
+    const auto seeded = [&](Size i, bool is_first) {
+      auto collector = make(group[i]);
+      if (!is_first || hits_.empty()) return collector;
+      for (const Hit hit : std::exchange(hits_[group[i]], {})) {
+        if (distance_of(hit) < collector.bound())
+          collector.add(distance_of(hit), place_of(position_of(hit)));
+      }
+      return collector;
+    };
+    const Size n_kept = request_.k == kAll ? 0 : queries.rows * request_.k;
+    scan_all(scanned, place_of(start), queries, n_kept, workers_, seeded,
+             [&](Size i, auto& collector) {
+               Hits hits = collector.finish();
+               if (positions != nullptr) {
+                 for (Hit& hit : hits)
+                   hit = hit_of(distance_of(hit),
+                                positions[std::min(position_of(hit), scanned.n_items - 1)]);
+               }
+               answer_(first_ + group[i], std::move(hits));
+             });
+  }
+
+  const Index& index_;
+  const Request& request_;
+  Size first_;
+  HitCount& hit_count_;
+  Workers& workers_;
+  const Answer& answer_;
+  std::vector<Size> covered_;
+  std::vector<Hits> hits_;
+};
+
+}  // namespace
+
+Size search(const Index& index, const Request& request, Workers& workers,
+            const std::function<void(Size, Hits&&)>& answer) {
+  HitCount hit_count(request.most_hits);
+  Size n_helped = 0;
+  for (Size first = 0; first < request.queries.rows; first += kQueriesPerRound) {
+    const Size count = std::min(kQueriesPerRound, request.queries.rows - first);
+    n_helped += Round(index, request, first, count, hit_count, workers, answer).run();
+  }
+  return n_helped;
+}
+
+}  // namespace a2lh::indexing
