@@ -167,8 +167,8 @@ std::int64_t sift(const Bucket* buckets, std::int64_t n_buckets, std::uint64_t* 
   for (std::int64_t b = 0; b < n_buckets; ++b) {
     const Bucket bucket = buckets[b];
     for (std::int64_t i = 0; bucket.stride != 0 && i < bucket.count; ++i) {
-      out[n] = bucket.tag + i;
-      n += Vec::popcount(bucket.values[i * bucket.stride] ^ bucket.pattern) <= bucket.limit ? 1 : 0;
+      if (Vec::popcount(bucket.values[i * bucket.stride] ^ bucket.pattern) <= bucket.limit)
+        out[n++] = bucket.tag + i;
     }
     for (std::int64_t i = 0; bucket.stride == 0 && i < bucket.count; ++i) {
       const std::uint64_t entry = bucket.values[i];

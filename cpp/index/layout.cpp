@@ -56,8 +56,10 @@ class BitColumns {
 // The lengths of the keys that make a search within an eighth of the useful bits cheapest.
 std::vector<Size> choose_key_bits(Size n_useful, Size n_rows) {
   const auto rows = static_cast<double>(n_rows);
+  // Short codes get buckets of a few rows, or the offsets would outweigh the codes.
+  const Size one_row_each = std::lround(std::ceil(std::log2(rows)));
   const Size longest =
-      std::clamp<Size>(std::lround(std::ceil(std::log2(rows))) - 2, 1, kMaxKeyBits);
+      std::clamp<Size>(one_row_each - (n_useful > kWordBits ? 1 : 2), 1, kMaxKeyBits);
   std::vector<Size> best;
   double least = std::numeric_limits<double>::infinity();
   for (Size m = 1; m <= std::min(kMaxTables, n_useful); ++m) {
@@ -126,6 +128,19 @@ Layout Layout::choose(Codes sample, Size n_bits, Size n_rows) {
   for (const auto& key : keys) order.insert(order.end(), key.begin(), key.end());
   order.insert(order.end(), unused, bits.end());
   return {std::move(order), std::move(lengths)};
+}
+
+Size Layout::signature_limit(Size step, Size bound) const {
+  const Size own = step % n_tables();
+  const Size n_flips = step / n_tables();
+  const Size after = std::min<Size>(n_bits() - starts_[own + 1], 32);
+  const Size end_before = own == 0 ? kWordBits : std::min(starts_[own], 32 - after);
+  Size limit = bound - step;
+  for (Size t = 0; t < n_tables() && starts_[t] < end_before; ++t)
+    limit += n_flips + (t < own ? 1 : 0);
+  for (Size t = own + 1; own > 0 && t < n_tables() && starts_[t] < starts_[own + 1] + after; ++t)
+    limit += n_flips;
+  return limit;
 }
 
 void Layout::reorder(const Word* code, Word* out) const {

@@ -47,6 +47,11 @@ class Layout {
     return bits_at(code, starts_[table + 1], after) | bits_at(code, 0, before) << after;
   }
 
+  // The most bits in which a signature may differ, for a code within `bound` that is first found at
+  // this step. For table 0, the signature is the first word. Such a code differs in `step` bits
+  // within the keys, and the earlier steps tell how many of those are outside the signature.
+  [[nodiscard]] Size signature_limit(Size step, Size bound) const;
+
  private:
   std::vector<Size> order_;
   std::vector<Size> places_;  // The inverse of the order.

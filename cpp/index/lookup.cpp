@@ -17,7 +17,7 @@ constexpr double kHitCost = 60;
 
 // Until k items are found the last step is unknown, and it then only falls. So this share of the
 // alternative's cost may be spent on finding out whether the tables pay.
-constexpr double kExploration = 0.1;
+constexpr double kExploration = 0.08;
 constexpr double kMargin = 0.8;  // The tables must look this much cheaper than the alternative.
 
 // The next larger number with as many ones (Gosper).
@@ -48,10 +48,11 @@ bool Lookup::search(const Segment& segment, double scan_cost) {
   segment_ = &segment;
   segment.layout.reorder(question_.code, query_.data());
   spent_ += start_cost;
-  if (search_buckets(std::min(scan_cost, rows_cost))) return true;
+  if (search_buckets(std::min(scan_cost, rows_cost))) return add_waiting_rows();
   forget_segment();
   give_up_at_ = spent_ + scan_cost;
-  if (rows_cost < kMargin * scan_cost && search_rows()) return true;
+  if (rows_cost < (question_.k == kAll ? 2 * kExploration : kMargin) * scan_cost && search_rows())
+    return add_waiting_rows();
   forget_segment();
   return false;
 }
@@ -107,14 +108,15 @@ bool Lookup::search_buckets(double alternative) {
 double Lookup::cost_of_steps(Size first, Size last, double enough) const {
   const Layout& layout = segment_->layout;
   const double measured = (spent_ - spent_before_) / (n_visited_ + 4);
-  // A signature rules out few entries once the radius nears half its bits.
-  const double passing = std::clamp(static_cast<double>(distance_of(cutoff_) - 10) / 12, 0.0, 1.0);
   double cost = 0;
   for (Size step = first; step <= last && cost < enough; ++step) {
     const Size key_bits = layout.key_bits()[step % layout.n_tables()];
     if (step / layout.n_tables() > key_bits) break;
     const double entries =
         static_cast<double>(segment_->arrays.rows.rows) / static_cast<double>(Size{1} << key_bits);
+    // A signature rules out few entries once its limit nears half of its bits.
+    const Size limit = std::min(last, last - step + 2 * (step / layout.n_tables() + 1));
+    const double passing = std::clamp(static_cast<double>(limit - 10) / 12, 0.0, 1.0);
     const double average = kBucketCost + entries * (kEntryCost + passing * kCandidateCost);
     cost += binomial(key_bits, step / layout.n_tables()) * std::max(average, measured);
   }
@@ -133,7 +135,7 @@ bool Lookup::visit_probes() {
     if (std::exchange(step, probes_[i].step) != probes_[i].step) {
       const Size table = step % layout.n_tables();
       const auto tag = static_cast<Word>(step) << 32;
-      const auto limit = static_cast<int>(table == 0 ? bound : bound - step / layout.n_tables());
+      const auto limit = static_cast<int>(layout.signature_limit(step, bound));
       like = table == 0
                  ? hamming::Bucket{arrays.rows.data, arrays.rows.cols, 0, query_[0], tag, limit}
                  : hamming::Bucket{arrays.entries[table - 1],
@@ -150,7 +152,9 @@ bool Lookup::visit_probes() {
     bucket.count = end - begin;
     bucket.tag += like.stride != 0 ? begin : 0;
     prefetch(bucket.values);
-    prefetch(bucket.values + std::min<Size>(bucket.count, 8));
+    const Size n_words = bucket.count * std::max<Size>(like.stride, 1);
+    prefetch(bucket.values + std::min<Size>(n_words / 2, 8));
+    prefetch(bucket.values + std::min<Size>(n_words, 16));
     n_entries += bucket.count;
   }
   n_visited_ += static_cast<double>(n_probes);
@@ -181,7 +185,7 @@ void Lookup::check_candidates(Size count) {
     const Size row = static_cast<Offset>(candidates_[i]);
     spent_ += kCandidateCost;
     if (is_first_found_at(rows[row], static_cast<Size>(candidates_[i] >> 32)))
-      add_members(row, distances_[i]);
+      take_row(row, distances_[i]);
   }
 }
 
@@ -205,14 +209,33 @@ bool Lookup::search_rows() {
     spent_ += kRowWordCost * static_cast<double>(count * rows.cols);
     // The nearest row goes first, so that few of the others' members are worth adding.
     const auto nearest = std::min_element(distances_.begin(), distances_.begin() + count);
-    add_members(first + (nearest - distances_.begin()), *nearest);
+    take_row(first + (nearest - distances_.begin()), *nearest);
     *nearest = std::numeric_limits<std::int32_t>::max();
     tighten();
     for (Size i = 0; i < count; ++i) {
-      if (distances_[i] <= distance_of(cutoff_)) add_members(first + i, distances_[i]);
+      if (distances_[i] <= distance_of(cutoff_)) take_row(first + i, distances_[i]);
     }
   }
   return spent_ <= give_up_at_;
+}
+
+// Within a radius, the members of a row wait until it is certain that the tables are not given up.
+void Lookup::take_row(Size row, Size distance) {
+  if (distance > distance_of(cutoff_)) return;
+  if (question_.k != kAll) {
+    add_members(row, distance);
+    return;
+  }
+  const Offset* starts = segment_->arrays.starts;
+  spent_ += kHitCost * (starts != nullptr ? static_cast<double>(starts[row + 1] - starts[row]) : 1);
+  waiting_.emplace_back(row, distance);
+}
+
+bool Lookup::add_waiting_rows() {
+  give_up_at_ = std::numeric_limits<double>::infinity();
+  for (const auto& [row, distance] : waiting_) add_members(row, distance);
+  waiting_.clear();
+  return true;
 }
 
 void Lookup::add_members(Size row, Size distance) {
@@ -228,7 +251,7 @@ void Lookup::add_members(Size row, Size distance) {
     if (position <= question_.after || (eligible_ != nullptr && bit_at(eligible_, position) == 0))
       continue;
     hits_.push_back(hit_of(distance, position));
-    spent_ += question_.k == kAll ? kHitCost : kHitCost / 4;
+    spent_ += question_.k == kAll ? 0 : kHitCost / 4;
     ++n_added;
   }
   if (static_cast<Size>(hits_.size()) / 2 >= question_.k) tighten();
@@ -243,6 +266,7 @@ void Lookup::tighten() {
 
 // The cutoff stays: the hits that set it will be found again.
 void Lookup::forget_segment() {
+  waiting_.clear();
   const auto is_its = [&](Hit hit) { return position_of(hit) >= segment_->first; };
   hits_.erase(std::remove_if(hits_.begin(), hits_.end(), is_its), hits_.end());
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <utility>
 
 #include "hamming/kernel.hpp"
 #include "index/hits.hpp"
@@ -49,6 +50,8 @@ class Lookup {
   void check_candidates(Size count);
   [[nodiscard]] bool is_first_found_at(const Word* row, Size step) const;
   bool search_rows();
+  void take_row(Size row, Size distance);
+  bool add_waiting_rows();
   void add_members(Size row, Size distance);
   void tighten();
   void forget_segment();
@@ -66,6 +69,7 @@ class Lookup {
   Size n_probes_ = 0;
   std::vector<Word> candidates_;  // step << 32 | row
   std::vector<std::int32_t> distances_;
+  std::vector<std::pair<Size, Size>> waiting_;  // Rows and their distances.
 
   double spent_ = 0;
   double spent_before_ = 0;  // When the present segment's search began.

@@ -100,9 +100,10 @@ class Round {
     const auto n_threads =
         static_cast<double>(threads_for_scan(scanned.n_blocks(), scanned.n_bits, 1, workers_));
     const auto n_queries = static_cast<double>(size());
-    const double plane = hamming::active_kernel().plane_nanoseconds + 1.5 / n_queries;
     const double planes =
         static_cast<double>(scanned.n_items * scanned.n_bits) / hamming::kBlockItems;
+    const double from_memory = planes < 200e3 ? 0.6 : 1.5;  // A small index stays in cache.
+    const double plane = hamming::active_kernel().plane_nanoseconds + from_memory / n_queries;
     return plane * planes / std::max(n_threads / n_queries, 1.0) /
            static_cast<double>(index_.database.n_items);
   }

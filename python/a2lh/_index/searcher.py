@@ -16,6 +16,7 @@ from a2lh._index.snapshot import Snapshot
 
 BYTES_PER_HIT = 36  # A distance, a position and an id; and two copies during the search.
 _RERANKED_AT_ONCE = 1 << 22
+_MODEST_HITS = 1 << 23
 _SAMPLED = 1024  # Queries and items, from which the size of a large result is estimated.
 
 # Eligible codes are copied, and scanned alone, if there is at most one in this many items. Copying
@@ -54,17 +55,17 @@ class Searcher:
             return self.native.nearest(queries, k, n_threads)
 
     def within(self, queries: Codes, radius: int, n_threads: int) -> Hits:
-        remedy = "lower the radius, or search fewer queries at a time"
-        most = most_hits() if len(queries) * self.n_eligible > 1 << 20 else 1 << 20
-        if len(queries) * self.n_eligible > most:
-            require_room(self.fewest_hits(queries, len(queries), radius), remedy)
+        """A modest result needs no estimate of its size, so that is tried first."""
+        if hits := self.native.within(queries, radius, None, _MODEST_HITS, n_threads):
+            return hits
+        remedy, most = "lower the radius, or search fewer queries at a time", most_hits()
+        require_room(self.fewest_hits(queries, len(queries), radius), remedy)
         if (hits := self.native.within(queries, radius, None, most, n_threads)) is None:
             raise too_many(most, remedy)
         return hits
 
     def fewest_hits(self, queries: Codes, n_queries: int, radius: int) -> int:
         """A low estimate from a sample, so that a hopeless search is refused before it starts."""
-        # The sample must cost little beside the search, even beside one with tables.
         size = min(_SAMPLED, max(n_queries // 4, 16))
         rng, snapshot = np.random.default_rng(0), self.snapshot
         if self.eligible is None:

@@ -118,8 +118,8 @@ class Snapshot:
         if space_id and self.space_id and space_id != self.space_id:
             raise ValueError(
                 f"the index holds codes of the space {self.space_id}, which cannot be compared "
-                f"with those of {space_id}: they come from different fits. Use the index's own model, "
-                "or encode the items again"
+                f"with those of {space_id}: they come from different fits. Use the index's "
+                "own model, or encode the items again"
             )
         return self if len(self) or self.space_id else replace(self, space_id=space_id)
 
