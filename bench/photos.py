@@ -68,7 +68,7 @@ def extraction_speed(image_model, paths, work):
     """Photos a second, for the bare forward pass and for the extraction, in turns."""
     backbone = Backbone.named(image_model, work)
     torch, bare, whole = backbone._network.torch, [], []
-    batch = torch.randn(BATCH, 3, backbone.preprocessing.height, backbone.preprocessing.width)
+    batch = torch.randn(BATCH, *backbone.preprocessing.pixels(paths[0]).shape)
     for turn in range(5):
         started = time.perf_counter()
         with torch.inference_mode():

@@ -5,7 +5,7 @@ import typing as _typing
 
 from a2lh._base import machine as _machine
 from a2lh._base import moved as _moved
-from a2lh._base.errors import FormatError, TooLargeError, UnknownIdError
+from a2lh._base.errors import DataWarning, FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
 from a2lh._base.version import __version__ as __version__
 from a2lh._data.codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "A2LH",
+    "DataWarning",
     "Dataset",
     "Encoder",
     "FormatError",

@@ -1,3 +1,6 @@
+import json
+import struct
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -39,7 +42,7 @@ def transparent(path):
 def test_every_kind_of_photo_gives_the_same_pixels(tmp_path, name, save):
     save(tmp_path / name)
     np.testing.assert_allclose(
-        SQUASH.pixels(tmp_path / name), np.dstack([RAMP] * 3).astype(int), atol=3
+        255 * SQUASH.pixels(tmp_path / name), np.stack([RAMP] * 3), atol=3.01
     )
     assert list_photos(tmp_path, None) == [Photo(tmp_path / name)]
 
@@ -61,24 +64,23 @@ def test_unusable_photos_say_why(tmp_path, monkeypatch):
             SQUASH.pixels(tmp_path / name)
 
 
-@pytest.mark.parametrize(
-    ("config", "expected"),
-    [
-        (
-            {
-                "size": {"shortest_edge": 256},
-                "do_center_crop": True,
-                "crop_size": {"height": 224, "width": 224},
-            },
-            0.875,
-        ),
-        ({"size": 224, "crop_pct": 0.875}, 0.875),
-        ({"size": 224}, None),
-    ],
-)
-def test_preprocessing_follows_the_models_config(config, expected):
-    found = Preprocessing.from_config(config)
-    assert (found.height, found.width, found.crop) == (224, 224, expected)
+@pytest.mark.parametrize("name", ["CLIP", "DeiT", "MobileViT", "EfficientNet", "ConvNext"])
+def test_a_photo_gets_the_models_own_processing(name, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    kind = f"{name}ImageProcessor"
+    own = (getattr(transformers, f"{kind}Pil", None) or getattr(transformers, kind))()
+    photo = Image.fromarray(np.random.default_rng(0).integers(256, size=(90, 70, 3), dtype="u1"))
+    photo.save(tmp_path / "photo.png")
+    pixels = images.Processor(json.loads(own.to_json_string())).pixels(tmp_path / "photo.png")
+    np.testing.assert_allclose(pixels, own(photo)["pixel_values"][0], atol=1e-6)
+
+
+def test_odd_exif_does_not_cost_a_photo(tmp_path):
+    tags = [(274, 3, 1, b"\x06\0\0\0"), (282, 2, 3, b"72\0\0")]  # Turned; a resolution as text.
+    block = b"II*\0\x08\0\0\0\x02\0" + b"".join(struct.pack("<HHI4s", *t) for t in tags) + bytes(4)
+    for name, exif, size in (("a.jpg", block, (32, 48)), ("b.png", b"nonsense", (48, 32))):
+        GREY.save(tmp_path / name, exif=b"Exif\0\0" + exif)
+        assert images.open_photo(tmp_path / name, 48).size == size
 
 
 @pytest.mark.parametrize(

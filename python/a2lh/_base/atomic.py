@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,12 +17,15 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     check_writable(path)
     temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
-        with temporary.open("xb") as file:
+        # The file has the old one's owner and mode before it has any contents.
+        old = target.stat() if target.exists() and sys.platform != "win32" else None
+        mode = 0o666 if old is None else 0o600
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _copy_permissions(file.fileno(), old)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists() and sys.platform != "win32":  # There it could only forbid the cleanup.
-            shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
@@ -53,6 +55,21 @@ def check_writable(path: PathLike) -> None:
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it exists and is not a regular file")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"cannot write {path}: the file is read-only")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f"cannot write {path}: the folder {target.parent} is read-only")
+
+
+def _copy_permissions(descriptor: int, old: os.stat_result) -> None:
+    """Only root may give a file away. Where the group cannot be kept, its rights are not either."""
+    for owner in (old.st_uid, -1):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, old.st_gid)
+            break
+    same_group = os.fstat(descriptor).st_gid == old.st_gid
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        os.fchmod(descriptor, old.st_mode & (0o7777 if same_group else 0o7707))
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,4 +1,6 @@
-"""The subclasses of ValueError that a caller may want to tell apart."""
+"""The errors and the warning that a caller may want to tell apart."""
+
+import warnings
 
 from a2lh._base.public import public
 
@@ -18,3 +20,12 @@ class UnknownIdError(ValueError, KeyError):
     """An id is not in the index."""
 
     __str__ = ValueError.__str__  # KeyError would put the message in quotes.
+
+
+@public()
+class DataWarning(UserWarning):
+    """The data was accepted, but something about it may make the result wrong."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,9 +1,11 @@
 """The cores, memory and instruction sets that this process may use."""
 
 import contextlib
+import functools
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from a2lh import _core
 from a2lh._base.checks import check_choice, check_integer
@@ -36,8 +38,34 @@ def resolve_threads(n_threads: int | None) -> int:
     if n_threads is not None and n_threads != -1:
         return min(check_integer("n_threads", n_threads, 1), _MAX_THREADS)
     if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
+        return min(len(os.sched_getaffinity(0)), _cpu_quota())
     return os.cpu_count() or 1
+
+
+def _cgroup_values(controller: str, file: str) -> Iterator[list[str]]:
+    """A file's words in the process's own control group and in each group above it.
+
+    ``controller`` names the hierarchy in version 1 of control groups, and is empty for version 2.
+    """
+    own = "/"
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own = path if controller in controllers.split(",") else own
+    for group in (PurePosixPath(own), *PurePosixPath(own).parents):
+        with contextlib.suppress(OSError):
+            yield (
+                Path("/sys/fs/cgroup", controller, str(group).lstrip("/"), file).read_text().split()
+            )
+
+
+@functools.cache
+def _cpu_quota() -> int:
+    """The cores' worth of time that a container may use, as with ``docker --cpus``."""
+    old = (_cgroup_values("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+    pairs = [*_cgroup_values("", "cpu.max"), *(a + b for a, b in zip(*old, strict=False))]
+    quotas = [-(-int(p[0]) // int(p[1])) for p in pairs if len(p) == 2 and p[0].isdigit()]
+    return max(min(quotas, default=_MAX_THREADS), 1)
 
 
 def memory_limit() -> int | None:
@@ -48,9 +76,10 @@ def memory_limit() -> int | None:
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(cgroup).read_text()))
+    for place in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += [
+            int(word) for words in _cgroup_values(*place) for word in words if word.isdigit()
+        ]
     return min(limit for limit in limits if limit > 0)
 
 

@@ -63,7 +63,10 @@ def wait(client: Any, futures: Sequence[Any]) -> None:
     last_seen = time.monotonic()
     while True:
         with contextlib.suppress(TimeoutError):
-            distributed.wait(futures, timeout=1)
+            # `distributed.wait` would ask the default client, which may be another.
+            for future in futures:
+                if not future.done():
+                    future.exception(timeout=1)
             return
         if client.nthreads():
             last_seen = time.monotonic()

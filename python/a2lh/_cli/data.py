@@ -44,11 +44,13 @@ def select_for(encoder: Encoder, arguments: Namespace, usual: tuple[str, ...]) -
     return for_model(chosen, encoder.modalities, arguments.modality, remark)
 
 
-def integer_ids(ids: Array | None, otherwise: Array | None) -> Array | None:
-    if ids is not None and ids.dtype.kind != "i":
-        remark("the table's ids are not integers, so an index goes by row numbers instead")
-        return otherwise
-    return otherwise if ids is None else ids
+def numbers_and_names(
+    ids: Array | None, otherwise: Array | None
+) -> tuple[Array | None, Array | None]:
+    """An index's ids are integers. A table's text ids are kept beside them, as names."""
+    if ids is not None and ids.dtype.kind == "i":
+        return ids, None
+    return otherwise, ids
 
 
 def _name_and_path(text: str) -> tuple[str | None, Path]:

@@ -50,6 +50,10 @@ def _evaluate_method(a: Namespace) -> None:
     models = {f"{bits} bits": configure(a, bits) for bits in a.bits or (16, 32, 64, 128)}
     dataset = data.read(a)
     labels_of(dataset)
+    if not dataset.features:
+        raise ValueError(
+            "the data has labels but no numeric features: add the files that hold them"
+        )
     named = a.protocol or usual_protocols(dataset)
     protocols = [p for name in named for p in (PROTOCOLS if name == "all" else [name])]
     at = a.at if any(word.partition("=")[0] == "--at" for word in a.argv) else []

@@ -16,6 +16,7 @@ _FLAGS = {
     "split=": "--split",
     "modalities=": "--modality",
     "content=": "--content",
+    "labels=False": "--labels ''",
     "form=": "--form",
     "n_bits=": "--bits",
     "overwrite=True": "--overwrite",

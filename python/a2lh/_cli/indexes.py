@@ -1,52 +1,56 @@
-"""a2lh index, and a2lh search."""
+"""a2lh index, a2lh duplicates and a2lh search."""
 
 import itertools
 from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from a2lh._base import container
-from a2lh._base.types import Array, Codes
+from a2lh._base.types import Array, Codes, Ids
 from a2lh._cli import data
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._datasets.code_files import read_codes, read_ids, split_variable
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._encoder.encoder import Encoder
-from a2lh._index.index import HammingIndex, require_length
+from a2lh._index.index import HammingIndex, add_named, names_of, require_length, snapshot_of
 
 
 def build(arguments: Namespace) -> None:
     inputs = [split_variable(source)[0] for source in (arguments.source, arguments.ids) if source]
     guard_output(arguments.output, [*inputs, arguments.add_to, *data.paths_of(arguments)])
     start = HammingIndex.load(arguments.add_to) if arguments.add_to else None
-    codes, n_bits, ids = _items(arguments, None if start is None else start.n_bits)
+    items = _items(arguments, None if start is None else start.n_bits)
     if arguments.ids:
-        ids = read_ids(
-            arguments.ids, TableOptions() if arguments.data else data.table_options(arguments)
-        )
-    index = HammingIndex(n_bits) if start is None else start
-    require_length(index, n_bits)
-    index.add(codes, ids)
+        options = TableOptions() if arguments.data else data.table_options(arguments)
+        items = items._replace(ids=read_ids(arguments.ids, options))
+    index = HammingIndex(items.n_bits) if start is None else start
+    require_length(index, items.n_bits)
+    add_named(index, items.codes, items.ids, items.names, items.space_id)
+    if arguments.tables:
+        index.build_tables(n_threads=arguments.threads)
     index.save(arguments.output)
     print_facts(
         {"index": arguments.output, "items": len(index), "bits": index.n_bits}, arguments.json
     )
 
 
-def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Array | None]:
+class _Items(NamedTuple):
+    codes: Codes
+    n_bits: int
+    ids: Array | None
+    names: Array | None
+    space_id: str | None = None
+
+
+def _items(arguments: Namespace, known_bits: int | None) -> _Items:
     path = split_variable(arguments.source)[0]
-    if container.kind_of(path) is None:
+    if not _is_saved(path):
         if arguments.data:
             raise ValueError(f"{path} is not a model, so it cannot encode {arguments.data[0]}")
-        file = read_codes(
-            arguments.source,
-            data.table_options(arguments),
-            arguments.form,
-            arguments.bits or known_bits,
-            arguments.items,
-        )
-        return file.codes, file.n_bits, data.integer_ids(file.ids, None)
+        return _codes_in(arguments.source, arguments, known_bits)
     encoder = Encoder.load(path)
     if arguments.bits not in (None, encoder.n_bits):
         remark(f"not using --bits: the model's codes have {encoder.n_bits}")
@@ -54,16 +58,60 @@ def _items(arguments: Namespace, known_bits: int | None) -> tuple[Codes, int, Ar
         from a2lh._training.estimator import A2LH, fitted_model
 
         fitted = fitted_model(A2LH.load(path))
-        return fitted.codes, encoder.n_bits, fitted.ids
+        return _Items(fitted.codes, encoder.n_bits, fitted.ids, fitted.names, encoder.space_id)
     chosen = data.select_for(encoder, arguments, ("database", "train"))
-    ids = data.integer_ids(chosen.own_ids, None if arguments.add_to else chosen.rows)
-    return (
-        encoder.encode(
-            chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
-        ),
-        encoder.n_bits,
-        ids,
+    ids, names = data.numbers_and_names(chosen.own_ids, None if arguments.add_to else chosen.rows)
+    codes = encoder.encode(
+        chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
     )
+    return _Items(codes, encoder.n_bits, ids, names, encoder.space_id)
+
+
+def _is_saved(path: Path) -> bool:
+    return not path.is_dir() and container.kind_of(path) is not None
+
+
+def _codes_in(source: str, arguments: Namespace, known_bits: int | None) -> _Items:
+    options, n_bits = data.table_options(arguments), arguments.bits or known_bits
+    file = read_codes(source, options, arguments.form, n_bits, arguments.items)
+    return _Items(file.codes, file.n_bits, *data.numbers_and_names(file.ids, None))
+
+
+def duplicates(arguments: Namespace) -> None:
+    path = split_variable(arguments.source)[0]
+    guard_output(arguments.output, [path])
+    if arguments.output:
+        check_suffix(arguments.output)
+    if _is_saved(path):
+        index = HammingIndex.load(path, mmap=True, verify=True)
+    else:
+        items = _codes_in(arguments.source, arguments, None)
+        index = HammingIndex(items.n_bits)
+        add_named(index, items.codes, items.ids, items.names, None)
+
+    def titles(ids: Ids) -> Array:
+        return ids if (names := names_of(index, ids)) is None else names
+
+    if arguments.groups:
+        groups = index.groups(arguments.radius, n_threads=arguments.threads)
+        sizes = [*map(len, groups)]
+        members = titles(np.concatenate([index.ids[:0], *groups]))
+        columns = {"group": np.repeat(np.arange(len(groups)) + 1, sizes), "item": members}
+    else:
+        left, right, distances = index.pairs(arguments.radius, n_threads=arguments.threads)
+        columns = {"left": titles(left), "right": titles(right), "distance": distances}
+    if arguments.output:
+        write_table(arguments.output, columns)
+        counts = {"groups": len(groups)} if arguments.groups else {"pairs": len(left)}
+        print_facts({"results": arguments.output, **counts}, arguments.json)
+    elif arguments.json and arguments.groups:
+        print_json(np.split(members, np.cumsum(sizes))[:-1])
+    else:
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        if arguments.json:
+            print_json([dict(zip(columns, row, strict=True)) for row in rows])
+        else:
+            print_table([*columns], rows)
 
 
 def search(arguments: Namespace) -> None:
@@ -92,6 +140,9 @@ def search(arguments: Namespace) -> None:
     counts = np.diff(offsets)
     ranks = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) + 1
     columns = {"query": np.repeat(names, counts), "rank": ranks, "id": ids, "distance": distances}
+    lists = {"ids": ids, "distances": distances}
+    if (hit_names := names_of(index, ids)) is not None:
+        columns["name"] = lists["names"] = hit_names
     if arguments.output:
         write_table(arguments.output, columns)
         print_facts(
@@ -100,7 +151,10 @@ def search(arguments: Namespace) -> None:
     elif arguments.json:
         spans = zip(names, itertools.pairwise(offsets), strict=True)
         print_json(
-            [{"query": q, "ids": ids[a:b], "distances": distances[a:b]} for q, (a, b) in spans]
+            [
+                {"query": q} | {key: values[a:b] for key, values in lists.items()}
+                for q, (a, b) in spans
+            ]
         )
     else:
         print_table([*columns], zip(*columns.values(), strict=True))
@@ -117,6 +171,7 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
         return file.codes, np.arange(len(file.codes)) if file.ids is None else file.ids
     encoder, threads = Encoder.load(arguments.model), arguments.threads
     require_length(index, encoder.n_bits)
+    snapshot_of(index).in_space(encoder.space_id)
     chosen = data.select_for(encoder, arguments, ("query",))
     if not arguments.weighted:
         return encoder.encode(

@@ -22,6 +22,8 @@ def run(arguments: Namespace) -> None:
     file = inside[0] if inside else path
     kind = None if others or file.is_dir() else container.kind_of(file)
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
+    if not arguments.json:
+        facts.pop("roles", None)  # The variables' lines say the same in words.
     print_facts({"kind": kind or "data set", **facts}, arguments.json)
 
 
@@ -29,7 +31,13 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
     facts: dict[str, Any] = {"bytes": path.stat().st_size}
     if kind == "index":
         index = HammingIndex.load(path, mmap=True, verify=True)
-        return facts | {"items": len(index), "bits": index.n_bits, "next_id": index.next_id}
+        return facts | {
+            "items": len(index),
+            "bits": index.n_bits,
+            "next_id": index.next_id,
+            "tables": index.has_tables,
+            "space_id": index.space_id,
+        }
     if kind == "collection":
         from a2lh._cli.photos import describe_collection
         from a2lh._photos.collection import PhotoCollection
@@ -41,7 +49,11 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
         return facts | describe_collection(PhotoCollection.load(path.parent))
     if kind == "encoder":
         encoder = Encoder.load(path)
-        return facts | {"bits": encoder.n_bits, "modalities": encoder.modalities}
+        return facts | {
+            "bits": encoder.n_bits,
+            "modalities": encoder.modalities,
+            "space_id": encoder.space_id,
+        }
     if kind == "model":
         from a2lh._cli.models import describe
         from a2lh._training.estimator import A2LH
@@ -66,4 +78,5 @@ def _dataset(dataset: Dataset) -> dict[str, Any]:
         "classes": None if dataset.classes is None else dataset.classes.tolist(),
         "splits": {name: len(rows) for name, rows in dataset.splits.items()} or None,
         "variables": dataset.notes,
+        "roles": {name: found.role.value for name, found in dataset.findings.items()},
     }

@@ -1,12 +1,16 @@
 """The entry point: runs a command, and turns a user's mistake into one line."""
 
+import contextlib
 import importlib
 import io
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 
+from a2lh._base.errors import DataWarning
 from a2lh._cli.flags import with_flags
+from a2lh._cli.output import remark
 from a2lh._cli.parser import build_parser
 
 
@@ -17,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.argv = list(sys.argv[1:] if argv is None else argv)
     module, function = arguments.run.split(":")
     try:
-        getattr(importlib.import_module(f"a2lh._cli.{module}"), function)(arguments)
+        with _warnings_as_remarks():
+            getattr(importlib.import_module(f"a2lh._cli.{module}"), function)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it closes stdout.
@@ -32,6 +37,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"a2lh: error: {_one_line(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+@contextlib.contextmanager
+def _warnings_as_remarks() -> Iterator[None]:
+    said: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            remark(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DataWarning)
+        warnings.showwarning = show
+        yield
 
 
 def _one_line(error: Exception) -> str:

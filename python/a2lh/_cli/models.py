@@ -66,7 +66,7 @@ def fit(arguments: Namespace) -> None:
         raise ValueError("the data has labels but no features: add the files that hold them")
     started = time.perf_counter()
     model.fit(chosen.X, chosen.labels, present=chosen.present).set_params(n_threads=None)
-    record_ids(model, data.integer_ids(chosen.own_ids, chosen.rows))
+    record_ids(model, *data.numbers_and_names(chosen.own_ids, chosen.rows))
     model.save(arguments.output)
     seconds = round(time.perf_counter() - started, 1)
     print_facts({"model": arguments.output, **describe(model), "seconds": seconds}, arguments.json)
@@ -82,7 +82,7 @@ def update(arguments: Namespace) -> None:
     known, threads = set(model.classes_.tolist()), model.n_threads
     model.set_params(n_threads=arguments.threads)
     model.partial_fit(chosen.X, chosen.labels, present=chosen.present).set_params(n_threads=threads)
-    record_ids(model, data.integer_ids(chosen.own_ids, None))
+    record_ids(model, *data.numbers_and_names(chosen.own_ids, None))
     model.save(output)
     new = [name for name in model.classes_.tolist() if name not in known]
     print_facts({"model": output, "new_classes": new, **describe(model)}, arguments.json)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from a2lh._base.version import __version__
 
-_FORMS = ("packed", "bits", "signs", "bytes", "bytes-big")
+_FORMS = ("packed", "bits", "signs", "bytes", "bytes-big", "hex", "decimal")
 _SPLITS = ("train", "query", "database", "all")
 _DATA = "data files or folders; NAME=FILE names what a file holds"
 
@@ -46,7 +46,11 @@ def _reading(parser: _Parser, features: bool = True) -> None:
     ).add_argument
     if features:
         add("--features", nargs="+", metavar="NAME", help="the variables that are modalities")
-        add("--labels", metavar="NAME", help="the variable or column with the labels")
+        add(
+            "--labels",
+            metavar="NAME",
+            help="the variable or column with the labels; or several columns, as a,b,c or 5-7",
+        )
         add("--items", choices=("rows", "columns"), help="what the items of a matrix are")
         add("--id-column", metavar="NAME", help="the column to join tables on, by name or number")
         add(
@@ -54,7 +58,7 @@ def _reading(parser: _Parser, features: bool = True) -> None:
             dest="id_column",
             action="store_false",
             default=None,
-            help="there is none",
+            help="treat every column as data, and number the items by row",
         )
         add("--header", action=argparse.BooleanOptionalAction, help="whether tables have one")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
@@ -106,7 +110,17 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _command(commands, "demo", "demo:run", "fit and search handwritten digits", "demo")
-    for add_command in (_fit, _update, _encode, _index, _search, _evaluate, _info, _photos):
+    for add_command in (
+        _fit,
+        _update,
+        _encode,
+        _index,
+        _search,
+        _duplicates,
+        _evaluate,
+        _info,
+        _photos,
+    ):
         add_command(commands)
     return parser
 
@@ -178,6 +192,9 @@ def _index(commands: Any) -> None:
     parser.add_argument(
         "--add-to", type=Path, metavar="INDEX", help="start from this index's items"
     )
+    parser.add_argument(
+        "--tables", action="store_true", help="build hash tables, for faster searches"
+    )
     _encoding(parser, "database, or train, or all")
 
 
@@ -201,6 +218,30 @@ def _search(commands: Any) -> None:
     parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
     _output(parser, "write the hits to .csv, .npy or .mat", required=False)
     _encoding(parser, "query, or all")
+
+
+def _duplicates(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "duplicates",
+        "indexes:duplicates",
+        "find all pairs or groups of items whose codes are near each other",
+        "duplicates hashes.csv --radius 4",
+        "duplicates hashes.csv:phash --form hex --radius 4 --groups -o groups.csv",
+    )
+    add = parser.add_argument
+    add(
+        "source",
+        metavar="FILE",
+        help="an index, or a file of codes or hashes, with or without names",
+    )
+    add("--radius", type=int, required=True, help="the greatest Hamming distance within a pair")
+    add("--groups", action="store_true", help="list the connected groups, and not the pairs")
+    add("--form", choices=_FORMS, help="how the file stores its codes, if that is not evident")
+    add("--bits", type=_positive, help="the length of the codes, if that is not evident")
+    _output(parser, "write the result to .csv, .npy or .mat", required=False)
+    _threads(parser)
+    _reading(parser)
 
 
 def _evaluate(commands: Any) -> None:

@@ -1,15 +1,20 @@
 """Every accepted form of labels, as one sparse indicator matrix."""
 
+import collections
 import numbers
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array, Sparse
 from a2lh._data.matrices import Csr, as_csr, is_sparse
+from a2lh._data.modalities import is_lazy
 
+_ENOUGH_TO_TELL = 20
 _COLLECTIONS = (list, tuple, set, frozenset, np.ndarray)
 
 
@@ -39,8 +44,10 @@ class Labels:
                     f"but there are {len(classes)} classes"
                 )
             return self.indicator
-        column_of = {name: column for column, name in enumerate(classes.tolist())}
-        columns = np.array([column_of.get(name, -1) for name in self.classes.tolist()], np.int64)
+        column_of = {_composed(name): column for column, name in enumerate(classes.tolist())}
+        columns = np.array(
+            [column_of.get(_composed(name), -1) for name in self.classes.tolist()], np.int64
+        )
         rows, used = self.indicator.entry_rows, self.indicator.indices
         if len(unknown := self.classes[np.unique(used[columns[used] < 0])]):
             raise ValueError(
@@ -66,13 +73,13 @@ def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
     """
     if isinstance(y, Labels):
         return y
-    if hasattr(y, "compute"):
+    if is_lazy(y):
         y = y.compute()
     if is_sparse(y):
         return _from_indicator(y) if y.ndim == 2 else _from_vector(y.toarray())
     if isinstance(y, list | tuple):
         return _from_sequence(y, n_classes)
-    if np.ma.is_masked(y):
+    if isinstance(y, np.ma.MaskedArray) and np.ma.is_masked(y):
         is_indicator = y.ndim == 2 and y.shape[1] > 1
         y = y.filled(0) if is_indicator else np.where(y.mask, np.array(None), y.data)
     array = np.asarray(y)
@@ -88,7 +95,7 @@ def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
         labels = _from_sequence(array.tolist())
     else:
         labels = _from_vector(array) if array.ndim == 1 else _from_indicator(array)
-    names = list(getattr(y, "columns", ()))
+    names = list(y.columns) if hasattr(type(y), "columns") else []
     for kind in (str, numbers.Integral):
         distinct = {name for name in names if isinstance(name, kind)}
         if (
@@ -98,6 +105,23 @@ def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
         ):
             return Labels(labels.indicator, np.array(names))
     return labels
+
+
+def warn_of_odd_classes(labels: Labels) -> None:
+    """Of classes that are probably one, and of labels that are probably ids."""
+    spellings = collections.defaultdict(list)
+    for name in labels.classes.tolist() if labels.classes.dtype.kind == "U" else ():
+        spellings[" ".join(name.casefold().split())].append(name)
+    if alike := [tuple(names) for names in spellings.values() if len(names) > 1]:
+        warn(f"labels that differ only in case or spaces are separate classes: {listing(alike, 4)}")
+    used = labels.indicator.indices
+    if len(used) >= _ENOUGH_TO_TELL and np.bincount(used).max() == 1:
+        warn("no two items share a label, so the labels look like ids and not like classes")
+
+
+def _composed(name: Any) -> Any:
+    """Unicode can spell an accent in two ways, and models of version 1 kept either."""
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
 
 
 def on_shared_classes(first: Labels, second: Labels) -> tuple[Sparse, Sparse]:
@@ -175,10 +199,12 @@ def _clean_name(name: Any, row: int) -> str | int | None:
     if isinstance(name, bytes):
         name = name.decode()
     if isinstance(name, str):
-        return str(name) or None
+        return unicodedata.normalize("NFC", name) or None
     if name is None or type(name).__name__ == "NAType" or (np.isscalar(name) and name != name):
         return None
-    if isinstance(name, numbers.Real | np.bool_) and float(name).is_integer():
+    if isinstance(name, numbers.Real | np.bool_) and (
+        isinstance(name, numbers.Integral) or float(name).is_integer()
+    ):
         return int(name)  # type: ignore[arg-type]
     raise ValueError(f"Unknown label type: row {row} of y has {name!r}, not a class id or name")
 
@@ -186,4 +212,6 @@ def _clean_name(name: Any, row: int) -> str | int | None:
 def _sorted_classes(names: set[Any]) -> Array:
     if len({isinstance(name, str) for name in names}) > 1:
         raise ValueError(f"the labels mix names and numbers: {listing(sorted(names, key=str))}")
+    if any(not isinstance(name, str) and not -(2**63) <= name < 2**63 for name in names):
+        raise ValueError("a class id must fit in int64; pass longer ones as text")
     return np.array(sorted(names))

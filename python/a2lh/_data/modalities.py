@@ -1,5 +1,6 @@
 """The users' feature matrices: their shapes are checked here, and their values block by block."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.public import public
 from a2lh._base.types import Array, Matrix
 from a2lh._data.matrices import as_csr, is_sparse
@@ -31,7 +33,7 @@ class Modalities:
         checked = check_matrices(matrices)
         self.shape = (count_rows(checked),)
         self._matrices = {
-            name: matrices[name] if hasattr(matrices[name], "iloc") else matrix
+            name: matrices[name] if _columns(matrices[name]) else matrix
             for name, matrix in checked.items()
         }
 
@@ -43,7 +45,7 @@ class Modalities:
         if isinstance(key, str):
             return self._matrices[key]
         rows = np.atleast_1d(np.arange(len(self))[key])
-        return Modalities({n: getattr(m, "iloc", m)[rows] for n, m in self._matrices.items()})
+        return Modalities({n: _take_rows(m, rows) for n, m in self._matrices.items()})
 
     def __repr__(self) -> str:
         return f"<Modalities {listing(self._matrices)} of {len(self):,} items>"
@@ -96,7 +98,29 @@ def by_name(X: Any, single: str = SINGLE) -> Mapping[str, Any]:
 
 
 def is_lazy(matrix: Any) -> bool:
-    return hasattr(matrix, "__dask_graph__")
+    return _has(matrix, "__dask_graph__") and matrix.__dask_graph__() is not None
+
+
+def _has(value: Any, attribute: str) -> bool:
+    """Asks the type, since a data frame also offers each of its columns as an attribute."""
+    return hasattr(type(value), attribute)
+
+
+def _take_rows(matrix: Any, rows: Array) -> Any:
+    if _has(matrix, "num_rows"):
+        return matrix.take(rows)
+    return matrix.iloc[rows] if _has(matrix, "iloc") else matrix[rows]
+
+
+def warn_of_reordered_frames(values: Mapping[str, Any]) -> None:
+    """Rows go by position, which is surely wrong where one index comes in two orders."""
+    frames = [(name, value.index) for name, value in values.items() if _has(value, "iloc")]
+    for (first, index), (name, other) in itertools.pairwise(frames):
+        if len(index) == len(other) and not index.equals(other) and other.isin(index).all():
+            warn(
+                f"{first!r} and {name!r} have the same index in different orders, but rows are "
+                "paired by position: align them first, as with frame.loc[other.index]"
+            )
 
 
 def has_sparse_blocks(matrix: Matrix) -> bool:
@@ -110,7 +134,8 @@ def column_names(matrix: Any) -> list[str] | None:
 
 
 def _columns(matrix: Any) -> list[Any]:
-    return list(getattr(matrix, "column_names" if hasattr(matrix, "num_rows") else "columns", ()))
+    attribute = "column_names" if _has(matrix, "num_rows") else "columns"
+    return list(getattr(matrix, attribute)) if _has(matrix, attribute) else []
 
 
 def match_columns(name: str, matrix: Any, expected: list[str] | None) -> Any:
@@ -123,7 +148,7 @@ def match_columns(name: str, matrix: Any, expected: list[str] | None) -> Any:
     if given != expected and sorted(given) == sorted(expected) and len(set(given)) == len(given):
         labels = dict(zip(given, _columns(matrix), strict=True))
         ordered = [labels[column] for column in expected]
-        return matrix.select(ordered) if hasattr(matrix, "num_rows") else matrix[ordered]
+        return matrix.select(ordered) if _has(matrix, "num_rows") else matrix[ordered]
     # Columns that are only numbered in order say nothing, and go by position.
     if given == expected or numbered in (given, expected):
         return matrix
@@ -141,6 +166,7 @@ def check_matrices(X: Mapping[str, Any]) -> dict[str, Matrix]:
     if len({matrix.shape[0] for matrix in matrices.values()}) > 1:
         counts = ", ".join(f"{name!r} has {m.shape[0]}" for name, m in matrices.items())
         raise ValueError(f"the modalities must have equally many rows, but {counts}")
+    warn_of_reordered_frames(X)
     return matrices
 
 
@@ -176,6 +202,7 @@ def read_rows(name: str, matrix: Matrix, rows: Array, first_row: int = 0) -> Mat
 
 def _check_matrix(name: str, matrix: Any) -> Matrix:
     if is_lazy(matrix):
+        matrix = matrix.data if _has(matrix, "dims") else matrix  # An xarray holds a Dask array.
         if not hasattr(matrix, "chunks") or np.isnan(matrix.shape).any():
             raise ValueError(
                 f"modality {name!r} must be a Dask array with known chunk sizes: "
@@ -201,14 +228,14 @@ def _check_matrix(name: str, matrix: Any) -> Matrix:
 
 
 def _as_dense(name: str, matrix: Any) -> Array:
-    if np.ma.is_masked(matrix):
+    if _has(matrix, "recordmask") and np.ma.is_masked(matrix):
         raise ValueError(f"modality {name!r} has masked entries; fill them first")
     try:
         array = np.asarray(matrix)
         return array.astype(np.float64) if array.dtype == object else array
     except (ValueError, TypeError) as error:
         hint = "; pass several modalities as a dict" if isinstance(matrix, list | tuple) else ""
-        if hasattr(matrix, "iloc") and matrix.ndim == 2:
+        if _has(matrix, "iloc") and matrix.ndim == 2:
             odd = [
                 c for c, cells in matrix.items() if cells.dtype.kind not in "biuf" or cells.hasnans
             ]

@@ -8,13 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import check_codes, from_bytes, pack_bits, words_for
 from a2lh._data.labels import Labels
+from a2lh._datasets.formats.identify import Format, identify
+from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.hash_files import find_hashes, parse_hashes
 from a2lh._datasets.layout.joins import rows_of
 from a2lh._datasets.layout.roles import unclear
 from a2lh._datasets.readers import naming, read_variables
+from a2lh._datasets.variables import Variable
+
+_ARRAY_FORMATS = (Format.NPY, Format.NPZ, Format.MATLAB, Format.HDF5, Format.VECS, Format.SVMLIGHT)
+_MOST_COLUMNS_BESIDE_HASHES = 16
 
 
 @dataclass(frozen=True)
@@ -42,39 +50,117 @@ def read_codes(
 ) -> CodeFile:
     """``n_bits`` and ``count``, where they are known, tell rows from columns."""
     path, name = split_variable(source)
-    variables = read_variables(path, options)
-    usable = [v for v in variables if v.is_numeric and name in (None, v.name)]
+    file = _read_hash_list(path, name, options, form, n_bits)
+    if file is None:
+        variables = read_variables(path, options)
+        with naming(path):
+            file = _codes_of(_code_variable(variables, name), form, n_bits, items, count)
+    if len(file.codes) > 2 and (file.codes == file.codes[0]).all():
+        warn(
+            f"all {len(file.codes):,} codes of {path} are equal; "
+            "if its values are all above 0, subtract their threshold"
+        )
+    return file
+
+
+def _read_hash_list(
+    path: Path, name: str | None, options: TableOptions, form: str | None, n_bits: int | None
+) -> CodeFile | None:
     with naming(path):
-        if len(usable) != 1:
-            raise unclear("say which variable holds the codes, as FILE:VARIABLE", variables)
-        [variable] = usable
-        matrix = variable.value.toarray() if sparse.issparse(variable.value) else variable.value
-        matrix = _in_numbered_order(matrix, variable.columns or [])
-        form = form or _guess_form(matrix)
-        if matrix.ndim == 1:
-            matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
-        rows, columns = matrix.shape
-        if items is None and rows != columns and not variable.columns:
-            if count == columns or (n_bits == rows and count != rows and form in ("bits", "signs")):
-                items = "columns"
-            elif variable.from_matlab and columns > rows and count is None and n_bits is None:
-                raise unclear(
-                    "say whether codes are rows or columns, with `items=` or `n_bits=`", usable
-                )
-        matrix = matrix.T if items == "columns" else matrix
-        ids = None if variable.ids_are_index else variable.ids
-        if form == "packed":
-            return CodeFile(check_codes(matrix, n_bits), n_bits or 64 * matrix.shape[1], None)
-        if form.startswith("bytes"):
-            if not ((matrix >= 0) & (matrix <= 255) & (matrix == np.round(matrix))).all():
-                raise ValueError("bytes must be whole numbers from 0 to 255")
-            codes = from_bytes(
-                matrix.astype(np.uint8), n_bits, bit_order="big" if "big" in form else "little"
+        if identify(path) in _ARRAY_FORMATS or form in ("signs", "bytes", "bytes-big"):
+            return None
+        table = read_table(path, replace(options, header=False, decimal=".", verbatim=True))
+        if len(table.names) > _MOST_COLUMNS_BESIDE_HASHES:
+            return None
+        # A table of bits may have long ids, which are no hashes.
+        is_bit = [{*table.texts(c)[1:50]} <= {"0", "1", "-1"} for c in range(len(table.names))]
+        if form not in ("hex", "decimal") and len(table.frame) > 1 and sum(is_bit) > 3:
+            return None
+        found = find_hashes(table, name, form, n_bits, options.header)
+    has_ids = found and options.id_column is not False
+    return CodeFile(found[0], found[1], found[2] if has_ids else None) if found else None
+
+
+def _code_variable(variables: list[Variable], name: str | None) -> Variable:
+    named = [v for v in variables if name in (None, v.name, v.name.rpartition(".")[2])]
+    usable = [v for v in named if v.is_numeric]
+    usable = usable or [v for v in named if v.value is not None and v.value.dtype.kind in "US"]
+    if len(usable) != 1:
+        raise unclear("say which variable holds the codes, as FILE:VARIABLE", variables)
+    return usable[0]
+
+
+def _codes_of(
+    variable: Variable, form: str | None, n_bits: int | None, items: str | None, count: int | None
+) -> CodeFile:
+    ids = None if variable.ids_are_index else variable.ids
+    if not variable.is_numeric:
+        return CodeFile(*parse_hashes(variable.vector().astype(str).tolist(), form, n_bits), ids)
+    matrix = variable.value.toarray() if sparse.issparse(variable.value) else variable.value
+    matrix = _in_numbered_order(matrix, variable.columns or [])
+    form = {"decimal": "packed"}.get(form or "", form) or _guess_form(matrix)
+    if form == "hex":
+        raise ValueError(f"it holds {matrix.dtype} numbers, and not text in hex")
+    if matrix.ndim == 1:
+        matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
+    if (items or _guess_items(variable, matrix.shape, form, n_bits, count)) == "columns":
+        matrix = matrix.T
+    if form == "packed":
+        words = matrix.astype(np.uint64) if matrix.dtype.kind in "iu" else matrix
+        return CodeFile(check_codes(words, n_bits), n_bits or 64 * matrix.shape[1], ids)
+    if form.startswith("bytes"):
+        codes = from_bytes(
+            _as_bytes(matrix, form), n_bits, bit_order="big" if "big" in form else "little"
+        )
+        return CodeFile(codes, n_bits or 8 * matrix.shape[1], ids)
+    if n_bits not in (None, matrix.shape[1], 64 * words_for(matrix.shape[1])):
+        raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
+    if form == "bits" and not _is_bits(matrix):
+        warn(
+            f"{variable.name} has values other than 0, 1 and -1; each above 0 is read as a set bit"
+        )
+    return CodeFile(pack_bits(matrix), matrix.shape[1], ids)
+
+
+def _guess_items(
+    variable: Variable, shape: tuple[int, ...], form: str, n_bits: int | None, count: int | None
+) -> str:
+    rows, columns = shape
+    if rows == columns or variable.columns:
+        return "rows"
+    if count == columns or (n_bits == rows and count != rows and form in ("bits", "signs")):
+        if count != columns and not variable.from_matlab:
+            warn(
+                f"{variable} is read as {columns} codes of {rows} bits, one in each column; "
+                "say `items='rows'` or `items='columns'` to be sure"
             )
-            return CodeFile(codes, n_bits or 8 * matrix.shape[1], ids)
-        if n_bits not in (None, matrix.shape[1], 64 * words_for(matrix.shape[1])):
-            raise ValueError(f"its codes have {matrix.shape[1]} bits, not {n_bits}")
-        return CodeFile(pack_bits(matrix), matrix.shape[1], ids)
+        return "columns"
+    if variable.from_matlab and columns > rows and count is None and n_bits is None:
+        raise unclear(
+            "say whether codes are rows or columns, with `items=` or `n_bits=`", [variable]
+        )
+    return "rows"
+
+
+def _as_bytes(matrix: Array, form: str) -> Array:
+    """Signed bytes are plain ones; but in the order of numpy.packbits they are offset by 128."""
+    is_signed = matrix.dtype == np.int8 or matrix.min() < 0
+    low = -128 if is_signed else 0
+    if not (
+        low <= matrix.min()
+        and int(matrix.max()) <= low + 255
+        and (matrix == np.round(matrix)).all()
+    ):
+        raise ValueError("bytes must be whole numbers from 0 to 255, or from -128 to 127")
+    if is_signed and form == "bytes-big":
+        warn("signed bytes are read as sentence-transformers writes them: 128 is added")
+        return (matrix.astype(np.int16) + 128).astype(np.uint8)
+    return matrix.astype(np.int16).astype(np.uint8)
+
+
+def _is_bits(matrix: Array) -> bool:
+    parts = (matrix[:100], matrix)
+    return all(((p == 0) | (p == 1) | ((p < 0) & (abs(p) == 1))).all() for p in parts)
 
 
 def _in_numbered_order(matrix: Array, titles: list[str]) -> Array:
@@ -86,11 +172,13 @@ def _in_numbered_order(matrix: Array, titles: list[str]) -> Array:
 
 
 def _guess_form(matrix: Array) -> str:
-    is_bits = np.isin(matrix[:100], (-1, 0, 1)).all()
+    is_bits = _is_bits(matrix)
     if matrix.dtype == np.uint64 and not (is_bits and matrix.ndim == 2 and matrix.shape[1] > 4):
         return "packed"
-    if is_bits and np.isin(matrix, (-1, 0, 1)).all():
+    if is_bits:
         return "bits"
+    if matrix.dtype == np.int64 and max(int(matrix.max()), -int(matrix.min())) >= 2**48:
+        return "packed"  # Databases have no unsigned integers, so they hold 64-bit hashes as these.
     raise ValueError(
         f"its {matrix.dtype} values are not 0/1, ±1 or packed uint64: say what they are with "
         "`form=` bytes (Faiss), bytes-big (numpy.packbits) or signs (real values); "
@@ -116,6 +204,7 @@ def labels_in_order(file: CodeFile, labels: Labels, ids: Array | None) -> Labels
         return labels
     rows = rows_of(file.ids, ids)
     if (rows < 0).all():
+        warn("the codes and the labels have no id in common, so they are paired by position")
         return labels
     if (rows < 0).any():
         raise ValueError(f"there are no labels for the ids {listing(file.ids[rows < 0].tolist())}")

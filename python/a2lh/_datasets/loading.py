@@ -1,26 +1,24 @@
 """`load_dataset`: from the user's files to one `Dataset`."""
 
-import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from a2lh._base.checks import check_choice
 from a2lh._base.public import public
 from a2lh._base.types import PathLike
+from a2lh._data.labels import warn_of_odd_classes
 from a2lh._datasets import names
-from a2lh._datasets.dataset import Dataset
+from a2lh._datasets.dataset import Dataset, labels_of
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.layout import roles
 from a2lh._datasets.layout.assembly import Assembly
 from a2lh._datasets.layout.roles import Family
 from a2lh._datasets.readers import read_variables
+from a2lh._datasets.sources import read_sources
 from a2lh._datasets.variables import Variable
 
 Source = PathLike | Mapping[str, PathLike]
-_SUFFIXES = (".mat", ".npy", ".npz", ".csv", ".tsv", ".parquet", ".h5")
-_PERHAPS_DATA = (".txt", ".dat", ".hdf5")
 
 
 @public()
@@ -28,7 +26,7 @@ def load_dataset(
     path: Source | Sequence[Source],
     *more_paths: Source,
     features: Sequence[str] | None = None,
-    labels: str | Literal[False] | None = None,
+    labels: str | Sequence[str] | Literal[False] | None = None,
     items: Literal["rows", "columns"] | None = None,
     id_column: str | Literal[False] | None = None,
     header: bool | None = None,
@@ -37,9 +35,9 @@ def load_dataset(
 ) -> Dataset:
     """Read features, labels and splits from one file or several.
 
-    MATLAB v5 and v7.3, ``.npy``, ``.npz``, SciPy sparse, CSV, TSV, plain text and Parquet are
-    read, and the field's conventions are known. Where files could be read two ways, the error
-    names the option that settles it. Nothing is unpickled.
+    It reads MATLAB, NumPy, SciPy sparse, CSV, Excel, JSON Lines, Parquet, Arrow, ARFF, svmlight
+    and ``.fvecs`` files, and knows the field's conventions. Where files could be read two ways,
+    an error or a `DataWarning` names the option that settles it. Nothing is unpickled.
 
     Parameters
     ----------
@@ -47,38 +45,74 @@ def load_dataset(
         Files or folders; a list of them; or a mapping, which names what each file holds.
     features : list of str, optional
         The variables that are modalities. For ``I_tr`` and ``I_te``, say ``"I"``.
-    labels : str or False, optional
-        The variable or column with the labels, or False for none.
+    labels : str, list of str or False, optional
+        The variable or column with the labels, several columns of a table, or False for none.
     items : {"rows", "columns"}, optional
+        Whether each row or each column of a matrix is an item.
     id_column : str or False, optional
         The name or number, from 1, of the column on which tables are joined, or False for none.
     header : bool, optional
+        Whether the first row of a text table names its columns.
     encoding : str, optional
+        The encoding of text files, if it is not Unicode or Windows-1252.
     decimal : {".", ","}, optional
+        The decimal mark of text tables.
     """
     check_choice("items", items, (None, "rows", "columns"))
     options = TableOptions(
         header, encoding, check_choice("decimal", decimal, (None, ".", ",")), id_column
     )
     sources = [*(path if isinstance(path, list | tuple) else [path]), *more_paths]
-    variables = _read_all(sources, options, labels or None)
+    variables = read_sources(sources, options, labels or None)
     if len(variables) == 1 and (only := variables[0]).is_numeric and only.value.dtype.kind == "f":
         one_item = only.shape[:-1] in ((), (1,)) and not names.names_labels(only.name)
         if one_item and not labels:
             only.value, only.from_table = only.value.reshape(1, -1), True
     families = roles.group(variables)
 
-    wanted = [features] if isinstance(features, str) else features or []
-    chosen = [family for name in wanted for family in roles.select(families, name, variables)]
+    requested = [features] if isinstance(features, str) else features or []
+    chosen = [family for name in requested for family in roles.select(families, name, variables)]
     free = [family for family in families if family not in chosen]
-    if labels is None:
+    if texts := [family.first.name for family in chosen if not family.first.is_numeric]:
+        raise ValueError(
+            f"{texts[0]} holds text, and features must be numbers: embed the text first"
+        )
+    label_family: Family | None
+    if labels is not False and (stated := [f for f in free if f.first.stated_labels]):
+        label_family = roles.only(stated, variables)
+    elif labels is None:
         label_family = roles.find_labels(free, chosen, variables)
     else:
-        label_family = roles.select(free, labels, variables)[0] if labels else None
+        name = labels if isinstance(labels, str) else ",".join(map(str, labels or ()))
+        label_family = roles.select(free, name, variables)[0] if labels else None
     candidates = chosen or [f for f in free if f is not label_family and _could_be_features(f)]
     if not candidates and label_family is None:
         raise roles.unclear("there is no matrix of features, and there are no labels", variables)
-    return Assembly(variables, families, items).build(candidates, label_family, bool(chosen))
+    dataset = Assembly(variables, families, items).build(candidates, label_family, bool(chosen))
+    if label_family is not None:
+        warn_of_odd_classes(labels_of(dataset))
+    elif labels is None:
+        _refuse_labels_that_fit_nothing(free, len(dataset), variables)
+    return dataset
+
+
+def _refuse_labels_that_fit_nothing(
+    families: list[Family], n_items: int, variables: list[Variable]
+) -> None:
+    for family in families:
+        count = max(family.first.shape)
+        if (
+            family.first.is_vector
+            and names.names_y(family.own_name)
+            and count > n_items
+            and len(family.members) == 1
+        ):
+            raise roles.unclear(
+                f"{family.first.name} has {count} labels, but no matrix has that many items. "
+                "Sparse features that are stored as (row, column, value) must become a sparse "
+                "matrix; to read the file without labels, say `labels=False`",
+                variables,
+            )
 
 
 def read_labels(path: Path, name: str | None, options: TableOptions) -> Dataset:
@@ -86,11 +120,9 @@ def read_labels(path: Path, name: str | None, options: TableOptions) -> Dataset:
     variables = read_variables(path, options, None if name else "labels", name)
     exact = [variable for variable in variables if variable.name == name]
     families = roles.group(exact or variables)
-    family = (
-        roles.select(families, name, variables)[0]
-        if name
-        else roles.find_labels(families, [], variables)
-    )
+    stated = [family for family in families if family.first.stated_labels]
+    named = stated or (roles.select(families, name, variables) if name else [])
+    family = named[0] if named else roles.find_labels(families, [], variables)
     if family is None or len(family.members) > 1:
         raise roles.unclear(
             f"say which variable of {path} holds the labels, as FILE:VARIABLE", variables
@@ -99,47 +131,6 @@ def read_labels(path: Path, name: str | None, options: TableOptions) -> Dataset:
     wide = family.first.shape[0] < family.first.shape[-1] and family.first.from_matlab
     items = None if family.first.is_vector else "columns" if wide else "rows"
     return Assembly(variables, families, items).build([], family, False)
-
-
-def _read_all(sources: Sequence[Any], options: TableOptions, labels: str | None) -> list[Variable]:
-    """The variables of every file, and an unusable one for each file that was passed over."""
-    files: list[tuple[str | None, Path]] = []
-    passed_over: list[Path] = []
-    for source in sources:
-        if isinstance(source, Mapping):
-            files += [(name, Path(path)) for name, path in source.items()]
-        elif not isinstance(source, str | os.PathLike):
-            raise ValueError(f"expected the path of a file, not {source!r}")
-        elif Path(source).is_dir():
-            inside = sorted(p for p in Path(source).iterdir() if not p.name.startswith("."))
-            files += [(None, path) for path in inside if path.suffix.lower() in _SUFFIXES]
-            passed_over += [path for path in inside if path.suffix.lower() in _PERHAPS_DATA]
-        else:
-            files.append((None, Path(source)))
-    if not files:
-        raise ValueError("there are no data files to read")
-    read = [(path, read_variables(path, options, name, labels)) for name, path in files]
-    # Names that recur, as X does in train.mat and test.mat, are told apart by file, then by folder.
-    for by_folder in (False, True):
-        times = Counter(variable.name for _, variables in read for variable in variables)
-        for path, variables in read:
-            context = path.resolve().parent.name if by_folder else path.stem
-            for variable in variables:
-                if times[variable.name] > 1 and not variable.name.startswith(context):
-                    variable.name = f"{context}_{variable.name}"
-    every = [variable for _, variables in read for variable in variables]
-    if twice := [name for name, times in Counter(v.name for v in every).items() if times > 1]:
-        raise ValueError(f"{twice[0]!r} is given twice; name the files apart, as NAME=FILE")
-    _require_id_column(every, options.id_column)
-    reason = "a file of this kind is read only if it is named"
-    return every + [Variable(path.name, unusable=reason) for path in passed_over]
-
-
-def _require_id_column(variables: list[Variable], wanted: str | bool | None) -> None:
-    """Tables may name their ids differently, but one must have the column that was asked for."""
-    found = [variable for variable in variables if variable.ids is not None]
-    if isinstance(wanted, str) and found and not any(v.ids_were_asked for v in found):
-        raise roles.unclear(f"no table has a column {wanted!r} to take ids from", variables)
 
 
 def _could_be_features(family: Family) -> bool:

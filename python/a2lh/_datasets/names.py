@@ -1,5 +1,6 @@
 """What the names of variables, files and columns usually mean."""
 
+import functools
 import re
 from collections.abc import Collection
 
@@ -24,12 +25,15 @@ _MODALITY_WORDS = _set_of(
     "i t x im img image images txt text texts tag tags audio video view fea feat feature "
     "features data embedding embeddings"
 )
-_ID_WORDS = _set_of("id ids uid uuid guid idx index indexes indices ind inds key")
+_ID_WORDS = _set_of(
+    "id ids uid uuid guid idx index indexes indices ind inds key sku upc ean gtin isbn asin"
+)
 _ITEM_NAMES = _set_of("name filename file path url row item sample no nr imageid itemid")
-_BY_PRODUCT_WORDS = _set_of("mask masks fold folds sim similarity hash code codes")
+_BY_PRODUCT_WORDS = _set_of("mask masks missing fold folds perm sim similarity hash code codes")
 _WORD = re.compile(r"[A-Z](?=[A-Z][a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 
 
+@functools.lru_cache(maxsize=1024)
 def words(name: str) -> list[str]:
     """``XDatabase`` is x and database; ``image_id`` is image and id."""
     return [word.casefold() for word in _WORD.findall(name)]

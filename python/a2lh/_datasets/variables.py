@@ -24,6 +24,9 @@ class Variable:
     columns: list[str] | None = None
     ids: Array | None = None
     ids_are_index: bool = False  # From an unnamed column, which may only count the rows.
+    stated_labels: bool = False  # The user or the file said that these are the labels.
+    keys: dict[str, frozenset[str]] | None = None  # Its table's columns that could be ids.
+    present: Array | None = None  # Which items its table has, if a join found that it lacks some.
     ids_were_asked: bool = False  # From the column that the user named.
 
     @property

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from a2lh._base.atomic import atomic_write
 from a2lh._base.checks import check_choice
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import to_bytes, unpack_bits
+from a2lh._data.hashes import to_hex
 
 _USUAL_FORM = {".npy": "packed", ".mat": "signs", ".csv": "bits"}
+_FORMULA = re.compile(r"'*\s*[-=+@]")
 
 
 def check_suffix(path: Path) -> str:
@@ -22,6 +25,10 @@ def check_suffix(path: Path) -> str:
 def write_codes(path: Path, codes: Codes, n_bits: int, form: str | None, ids: Array | None) -> None:
     suffix = check_suffix(path)
     form = form or _USUAL_FORM[suffix]
+    if form in ("hex", "decimal"):
+        texts = [t if form == "hex" else str(int(t, 16)) for t in to_hex(codes, n_bits)]
+        write_table(path, {**({} if ids is None else {"id": ids}), "hash": np.array(texts)})
+        return
     matrix: Array = codes
     if form.startswith("bytes"):
         matrix = to_bytes(codes, n_bits, bit_order="big" if form == "bytes-big" else "little")
@@ -57,8 +64,13 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
 
 def as_spreadsheet_text(cell: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    risky = isinstance(cell, str) and _FORMULA.match(cell)
     return f"'{cell}" if risky else cell
+
+
+def from_spreadsheet_text(text: str) -> str:
+    """The reverse of `as_spreadsheet_text`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -14,7 +14,7 @@ from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
 from a2lh._encoder.scaling import SCALINGS, Scaling
 
-_TRAINING_ARRAYS = ("codes", "ids", "objective", "training")
+_TRAINING_ARRAYS = ("codes", "ids", "names", "objective", "training")
 
 
 def load(path: PathLike) -> HashFunctions:

@@ -1,5 +1,6 @@
 """Which items are trained on, which are queries and which are searched, under each protocol."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import check_integer
+from a2lh._base.errors import warn
+from a2lh._base.spans import spans
 from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels
 from a2lh._data.matrices import Csr
@@ -47,6 +50,7 @@ def plan_splits(
     for part, rows in (("queries", seen.query), ("database", seen.database)):
         if labels[rows].matrix.nnz == 0:
             raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
+    _warn_of_trained_queries(seen, features)
     groups = [(seen, [name for name in protocols if name in ("learned", "encoded")])]
     if "unseen" in protocols or NEW_CLASSES in protocols:
         unseen = _unseen_split(seen, features, n_train)
@@ -71,10 +75,7 @@ def _seen_split(dataset: Dataset) -> Split:
 
 
 def _unseen_split(seen: Split, features: Mapping[str, Matrix], n_train: int | None) -> Split:
-    def fingerprint(row: int) -> int:
-        parts = (matrix[row : row + 1] for matrix in features.values())
-        return hash(tuple((p.toarray() if sparse.issparse(p) else p).tobytes() for p in parts))
-
+    fingerprint = functools.partial(_fingerprint, features)
     others = np.setdiff1d(seen.database, seen.train)
     if n_train is None and len(others):
         # The field's files often store the training items again, inside the database.
@@ -109,3 +110,25 @@ def usual_protocols(dataset: Dataset) -> tuple[str, ...]:
     database, train = dataset.splits.get("database"), training_rows(dataset)
     own = database is not None and train is not None and not np.array_equal(database, train)
     return ("learned", "encoded") if own else ("learned",)
+
+
+def _fingerprint(features: Mapping[str, Matrix], row: int) -> int:
+    parts = (matrix[row : row + 1] for matrix in features.values())
+    return hash(tuple((p.toarray() if sparse.issparse(p) else p).tobytes() for p in parts))
+
+
+def _warn_of_trained_queries(split: Split, features: Mapping[str, Matrix]) -> None:
+    """Rows are compared by a random projection, which takes one pass over them."""
+    rng = np.random.default_rng(0)
+    directions = [rng.standard_normal(matrix.shape[1]) for matrix in features.values()]
+
+    def keys(rows: Array) -> Array:
+        blocks = [rows[span] for span in spans(len(rows), 2000)]
+        pairs = [*zip(features.values(), directions, strict=True)]
+        return np.concatenate([sum((m[b] * d).sum(axis=1) for m, d in pairs) for b in blocks])
+
+    if count := int(np.isin(keys(split.query), keys(split.train)).sum()):
+        warn(
+            f"{count:,} of the {len(split.query):,} queries have the same features as a training "
+            "item, so the scores are higher than new queries would get"
+        )

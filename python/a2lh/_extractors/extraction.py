@@ -28,7 +28,9 @@ class Extractor:
 
     def __init__(self, backbone: Backbone, folder: Path) -> None:
         self._backbone, self._folder = backbone, folder
-        identity = json.dumps([backbone.spec["preprocessing"], backbone.spec["probe"]])
+        identity = json.dumps(
+            [backbone.spec.get(key) for key in ("preprocessing", "processor", "probe")]
+        )
         self._digest = hashlib.blake2b(identity.encode()).digest()
         self._places: dict[str, tuple[Path, int]] = {}
         self._unsaved: dict[str, Array] = {}

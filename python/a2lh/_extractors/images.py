@@ -1,5 +1,6 @@
 """From a photo's file to the pixels that a backbone expects."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,13 +24,47 @@ SUFFIXES = (
     ".tiff",
     ".avif",
 )
+_DECODED_SIDE = 640  # A large JPEG is decoded at a reduced size, but not below this.
 MAX_PIXELS = 120_000_000
 # Pillow hands some other formats, such as EPS, to outside programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "PPM")
+_ORIENTATION = 0x0112
+_TURNS = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
+
+
+class Processor:
+    """A model's own image processor, rebuilt from the settings that a collection recorded."""
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        transformers = require("transformers", "media")
+        stated = settings.get("image_processor_type") or settings.get("feature_extractor_type", "")
+        name = re.sub(r"(FeatureExtractor|ImageProcessor(Fast|Pil)?)$", "ImageProcessor", stated)
+        # The Pillow form of a processor needs no torchvision. Before version 5 it has no suffix.
+        kind = getattr(transformers, f"{name}Pil", None) or getattr(transformers, name, None)
+        if kind is None or not name.endswith("ImageProcessor"):
+            raise ValueError(f"transformers has no image processor named {stated!r}")
+        self._process = kind.from_dict(dict(settings))
+
+    def pixels(self, path: Path) -> Array:
+        return self.of_photo(open_photo(path, _DECODED_SIDE))
+
+    def of_photo(self, photo: Any) -> Array:
+        """What the network takes, of shape (3, height, width)."""
+        return np.asarray(self._process(photo)["pixel_values"][0], np.float32)
 
 
 @dataclass(frozen=True)
 class Preprocessing:
+    """The resizing and normalising that collections of format version 1 were built with."""
+
     height: int
     width: int
     crop: float | None  # The share of the shorter side that is kept; None squashes the whole.
@@ -37,29 +72,11 @@ class Preprocessing:
     mean: list[float]
     std: list[float]
 
-    @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "Preprocessing":
-        """From a model's preprocessor_config.json. Its own processor class may need torchvision."""
-        size = config.get("size", 224)
-        edge = size if isinstance(size, int) else size.get("shortest_edge")
-        final = config.get("crop_size") if config.get("do_center_crop") else None
-        height, width = _height_and_width(final or edge or size)
-        crop = None
-        if final:
-            crop = min(height / (edge or _height_and_width(size)[0]), 1.0)
-        elif config.get("crop_pct") and height < 384:
-            crop = config["crop_pct"]
-        elif isinstance(size, dict) and edge:
-            crop = 1.0
-        normalise = config.get("do_normalize", True)
-        mean = config.get("image_mean", 0.5) if normalise else 0.0
-        std = config.get("image_std", 0.5) if normalise else 1.0
-        by_channel = (np.broadcast_to(values, 3).tolist() for values in (mean, std))
-        return cls(height, width, crop, int(config.get("resample", 3)), *by_channel)
-
     def pixels(self, path: Path) -> Array:
-        """Of shape (height, width, 3), in uint8."""
-        photo = open_photo(path, int(max(self.height, self.width) / (self.crop or 1)))
+        return self.of_photo(open_photo(path, int(max(self.height, self.width) / (self.crop or 1))))
+
+    def of_photo(self, photo: Any) -> Array:
+        """What the network takes, of shape (3, height, width)."""
         box = None
         if self.crop:
             scale = self.crop * min(photo.width / self.width, photo.height / self.height)
@@ -73,13 +90,18 @@ class Preprocessing:
                 photo.width - max(left, 0),
                 photo.height - max(top, 0),
             )
-        return np.asarray(
-            photo.resize((self.width, self.height), self.resample, box, reducing_gap=3)
-        )
+        resized = photo.resize((self.width, self.height), self.resample, box, reducing_gap=3)
+        return self.normalised(np.asarray(resized))
+
+    def normalised(self, pixels: Array) -> Array:
+        return ((pixels / 255 - self.mean) / self.std).astype(np.float32).transpose(2, 0, 1)
 
 
-def _height_and_width(size: Any) -> tuple[int, int]:
-    return (size, size) if isinstance(size, int) else (size["height"], size["width"])
+def preparation_of(spec: Mapping[str, Any]) -> Processor | Preprocessing:
+    """What a collection's photos and queries go through before its network."""
+    if "processor" in spec:
+        return Processor(spec["processor"])
+    return Preprocessing(**spec["preprocessing"])
 
 
 def open_photo(path: Path, least_side: int) -> Any:
@@ -87,7 +109,7 @@ def open_photo(path: Path, least_side: int) -> Any:
 
     Raises a ValueError with the reason alone if the file cannot be used.
     """
-    Image, ImageOps = require("PIL.Image", "media"), require("PIL.ImageOps", "media")
+    Image = require("PIL.Image", "media")
     if not path.is_file():
         raise ValueError("there is no such file")
     Image.init()
@@ -97,13 +119,22 @@ def open_photo(path: Path, least_side: int) -> Any:
                 raise Image.DecompressionBombError
             photo.draft("RGB", (least_side, least_side))
             photo.load()
-            return _to_rgb(ImageOps.exif_transpose(photo), Image)
+            return _to_rgb(_upright(photo, Image), Image)
     except Image.DecompressionBombError:
         raise ValueError(f"it has more than {MAX_PIXELS:,} pixels") from None
     except Image.UnidentifiedImageError:
         raise ValueError("it is not an image in a known format") from None
     except Exception as error:  # Pillow's decoders raise almost anything over a damaged file.
         raise ValueError(f"it cannot be read: {error}") from None
+
+
+def _upright(photo: Any, Image: Any) -> Any:
+    """Pillow's own function also rewrites the EXIF block, and fails over any odd tag in it."""
+    try:
+        turn = _TURNS.get(photo.getexif().get(_ORIENTATION))
+    except Exception:  # A damaged block says nothing, and the pixels are still good.
+        turn = None
+    return photo if turn is None else photo.transpose(Image.Transpose[turn])
 
 
 def _to_rgb(photo: Any, Image: Any) -> Any:

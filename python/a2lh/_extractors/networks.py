@@ -42,6 +42,13 @@ class Network:
         """One of the JSON files beside the weights."""
         return json.loads(self._load(functools.partial(self._file_from, file)).read_bytes())
 
+    def optional_config(self, file: str) -> Any:
+        """The same, or None if the model has no such file."""
+        try:
+            return self.config(file)
+        except ValueError:
+            return None
+
     def _model_from(self, **source: Any) -> Any:
         load = self._transformers.AutoModel.from_pretrained
         return load(self.name, use_safetensors=True, trust_remote_code=False, **source)

@@ -460,23 +460,23 @@ def index_over(snapshot: Snapshot) -> HammingIndex:
 
 
 def add_named(
-    index: HammingIndex, codes: Codes, ids: Array | None, space_id: str | None = None
+    index: HammingIndex, codes: Codes, ids: Array | None, names: Array | None, space_id: str | None
 ) -> None:
-    """Add items of a given space. Ids that are text are kept as names, and the items counted on."""
-    names = ids.tolist() if ids is not None and ids.dtype.kind not in "iu" else None
-    numbers = None if ids is None or names is not None else check_ids(ids)
+    """Add items of a given space, with the names that `names_of` is to give them."""
 
     def change(snapshot: Snapshot) -> Snapshot:
-        added = snapshot.in_space(space_id).added(check_codes(codes, index.n_bits), numbers)
-        return added.named(snapshot.next_id + np.arange(len(codes)), names) if names else added
+        given = None if ids is None else check_ids(ids)
+        added = snapshot.in_space(space_id).added(check_codes(codes, index.n_bits), given)
+        numbers = snapshot.next_id + np.arange(len(codes)) if given is None else given
+        return added if names is None else added.named(numbers, names.tolist())
 
     index._change(change)
 
 
-def names_of(index: HammingIndex, ids: Ids) -> Array:
-    """What to call some items: their names, if the index has any."""
+def names_of(index: HammingIndex, ids: Ids) -> Array | None:
+    """The names of some items, if the index has any names."""
     names = index._snapshot.names
-    return names.of(ids) if names else ids
+    return names.of(ids) if names else None
 
 
 def require_length(index: HammingIndex, n_bits: int) -> None:

@@ -18,7 +18,7 @@ from a2lh._base.types import Array, Ids, PathLike
 from a2lh._data.codes import check_n_bits, pack_bits
 from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.extraction import Extractor
-from a2lh._extractors.images import Preprocessing
+from a2lh._extractors.images import preparation_of
 from a2lh._extractors.text import TFIDF, TextEncoder, open_text_encoder, words_of
 from a2lh._index.index import HammingIndex
 from a2lh._photos import COLLECTION_FILE, learning
@@ -185,7 +185,7 @@ class PhotoCollection:
             X["text"] = self._text.features([text])
         if image is not None:
             try:
-                pixels = Preprocessing(**stored.image_spec["preprocessing"]).pixels(Path(image))
+                pixels = preparation_of(stored.image_spec).pixels(Path(image))
             except ValueError as error:
                 raise ValueError(f"{image}: {error}") from None
             X["image"] = self._backbone.features(np.stack([pixels]))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from a2lh._base.checks import listing
-from a2lh._datasets.formats.tables import Table, TableOptions, read_table, split_labels
+from a2lh._datasets.formats.table_files import read_table
+from a2lh._datasets.formats.tables import Table, TableOptions, split_labels
 from a2lh._datasets.readers import naming
 from a2lh._extractors.images import SUFFIXES
 

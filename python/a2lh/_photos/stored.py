@@ -49,7 +49,8 @@ class Stored:
         index = index_over(snapshot)
         if index.n_bits != encoder.n_bits or snapshot.ids.stored is not None or snapshot.n_removed:
             raise ValueError("its index does not go with its model and its photos")
-        Preprocessing(**meta["image"]["preprocessing"])
+        if not isinstance(meta["image"].get("processor"), dict):
+            Preprocessing(**meta["image"]["preprocessing"])
         mean = contents.array("look_mean", np.float32, encoder.modalities["image"])
         directions = contents.array("look_directions", np.float32, None, len(mean))
         catalogue = Catalogue.from_contents(contents, len(index), len(directions), index.n_bits)

@@ -86,7 +86,7 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
             "which has no content: leave them out, or use `content=0`"
         )
     scalings = _by_modality(p, "scaling", modalities, lambda n, v: check_choice(n, v, SCALINGS))
-    widths = _by_modality(p, "kernel_width", modalities, check_real)
+    widths = _by_modality(p, "kernel_width", modalities, _check_width)
     ridges = _by_modality(p, "ridge", modalities, check_real)
     n_anchors = check_integer("n_anchors", p["n_anchors"], 1)
     features = FeatureConfig(
@@ -102,6 +102,14 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
     return Config(
         features, solver, _check_flag("refine", p["refine"]), resolve_threads(p["n_threads"])
     )
+
+
+def _check_width(name: str, value: object) -> float:
+    if not 1e-6 <= (width := check_real(name, value)) <= 1e6:
+        raise ValueError(
+            f"{name} is a multiple of the typical distance, from 1e-6 to 1e6, not {value}"
+        )
+    return width
 
 
 def _check_flag(name: str, value: object) -> bool:

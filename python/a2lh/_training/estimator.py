@@ -397,9 +397,9 @@ def fitted_model(model: A2LH) -> FittedModel:
     return model._require_fitted()
 
 
-def record_ids(model: A2LH, ids: Array | None) -> None:
+def record_ids(model: A2LH, ids: Array | None, names: Array | None) -> None:
     """Keep the training items' ids with the model, so that an index of `codes_` can use them."""
-    model._adopt(replace(model._require_fitted(), ids=ids))
+    model._adopt(replace(model._require_fitted(), ids=ids, names=names))
 
 
 def model_to_contents(model: A2LH) -> Contents:

@@ -66,7 +66,7 @@ def learn_more(
         progress.stage("encoding the items", len(items))
         codes = encode_all(functions, source, items, progress.advance)
     memory = replace(memory, regressions=regressions)
-    return replace(fitted, functions=functions, codes=codes, memory=memory, ids=None)
+    return replace(fitted, functions=functions, codes=codes, memory=memory, ids=None, names=None)
 
 
 def _check(

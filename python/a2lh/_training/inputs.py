@@ -8,7 +8,7 @@ import numpy as np
 
 from a2lh._base.types import Matrix
 from a2lh._data.blocks import Items, LocalSource, Source
-from a2lh._data.labels import Labels, indicator, parse_labels
+from a2lh._data.labels import Labels, indicator, parse_labels, warn_of_odd_classes
 from a2lh._data.modalities import (
     Presence,
     by_name,
@@ -17,6 +17,7 @@ from a2lh._data.modalities import (
     column_names,
     count_rows,
     is_lazy,
+    warn_of_reordered_frames,
 )
 
 
@@ -38,6 +39,7 @@ class TrainingData:
             raise ValueError("X has no rows to learn from")
         columns = {name: column_names(matrix) for name, matrix in given.items()}
         labels = no_labels(n_items) if y is None else labels_for(matrices, y)
+        warn_of_reordered_frames({**dict([*given.items()][:1]), "y": y})
         presence = check_present(present, matrices)
         if presence and len(bare := np.flatnonzero(~presence.table.any(axis=1))):
             raise ValueError(f"row {bare[0]} has no modality that is present")
@@ -64,6 +66,8 @@ class TrainingData:
                 "y gives every labelled item the same labels, which is one class; "
                 "at least two different ones are needed"
             )
+        if content < 1:
+            warn_of_odd_classes(self.labels)
         items = self.items() if content else self.items()[rows]
         if content == 1:
             items = replace(items, labels=no_labels(len(items)).matrix)

@@ -10,6 +10,9 @@ from a2lh._data.matrices import Csr, is_sparse
 
 # Past this order, work goes in panels: threads can share it, and Ctrl-C gets in between.
 _PANEL = 640
+_BREAKDOWN = (
+    "the solver broke down: alpha, beta, eta, ridge or penalty is too extreme for this data"
+)
 _MOST_GRADIENT_STEPS = 50
 
 
@@ -29,7 +32,7 @@ class Cholesky:
             self.lower, failed = linalg.lapack.dpotrf(shifted, lower=1, overwrite_a=1)
             if not failed and np.isfinite(scale):
                 return
-        raise ValueError("the solver broke down: alpha, beta or eta is too extreme for this data")
+        raise ValueError(_BREAKDOWN)
 
     def solve(self, right: Array) -> Array:
         """matrix⁻¹ · right"""
@@ -64,6 +67,8 @@ def product(left: Array, right: Array, n_threads: int) -> Array:
 
 def nearest_orthonormal(matrix: Array) -> Array:
     """The orthonormal V that maximises tr(matrix · Vᵀ): PQᵀ, where PΣQᵀ is the matrix's SVD."""
+    if not np.isfinite(matrix).all():
+        raise ValueError(_BREAKDOWN)
     if min(matrix.shape) > _PANEL and matrix.shape[0] >= matrix.shape[1]:
         return _nearest_orthonormal_by_eigenvectors(matrix)
     try:

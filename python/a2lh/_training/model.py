@@ -55,3 +55,4 @@ class FittedModel:
     refined: bool
     memory: Memory | None  # Files of version 1 have none.
     ids: Array | None = None  # Of the training items, where they came from a table.
+    names: Array | None = None  # Likewise, where the table's ids were text.

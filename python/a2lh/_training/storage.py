@@ -10,6 +10,7 @@ from a2lh._base.container import Contents
 from a2lh._data.codes import check_codes, check_n_bits, words_for
 from a2lh._encoder import storage as encoder_storage
 from a2lh._encoder.hash_functions import HashFunctions
+from a2lh._index.names import Names
 from a2lh._training.hash_functions.regression import Regression
 from a2lh._training.model import FittedModel, Memory, ModalityReport
 from a2lh._training.outputs import Outputs
@@ -20,6 +21,13 @@ def to_contents(parameters: Mapping[str, Any], fitted: FittedModel) -> Contents:
     arrays = {"codes": fitted.codes, "objective": fitted.objective, **serving.arrays}
     if fitted.ids is not None:
         arrays["ids"] = fitted.ids
+    if fitted.names is not None:
+        arrays |= (
+            Names.none()
+            .updated(np.arange(len(fitted.codes)), fitted.names.tolist())
+            .to_contents()
+            .nest("names")
+        )
     plain = {name: _plain(value) for name, value in parameters.items()}
     meta = serving.meta | {
         "parameters": plain | {"n_bits": fitted.functions.n_bits},
@@ -53,6 +61,9 @@ def from_contents(contents: Contents) -> FittedModel:
         if "training" in meta
         else None,
         contents.array("ids", np.int64, len(codes)) if "ids" in contents.arrays else None,
+        Names.from_contents(contents.nested("names", {})).of(np.arange(len(codes)))
+        if "names/ids" in contents.arrays
+        else None,
     )
 
 

@@ -10,9 +10,22 @@ from dataclasses import dataclass
 
 from a2lh._datasets import names
 
+MAX_COLUMNS = 200_000
+MAX_ROW_CHARACTERS = 1 << 24
 _SAMPLE_ROWS = 200
+_SAMPLE_CHARACTERS = 1 << 20  # The sample ends with the row that passes this, but has three rows.
+
+# Numbers with marks between the thousands that cannot be decimal marks, by the decimal mark.
+GROUP_MARKS = " '’\xa0\u202f"
+GROUPED = {
+    decimal: rf"[-+]?[1-9]\d{{0,2}}(?:(?:[{other}]\d{{3}})+[{decimal}]\d+"
+    rf"|(?:[{other}]\d{{3}}){{2,}}|(?:[{GROUP_MARKS}]\d{{3}})+(?:[{decimal}]\d+)?)"
+    for decimal, other in (".,", ",.")
+}
 _NUMBER = re.compile(
-    r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)|true|false", re.I
+    r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)|true|false|"
+    + "|".join(GROUPED.values()),
+    re.I,
 )
 _COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
@@ -75,12 +88,16 @@ def _require_western(data: bytes, text: str) -> None:
 
 def detect(text: str, header: bool | None, decimal: str | None, known: frozenset[str]) -> Dialect:
     """``known`` holds column names that the caller expects, which give a header away."""
+    if max(map(len, text.split("\n"))) > MAX_ROW_CHARACTERS:
+        raise ValueError(f"has a row of more than {MAX_ROW_CHARACTERS:,} characters")
     delimiter = _delimiter(text)
     sample = _sample(text, delimiter)
     filled = [entry for entry in sample if _is_content(entry[0])]
     if not filled:
         raise ValueError("is empty")
     width = _usual_width([row for row, _, _ in filled])
+    if width > MAX_COLUMNS:
+        raise ValueError(f"has more than {MAX_COLUMNS:,} columns; save it as .npy or .npz")
     while len(filled) > 1 and _is_title(
         filled[0][0], [row for row, _, _ in filled[1:]], width, known
     ):
@@ -106,19 +123,21 @@ def detect(text: str, header: bool | None, decimal: str | None, known: frozenset
 
 def _sample(text: str, delimiter: str) -> list[tuple[Row, int, int]]:
     """The first rows, each with its number and the place in the text where it ends."""
-    stream = io.StringIO(text[: 1 << 24])
+    stream = io.StringIO(text[: 3 * MAX_ROW_CHARACTERS // 2])
     lines = iter(stream.readline, "")
     if delimiter == " ":
         rows = (line.split() for line in lines)
     else:
         rows = (row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    sample, limit = [], csv.field_size_limit(2 * MAX_ROW_CHARACTERS)
     try:
-        return [
-            ([cell.strip() for cell in row], number, stream.tell())
-            for number, row in enumerate(itertools.islice(rows, _SAMPLE_ROWS))
-        ]
-    except csv.Error:
-        return []
+        for number, row in enumerate(itertools.islice(rows, _SAMPLE_ROWS)):
+            sample.append(([cell.strip() for cell in row], number, stream.tell()))
+            if number >= 2 and stream.tell() > _SAMPLE_CHARACTERS:
+                break
+    finally:
+        csv.field_size_limit(limit)
+    return sample
 
 
 def _is_content(row: Row) -> bool:
@@ -192,6 +211,11 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
     numbers = [cell for cell in above_numbers if is_number(cell)]
     if not numbers:
         return True
+    # Frames that pandas joined side by side each count their columns from 0.
+    steps = itertools.pairwise(["-1", *numbers])
+    is_joined = all(b in ("0", str(int(a) + 1)) for a, b in steps)
+    if is_joined and "2" in numbers and any("." in cell for row in body for cell in row):
+        return True
     counts = any(numbers == [str(i + base) for i in range(len(numbers))] for base in (0, 1))
     if counts and len(numbers) > 1 and (numbers[0] == "0" or len(numbers) > 3):
         # What pandas writes for unnamed columns; unless the rows below look the same.
@@ -211,7 +235,11 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
 
 
 def _decimal_mark(rows: list[Row], delimiter: str) -> str:
-    cells = [cell for row in rows for cell in row if _COMMA_NUMBER.fullmatch(cell)]
+    with_commas = [cell for row in rows for cell in row if "," in cell]
+    for decimal, grouped in GROUPED.items():
+        if any(re.fullmatch(grouped, cell) for cell in with_commas):
+            return decimal
+    cells = [cell for cell in with_commas if _COMMA_NUMBER.fullmatch(cell)]
     if cells and delimiter != ";" and all(map(_THOUSANDS.fullmatch, cells)):
         raise ValueError(
             f"the comma in {cells[0]!r} could mark decimals or thousands: "

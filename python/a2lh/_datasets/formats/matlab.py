@@ -5,6 +5,7 @@ a child process with a cap on memory, which hands the variables back as plain ar
 """
 
 import contextlib
+import io
 import json
 import math
 import os
@@ -13,7 +14,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import scipy.io
@@ -23,12 +24,6 @@ from a2lh._base.extras import require
 from a2lh._base.machine import memory_limit, require_memory
 from a2lh._data.matrices import as_csr
 from a2lh._datasets.variables import MAX_NESTING, MAX_VARIABLES, Variable, wrap
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-
-
-def is_hdf5(head: bytes) -> bool:
-    return _HDF5 in (head[:8], head[512:520])
 
 
 def read_matlab(path: Path, hdf5: bool) -> list[Variable]:
@@ -72,12 +67,30 @@ def _receive(stem: Path, entry: dict[str, Any]) -> Variable:
 
 
 def _tree_v5(path: str) -> dict[str, Any]:
-    declared = sum(
-        math.prod(shape) for _, shape, kind in scipy.io.whosmat(path) if kind != "sparse"
-    )
-    require_memory(declared, "this file", "convert it to .npy files, which are mapped")
-    loaded = scipy.io.loadmat(path)
+    with Path(path).open("rb") as file:
+        source = io.BytesIO(file.read(end)) if (end := _end_of_variables(file)) else file
+        # SciPy cannot list a file that holds an object, although it can load one.
+        with contextlib.suppress(TypeError):
+            listed = scipy.io.whosmat(source)
+            declared = sum(math.prod(shape) for _, shape, kind in listed if kind != "sparse")
+            require_memory(declared, "this file", "convert it to .npy files, which are mapped")
+        source.seek(0)
+        loaded = scipy.io.loadmat(source)
     return {name: _node_v5(v, 0) for name, v in loaded.items() if not name.startswith("__")}
+
+
+def _end_of_variables(file: BinaryIO) -> int | None:
+    """Where the variables end, if other bytes follow them. MATLAB itself ignores those."""
+    head, size, end = file.read(128), file.seek(0, io.SEEK_END), 128
+    order: Literal["big", "little"] = "big" if head[126:] == b"MI" else "little"
+    while head.startswith(b"MATLAB") and end < size:
+        file.seek(end)
+        kind, length = (int.from_bytes(file.read(4), order) for _ in range(2))
+        if kind not in (14, 15):  # A matrix, and a compressed one.
+            break
+        end += 8 + length
+    file.seek(0)
+    return end if 128 < end < size else None
 
 
 def _node_v5(value: Any, depth: int) -> Any:
@@ -114,6 +127,8 @@ def _tree_v73(path: str) -> dict[str, Any]:
             return members
         offsets, rows = members["jc"].ravel(), members.get("ir", np.empty(0)).ravel()
         values = members.get("data", np.empty(0)).ravel()
+        if values.dtype.names:  # It is complex.
+            return None
         shape = (int(item.attrs["MATLAB_sparse"]), len(offsets) - 1)
         return sparse.csc_array((values, rows.astype(np.int64), offsets.astype(np.int64)), shape)
 

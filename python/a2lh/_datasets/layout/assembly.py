@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
+from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels, indicator, parse_labels
 from a2lh._data.matrices import join
@@ -15,6 +17,7 @@ from a2lh._datasets.dataset import Dataset
 from a2lh._datasets.layout import orientation, roles
 from a2lh._datasets.layout.joins import join_on_ids
 from a2lh._datasets.layout.roles import PARTS, Family
+from a2lh._datasets.layout.side_data import side_data_kind
 from a2lh._datasets.layout.splits import Marker, find_markers, has_row_for_each_item, marked_splits
 from a2lh._datasets.variables import Variable
 
@@ -36,6 +39,7 @@ class Assembly:
         }
 
     def build(self, candidates: list[Family], labels: Family | None, insist: bool) -> Dataset:
+        _join_lone_splits([*candidates, labels] if labels else candidates)
         leader = labels or max(candidates, key=lambda family: len(family.members))
         parts = [part for part in PARTS if part in leader.members] or [*leader.members][:1]
         # A split that every modality has counts even where its labels are missing.
@@ -63,6 +67,9 @@ class Assembly:
             for f in used
         }
 
+        if labels and not insist:
+            features = [f for f in features if not self._is_side_data(f, features, labels, values)]
+            used = [*features, labels]
         splits, kept = self._splits(counts, values, markers)
         modalities = self._modality_names(features)
         roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
@@ -95,6 +102,16 @@ class Assembly:
             },
             notes={str(variable): found.text for variable, found in self.findings.items()},
             findings={str(variable): found for variable, found in self.findings.items()},
+            present={
+                name: np.concatenate(
+                    [
+                        np.ones(counts[p], bool) if (mask := f.members[p].present) is None else mask
+                        for p in kept
+                    ]
+                )
+                for f, name in modalities.items()
+                if any(f.members[p].present is not None for p in kept)
+            },
             named_classes=parsed is not None and parsed.named,
         )
 
@@ -116,7 +133,36 @@ class Assembly:
         self.findings |= dict.fromkeys(family.members.values(), unused)
         return False
 
+    def _is_side_data(
+        self,
+        family: Family,
+        features: list[Family],
+        labels: Family,
+        values: Mapping[Family, Mapping[str, Matrix]],
+    ) -> bool:
+        part = next(iter(values[labels]))
+        try:
+            parsed = parse_labels(values[labels][part])
+        except ValueError:
+            return False
+        n_views = 0 if family.first.alone or family.first.cell else len(features) - 1
+        if not (reason := side_data_kind(values[family][part], parsed, n_views)):
+            return False
+        if len(features) == 1 or family.first.alone:
+            warn(f"{family.first.name} is read as features, although {reason}")
+            return False
+        warn(f"{family.first.name} is left out, since {reason}; name it in `features=` to use it")
+        self.findings |= dict.fromkeys(family.members.values(), Finding.unused(reason))
+        return True
+
     def _refuse(self, family: Family, counts: Mapping[str, int]) -> None:
+        if missing := [part for part in counts if part not in family.members]:
+            raise roles.unclear(
+                f"{family.first.name} is given for {listing(family.members)} of the splits, but "
+                f"the other variables for {listing(missing)} too: choose variables with "
+                "`features=`, or give the files names without a split, as NAME=FILE",
+                self.variables,
+            )
         sizes = ", ".join(
             f"{n}" if p == "all" else f"{n} in the {p} split" for p, n in counts.items()
         )
@@ -174,6 +220,16 @@ class Assembly:
                 ]
                 return Labels(labels.indicator, np.array(titles))
         return labels
+
+
+def _join_lone_splits(families: list[Family]) -> None:
+    """Beside train.csv alone, a file whose name has no split holds the same items."""
+    parts = {part for family in families for part in family.members}
+    if len(parts) == 2 and "all" in parts and all(len(f.members) == 1 for f in families):
+        [part] = parts - {"all"}
+        for family in families:
+            if family.first.alone or family.first.from_table:
+                family.members = {part: family.first}
 
 
 def _join(

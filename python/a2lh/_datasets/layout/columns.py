@@ -2,6 +2,8 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,36 +11,50 @@ from a2lh._base.checks import listing
 from a2lh._base.types import Array
 from a2lh._datasets import names
 from a2lh._datasets.formats.tables import Table, TableOptions, split_labels
+from a2lh._datasets.layout.id_columns import (
+    find_id_columns,
+    ids_of,
+    is_named,
+    is_whole,
+    possible_keys,
+)
 from a2lh._datasets.variables import Variable
 
-_ENOUGH_TO_TELL = 20  # Rows, before distinct whole numbers stop looking like chance.
+LabelColumns = str | Sequence[str] | None
+_VECTOR = re.compile(r"\[[-+\d.eE,;\s]+\]|(?:[-+]?\d*\.\d+(?:[eE][-+]?\d+)?[,;\s]+){2,}[-+\d.eE]+")
 
 
 def table_variables(
-    table: Table, stem: str, options: TableOptions, label_column: str | None
+    table: Table, stem: str, options: TableOptions, label_column: LabelColumns
 ) -> list[Variable]:
     """The features are named ``stem``, and every other column ``stem.column``."""
-    empty = table.frame.isna().all()
+    empty, dtypes = table.frame.isna().all().tolist(), table.frame.dtypes.tolist()
+    labels = _label_columns(table, label_column)
     columns = [c for c in range(len(table.names)) if not empty[c] or table.names[c]]
-    id_columns = _id_columns(table, columns, options.id_column)
+    id_columns = [c for c in find_id_columns(table, columns, options.id_column) if c not in labels]
     variables, numeric = [], []
-    for column in columns:
+    if labels:
+        variables.append(_stated_labels(table, stem, labels))
+    for column in (c for c in columns if c not in labels):
         title = table.title(column)
-        name, first = f"{stem}.{title}", table.frame[column].iloc[0]
-        is_label = names.names_labels(title) and not title[-1].isdigit()
-        if column in id_columns:
+        name, is_plain = f"{stem}.{title}", dtypes[column].kind in "biuf"
+        is_label = not title[-1].isdigit() and names.names_labels(title)
+        if not is_plain and not is_label and (vectors := _vectors(table, column)) is not None:
+            variables.append(Variable(name, vectors))
+            id_columns = [c for c in id_columns if c != column]
+        elif column in id_columns:
             joins = column == id_columns[0]
             variables.append(Variable(name, unusable="it holds ids", joins_tables=joins))
-        elif isinstance(first, np.ndarray) and first.dtype.kind in "biuf" and not is_label:
-            variables.append(Variable(name, _stack(table, column)))
-        elif names.take_split(title)[0].casefold() == "is":  # A mask, such as is_train.
-            variables.append(Variable(name, table.numbers([column]).ravel()))
-        elif is_label or _is_named(table, column, label_column) or _is_y(table, column):
+        elif not is_plain and isinstance(table.frame[column].iloc[0], dict):
+            variables.append(Variable(name, unusable="it holds records, not numbers or labels"))
+        elif title[:2].casefold() == "is" and names.take_split(title)[0].casefold() == "is":
+            variables.append(Variable(name, table.numbers([column]).ravel()))  # As is_train.
+        elif is_label or _is_y(table, column) or not (table.numeric[column] or empty[column]):
             variables.append(Variable(name, _label_values(table, column)))
-        elif table.numeric[column] or empty[column]:
-            numeric.append(column)
+        elif not is_plain and all(re.fullmatch(r"-?\d{16,}", t) for t in table.texts(column)[:3]):
+            variables.append(Variable(name, unusable="its long whole numbers are ids or hashes"))
         else:
-            variables.append(Variable(name, _label_values(table, column)))
+            numeric.append(column)
 
     groups, strays = _prefix_groups(table, numeric, any(len(v.shape) == 2 for v in variables))
     variables += [
@@ -50,103 +66,78 @@ def table_variables(
         matrix = table.numbers(group)
         name = stem if len(groups) == 1 else f"{stem}.{prefix}"
         variables.append(Variable(name, matrix, columns=titles if named else None, alone=True))
+    ids = ids_of(table, id_columns[0]) if id_columns else None
+    keys = possible_keys(table) if options.id_column is None else None
     for variable in variables:
-        variable.from_table = True
+        variable.from_table, variable.ids, variable.keys = True, ids, keys
         if id_columns:
-            variable.ids = _ids(table, id_columns[0])
             variable.ids_are_index = not table.names[id_columns[0]]
-            variable.ids_were_asked = _is_named(table, id_columns[0], options.id_column)
+            variable.ids_were_asked = is_named(table, id_columns[0], options.id_column)
     return variables
 
 
-def _is_named(table: Table, column: int, name: object) -> bool:
-    """A column is named by its title, in any case, or by its number from 1."""
-    wanted = str(name).casefold()
-    by_number = wanted == str(column + 1) and wanted not in table.names
-    return isinstance(name, str) and (by_number or table.title(column).casefold() == wanted)
+def _label_columns(table: Table, given: LabelColumns) -> list[int]:
+    """The columns that the user names: one, a list, ``a,b,c`` or a range such as ``5-7``."""
+    if given is None:
+        return [*table.stated_labels]
+    every = range(len(table.names))
+    if isinstance(given, str):
+        if found := [c for c in every if is_named(table, c, given)]:
+            return found[:1]
+        span = re.fullmatch(r"(\d{1,7})-(\d{1,7})", given)
+        given = [*map(str, range(int(span[1]), int(span[2]) + 1))] if span else given.split(",")
+    each = {name: [c for c in every if is_named(table, c, str(name).strip())] for name in given}
+    if any(each.values()) and (missing := [name for name, found in each.items() if not found]):
+        raise ValueError(f"has some of the label columns, but not {listing(missing)}")
+    return [found[0] for found in each.values() if found]
 
 
-def _is_y(table: Table, column: int) -> bool:
-    return table.names[column].casefold() == "y" and _is_whole(table, column)
+def _stated_labels(table: Table, stem: str, columns: list[int]) -> Variable:
+    """Several columns are one class each if they hold 0 and 1, and otherwise name classes."""
+    if len(columns) == 1:
+        title = table.title(columns[0])
+        name = f"column {columns[0] + 1}" if title.isdigit() else title
+        return Variable(f"{stem}.{name}", _label_values(table, columns[0]), stated_labels=True)
+    titles, cells = [*map(table.title, columns)], [*map(table.texts, columns)]
+    if {cell.casefold() for own in cells for cell in own} <= {"0", "1", "-1", "true", "false"}:
+        return Variable(
+            f"{stem}.labels", table.numbers(columns), columns=titles, stated_labels=True
+        )
+    lists = (
+        [f"{t}={name}" for t, cell in zip(titles, row, strict=True) for name in split_labels(cell)]
+        for row in zip(*cells, strict=True)
+    )
+    return Variable(f"{stem}.labels", np.fromiter(lists, object), stated_labels=True)
 
 
-def _is_whole(table: Table, column: int) -> bool:
+def _vectors(table: Table, column: int) -> Array | None:
+    """A column with a vector in each cell, as a list or as text. Short lists of ids are labels."""
     cells = table.frame[column]
-    return cells.dtype.kind in "iuf" and bool((cells.dropna() % 1 == 0).all())
-
-
-def _id_columns(table: Table, columns: list[int], given: str | bool | None) -> list[int]:
-    """Every column that identifies items, the best one to join on first."""
-    if given is False or len(columns) == 1:
-        return []
-    found = [c for c in columns if names.names_ids(table.names[c]) and not _is_measure(table, c)]
-    found.sort(key=lambda c: (not table.frame[c].is_unique, table.names[c].casefold() != "id"))
-    chosen = [c for c in columns if _is_named(table, c, given)]
-    unnamed = [c for c in columns if table.has_header and not table.names[c]][:2]
-    found = chosen + found + [c for c in unnamed if table.frame[c].is_unique]
-    found += [
-        c for c in columns[1:] if len(table.frame) >= _ENOUGH_TO_TELL and _counts_rows(table, c)
-    ]
-    first = columns[0]
-    if first not in found and _looks_like_ids(table, columns, may_ask=not found):
-        found.insert(len(found) if table.names[first] else 0, first)
-    if isinstance(given, str) and not found:
-        raise ValueError(f"has no column {given!r}, but {listing([*map(table.title, columns)])}")
-    return list(dict.fromkeys(found))
-
-
-def _is_measure(table: Table, column: int) -> bool:
-    """Fractions under a name such as heat_index are no ids."""
-    if not table.numeric[column] or "id" in names.words(table.names[column]):
-        return False
-    return any(re.search(r"[.,]0*[1-9]", text) for text in table.texts(column))
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    """Whether a column holds consecutive whole numbers, in any order."""
-    cells = table.frame[column]
-    spans_the_rows = cells.dtype.kind in "iuf" and cells.max() - cells.min() == len(cells) - 1
+    first = next(iter(cells.dropna()), None)
+    if isinstance(first, np.ndarray):
+        return _stack(table, column, cells.tolist()) if first.dtype.kind in "biuf" else None
+    if not isinstance(first, str) or not _VECTOR.fullmatch(first.strip()):
+        return None
+    if "..." in first:
+        raise ValueError(f"{table.where(0, column)} holds a vector that NumPy shortened with ...")
+    try:
+        rows = [
+            np.array(re.sub(r"[][,;]", " ", text).split(), float) for text in table.texts(column)
+        ]
+    except ValueError as error:
+        raise ValueError(
+            f"the column {table.title(column)!r} holds a bad vector: {error}"
+        ) from None
+    is_ragged = len({len(row) for row in rows}) > 1
     return (
-        spans_the_rows
-        and cells.is_unique
-        and _is_whole(table, column)
-        and not names.names_labels(table.names[column])
+        None
+        if "." not in first and (is_ragged or len(rows[0]) < 8)
+        else _stack(table, column, rows)
     )
 
 
-def _looks_like_ids(table: Table, columns: list[int], may_ask: bool) -> bool:
-    """Whether the first column holds ids, though its name does not say so."""
-    cells = table.frame[columns[0]]
-    if isinstance(cells.iloc[0], np.ndarray):
-        return False
-    if len(cells) < 3 or not cells.is_unique or names.names_labels(table.names[columns[0]]):
-        return False
-    if not table.numeric[columns[0]]:
-        return True
-    if not _is_whole(table, columns[0]):
-        return False
-    if _counts_rows(table, columns[0]) and (
-        len(cells) >= _ENOUGH_TO_TELL or cells.is_monotonic_increasing
-    ):
-        return True
-    unlike_the_rest = not any(_is_whole(table, c) and table.frame[c].is_unique for c in columns[1:])
-    if may_ask and not table.has_header and len(cells) >= _ENOUGH_TO_TELL and unlike_the_rest:
-        raise ValueError(
-            "its first column has distinct whole numbers, which could be ids or a feature: "
-            "say `id_column='1'` or `id_column=False`"
-        )
-    return False
-
-
-def _ids(table: Table, column: int) -> Array:
-    texts = table.texts(column)
-    if "" in texts:
-        raise ValueError(f"{table.where(texts.index(''), column)} has no id")
-    for ending in ("", ".0"):  # pandas writes whole numbers so, once a column has held a NaN.
-        plain = re.compile(r"(0|-?[1-9]\d{0,17})" + re.escape(ending))
-        if all(map(plain.fullmatch, texts)):
-            return np.array([int(text.removesuffix(ending)) for text in texts], np.int64)
-    return np.array(texts)
+def _is_y(table: Table, column: int) -> bool:
+    return table.names[column].casefold() == "y" and is_whole(table, column)
 
 
 def _label_values(table: Table, column: int) -> Array:
@@ -154,7 +145,7 @@ def _label_values(table: Table, column: int) -> Array:
     if isinstance(first := table.frame[column].iloc[0], np.ndarray) and len(first) > 1:
         rows = table.frame[column]
         if all(np.shape(row) == first.shape and {*row} <= {0, 1, -1} for row in rows):
-            return _stack(table, column)
+            return _stack(table, column, rows.tolist())
     lists = [split_labels(text) for text in table.texts(column)]
     if all(re.fullmatch(r"[-+]?\d{1,18}(\.0*)?", part) for parts in lists for part in parts):
         return np.fromiter(
@@ -163,12 +154,11 @@ def _label_values(table: Table, column: int) -> Array:
     return np.fromiter(lists, object, len(lists))
 
 
-def _stack(table: Table, column: int) -> Array:
-    """A Parquet column of lists of numbers."""
-    rows = table.frame[column].tolist()
+def _stack(table: Table, column: int, rows: list[Any]) -> Array:
+    width = next(len(row) for row in rows if isinstance(row, np.ndarray))
     for row, values in enumerate(rows):
-        if np.shape(values) != rows[0].shape:
-            raise ValueError(f"{table.where(row, column)} is not a list of {len(rows[0])} numbers")
+        if np.shape(values) != (width,):
+            raise ValueError(f"{table.where(row, column)} is not a list of {width} numbers")
     return np.stack(rows)
 
 

@@ -93,7 +93,7 @@ def find_labels(
             f for f in named if not names.names_classes(f.own_name) and max(f.first.shape) > 1
         ]
     if named:
-        return _only([f for f in named if _label_kind(f.first)] or named, variables)
+        return only([f for f in named if _label_kind(f.first)] or named, variables)
 
     kinds = {
         f: _label_kind(f.first)
@@ -105,12 +105,12 @@ def find_labels(
     }
     candidates = [f for f, kind in kinds.items() if kind]
     if sure := [f for f in candidates if names.names_y(f.own_name) and kinds[f] != "multi-label"]:
-        return _only(sure, variables)
+        return only(sure, variables)
     if not candidates:
         return None
     # Classes, one an item, are surer than a 0/1 matrix, which could as well be tags.
     single = [f for f in candidates if kinds[f] != "multi-label"]
-    found = _only([f for f in candidates if f.own_name == "y"] or single or candidates, variables)
+    found = only([f for f in candidates if f.own_name == "y"] or single or candidates, variables)
     others = [f for f in matrices if f is not found]
     if (
         kinds[found] == "multi-label"
@@ -170,7 +170,7 @@ def _prefer_split(families: Sequence[Family]) -> list[Family]:
     return [f for f in families if len(f.members.keys() & PARTS) > 1] or list(families)
 
 
-def _only(families: Sequence[Family], variables: Sequence[Variable]) -> Family:
+def only(families: Sequence[Family], variables: Sequence[Variable]) -> Family:
     first, *others = _prefer_split(families)
     if different := [f for f in others if not _same_labels(first.members, f.members)]:
         choices = listing([f.first.name for f in (first, *different)])

@@ -20,7 +20,9 @@ def find_markers(families: Sequence[Family]) -> list[Marker]:
 
 def has_row_for_each_item(variable: Variable) -> bool:
     """A mask or a column of words, as opposed to a list of rows."""
-    return not variable.is_numeric or bool(np.isin(variable.vector(), (0, 1)).all())
+    return not variable.is_numeric or bool(
+        ((variable.vector() == 0) | (variable.vector() == 1)).all()
+    )
 
 
 def marked_splits(

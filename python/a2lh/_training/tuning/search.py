@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from a2lh._base.errors import warn
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Items, LocalSource
@@ -73,6 +74,8 @@ def choose_kernels(
             given = replace(given, scaling=given.scaling or "unit")
         places = places[: tuning_rows(config.n_anchors)]
         sample, outputs = source.read_in_order(name, rows[places]), goals.of(name, places)
+        if not (sample.max(axis=0) != sample.min(axis=0)).sum():
+            warn(f"modality {name!r} is the same in every sampled item, so it can teach nothing")
         n_directions = None if config.content else config.n_directions
         return choose_kernel(
             sample, outputs, given, config.n_anchors, n_directions, least_width, config.content > 0

@@ -1,0 +1,131 @@
+"""Lists of hashes: a column of hex, of 0 and 1, or of whole numbers, perhaps beside their names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from a2lh._base.checks import listing
+from a2lh._base.types import Array, Codes
+from a2lh._data.hashes import from_digits, from_integers
+from a2lh._datasets import names
+from a2lh._datasets.formats.tables import Table
+from a2lh._datasets.layout.id_columns import ids_of
+
+_SPELLINGS = {"binary": r"(0b)?[01]+", "decimal": r"-?\d+", "hex": r"(0x)?[0-9a-f]+"}
+_BASE_OF_FORM = {"hex": "hex", "bits": "binary", "decimal": "decimal", "packed": "decimal"}
+_SAMPLE = 200
+_SHORTEST = 8  # Digits. A column of shorter values is not taken for hashes unless a form says so.
+
+
+def parse_hashes(texts: Sequence[str], form: str | None, n_bits: int | None) -> tuple[Codes, int]:
+    """Codes and their length. ``n_bits`` is what hashes without their leading zeros stand for."""
+    base, lengths = _BASE_OF_FORM.get(form or "") or _base_of(texts), {*map(len, texts)}
+    if base is None:
+        raise ValueError("its hashes could be hex or decimal: say which with `form=`")
+    if base != "decimal":
+        return from_digits(
+            texts,
+            base,
+            None if len(lengths) == 1 and not _is_ragged_length(texts, base, n_bits) else n_bits,
+        )
+    if odd := [text for text in texts if not re.fullmatch(_SPELLINGS[base], text)]:
+        raise ValueError(f"{odd[0]!r} is not a whole number; a spreadsheet may have rounded it")
+    return from_integers([*map(int, texts)], n_bits)
+
+
+def _is_ragged_length(texts: Sequence[str], base: str, n_bits: int | None) -> bool:
+    """Whether the length is one that does not fill the last hex digit, as 25 bits in 7 digits."""
+    return (
+        base == "hex" and n_bits is not None and -(-n_bits // 4) == len(texts[0].removeprefix("0x"))
+    )
+
+
+def _base_of(texts: Sequence[str]) -> str | None:
+    fitting = [b for b in _SPELLINGS if all(_is_spelled(text, b) for text in texts)]
+    lengths = {*map(len, texts)}
+    if ("binary" in fitting and len(lengths) == 1 and lengths != {16}) or (
+        fitting[:1] == ["binary"] and len(texts) > 3
+    ):
+        return "binary"
+    if "decimal" in fitting:
+        return None if len(lengths) == 1 and max(lengths) % 8 == 0 else "decimal"
+    return "decimal" if any(re.fullmatch(r"-?\d\.\d+e\+\d+", t, re.I) for t in texts) else "hex"
+
+
+def _is_spelled(text: str, base: str) -> bool:
+    return re.fullmatch(_SPELLINGS[base], text, re.I) is not None
+
+
+def _is_hash(text: str, shortest: int) -> bool:
+    return len(text) >= shortest and any(_is_spelled(text, base) for base in _SPELLINGS)
+
+
+def find_hashes(
+    table: Table, column: str | None, form: str | None, n_bits: int | None, header: bool | None
+) -> tuple[Codes, int, Array | None] | None:
+    """Codes, their length and their ids; or None, if no column holds hashes.
+
+    A text table comes without a header, since only its column of hashes can tell if it has one.
+    """
+    table, shortest = _split_at_blanks(table), 1 if form in ("hex", "decimal") else _SHORTEST
+    sample = replace(table, frame=table.frame[:_SAMPLE])
+    found = []
+    for c in range(len(table.names)):
+        texts = sample.texts(c)
+        body = texts if table.has_header else texts[1:] or texts
+        if 2 * sum(_is_hash(text, shortest) for text in body) > len(body):
+            found.append(c)
+    if not found:
+        return None
+    if not table.has_header:
+        first = [sample.texts(c)[0] for c in range(len(table.names))]
+        if header or (header is None and not any(_is_hash(first[c], shortest) for c in found)):
+            if header is None and any(sum(map(str.isdigit, first[c])) > 4 for c in found):
+                raise ValueError(
+                    f"its first row ({', '.join(first)}) has a bad hash, or is a header: "
+                    "say which with `header=`"
+                )
+            table = replace(table, frame=table.frame[1:], names=first, has_header=True)
+    chosen = _choose(table, found, column, n_bits)
+    texts = table.texts(chosen)
+    if "" in texts:
+        raise ValueError(f"{table.where(texts.index(''), chosen)} has no hash")
+    others = [c for c in range(len(table.names)) if c != chosen and table.frame[c].notna().any()]
+    others = [
+        c for c in others if c not in found or names.names_ids(table.names[c]) or len(others) == 1
+    ]
+    others.sort(
+        key=lambda c: (
+            c not in table.stated_ids,
+            not names.names_ids(table.names[c]),
+            table.has_header and not table.names[c],
+        )
+    )
+    return *parse_hashes(texts, form, n_bits), ids_of(table, others[0]) if others else None
+
+
+def _choose(table: Table, found: list[int], column: str | None, n_bits: int | None) -> int:
+    if column:
+        found = [c for c in found if column.casefold() in (table.names[c].casefold(), str(c + 1))]
+    for is_likely in (
+        lambda c: not names.names_ids(table.names[c]),
+        lambda c: n_bits in (len(text := table.texts(c)[0]), 4 * len(text)),
+        lambda c: max(map(len, table.texts(c)[:_SAMPLE])) >= 2 * _SHORTEST,
+    ):
+        found = [*filter(is_likely, found)] or found if len(found) > 1 else found
+    if len(found) != 1:
+        titles = [table.title(c) for c in found or range(len(table.names))]
+        raise ValueError(
+            f"say which column holds the hashes, as FILE:COLUMN, from {listing(titles)}"
+        )
+    return found[0]
+
+
+def _split_at_blanks(table: Table) -> Table:
+    """Programs such as sha1sum print a hash and a name with blanks between them."""
+    if len(table.names) == 1 and table.frame[0].dtype.kind == "O":
+        for pattern in (r"^([-\w]{8,})\s+(\S.*)$", r"^(.*\S)\s+([-\w]{8,})$"):
+            parts = table.frame[0].astype(str).str.extract(pattern)
+            if parts.notna().all(axis=None) and any(_is_hash(t, _SHORTEST) for t in parts.iloc[-1]):
+                return replace(table, frame=parts, names=["", ""], numeric=[False, False])
+    return table
