@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 from a2lh._cli.parser import build_parser
@@ -64,7 +65,9 @@ def interface():
 def test_the_public_interface_is_pinned():
     pinned = set(Path(__file__).with_name("interface.txt").read_text().splitlines())
     current = set(interface())
-    assert not pinned - current, "a released name, parameter or flag has changed"
+    # A parameter may gain a default, since every old call still gives it.
+    required = {re.sub(r"=[^=]*\)$", ")", line) for line in current}
+    assert not pinned - current - required, "a released name, parameter or flag has changed"
     assert not current - pinned, "add what is new to interface.txt, if it is meant to stay"
 
 

@@ -11,7 +11,7 @@ from a2lh.metrics import mean_average_precision
 from tests.samples import index_of, random_codes, run_python
 
 COMMANDS = ["", "demo", "fit", "encode", "index", "search", "evaluate", "info", "photos"]
-COMMANDS += ["photos build", "photos search", "photos add"]
+COMMANDS += ["update", "duplicates", "photos build", "photos search", "photos add"]
 
 
 @pytest.fixture(autouse=True)
@@ -114,7 +114,7 @@ def test_info(a2lh, model):
     assert facts["variables"]["text (900 x 90)"] == "features 'text', items as rows"
     assert a2lh("info model.a2lh --json")["modalities"]["text"]["ridge"] == model.ridge_["text"]
     a2lh("index model.a2lh -o index.a2lh")
-    assert "items    600" in a2lh("info index.a2lh")
+    assert "items     600" in a2lh("info index.a2lh")
 
 
 def test_evaluate_and_its_report(a2lh, items):

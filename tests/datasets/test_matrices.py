@@ -204,7 +204,7 @@ def nested_cells(depth):
         ("a.pkl", pickle.dumps([1]), "never loaded"),
         ("a.parquet", b"PAR1 and no more", "Parquet"),
         ("a.csv", b"", "is empty"),
-        ("a.png", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "no format"),
+        ("a.png", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "is an image"),
     ],
     ids=range(9),
 )

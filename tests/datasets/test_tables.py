@@ -85,7 +85,7 @@ def test_tables_are_joined_on_their_ids(tmp_path):
     dataset = load_dataset(tmp_path)
     np.testing.assert_array_equal(dataset.features["b"], VALUES[:, ::2])
     assert (dataset.ids.tolist(), labels(dataset)) == (IDS, ["", "", *NAMES[2:]])
-    named[["id", "width", "depth"]][1:].to_csv(tmp_path / "b.csv", index=False)
+    FRAME[["width", "depth"]].assign(id=range(500, 524)).to_csv(tmp_path / "b.csv", index=False)
     with pytest.raises(ValueError, match="a and b do not share the ids '000'"):
         load_dataset(tmp_path)
 

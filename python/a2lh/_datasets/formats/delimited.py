@@ -53,7 +53,8 @@ def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> T
                 raise ValueError(_explain(str(error), dialect.width)) from None
 
     frame = parse()
-    if re.search(r"(?<![\d.,])\d{16}", text):
+    mark = "." if dialect.delimiter == "," else dialect.decimal
+    if re.search(rf"(?<![\d{mark}])\d{{16}}", text):
         # Beside an empty cell, pandas rounds whole numbers to float64. Long ones are read as text.
         as_text |= {c for c in range(dialect.width) if _may_be_rounded(frame[c])}
         frame = parse()

@@ -56,7 +56,8 @@ def table_variables(
         else:
             numeric.append(column)
 
-    groups, strays = _prefix_groups(table, numeric, any(len(v.shape) == 2 for v in variables))
+    has_vectors = any(len(v.shape) == 2 and not v.stated_labels for v in variables)
+    groups, strays = _prefix_groups(table, numeric, has_vectors)
     variables += [
         Variable(f"{stem}.{table.title(c)}", unusable="it is in no modality") for c in strays
     ]

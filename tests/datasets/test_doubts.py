@@ -1,0 +1,166 @@
+"""Tables that could be misread in silence: the right values, and a word where doubt remains."""
+
+import unicodedata
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from a2lh import A2LH, DataWarning, Modalities, load_dataset
+from a2lh._datasets.formats.dialect import MAX_COLUMNS
+from a2lh._datasets.writing import write_table
+
+pytestmark = pytest.mark.filterwarnings("error::a2lh.DataWarning")
+N = 30
+RNG = np.random.default_rng(0)
+A, B = np.round(RNG.normal(size=(2, N, 3)), 3)
+Y = np.arange(N) % 3
+ORDER = RNG.permutation(N)
+IMAGE = pd.DataFrame(A, columns=["red", "green", "blue"])
+TEXT = pd.DataFrame(B, columns=["tone", "mood", "pace"])
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def classes_of(dataset):
+    return dataset.classes[dataset.labels.argmax(axis=1)].tolist()
+
+
+@pytest.mark.parametrize("keys", [1000 + 7 * np.arange(N), [f"AB-{i}" for i in range(N)]])
+@pytest.mark.parametrize("place", [0, 3])
+def test_a_shared_key_of_any_name_joins_the_tables(keys, place):
+    for name, frame, rows in (("image", IMAGE.assign(label=Y), range(N)), ("text", TEXT, ORDER)):
+        frame = frame.copy()
+        frame.insert(place, "artikel", keys)
+        frame.iloc[[*rows]].to_csv(f"{name}.csv", index=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the tables are joined on 'artikel'")
+        dataset = load_dataset("image.csv", "text.csv")
+    np.testing.assert_array_equal(dataset.features["text"], B)
+    np.testing.assert_array_equal(dataset.ids, keys)
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(5, 5 + N, name="item"), pd.Index(ORDER * 3)])
+def test_the_index_that_pandas_keeps_in_parquet_joins_the_tables(index):
+    IMAGE.set_index(index).to_parquet("image.parquet")
+    pd.DataFrame({"label": Y}, index).iloc[ORDER].to_parquet("labels.parquet")
+    assert classes_of(load_dataset("image.parquet", "labels.parquet")) == Y.tolist()
+
+
+def test_rows_that_one_table_lacks_become_absent_modalities():
+    IMAGE.assign(id=range(100, 130), label=Y).iloc[2:].to_csv("image.csv", index=False)
+    TEXT.assign(id=range(100, 130)).iloc[:-3].to_csv("text.csv", index=False)
+    with pytest.warns(DataWarning, match="lacks"):
+        dataset = load_dataset("image.csv", "text.csv")
+    for name, values, count in (("image", A, 28), ("text", B, 27)):
+        has = dataset.present[name]
+        assert has.sum() == count
+        np.testing.assert_array_equal(dataset.features[name][has], values[dataset.ids[has] - 100])
+
+
+def test_frames_in_two_orders_are_warned_of():
+    with pytest.warns(DataWarning, match="order"):
+        A2LH(8, refine=False).fit({"image": IMAGE, "text": TEXT.iloc[ORDER]}, Y)
+
+
+def test_polars_frames_keep_their_column_names():
+    frames = {"image": pl.from_pandas(IMAGE), "text": pl.from_pandas(TEXT)}
+    model = A2LH(8, refine=False).fit(Modalities(frames)[np.arange(24)], Y[:24])
+    with pytest.raises(ValueError, match="'red'"):
+        model.encode({"image": IMAGE.rename(columns={"red": "pink"})})
+
+
+def test_a_column_named_compute_is_no_dask_array():
+    frame = IMAGE.rename(columns={"red": "compute", "green": "dask"})
+    model = A2LH(8, refine=False).fit(frame, Y)
+    np.testing.assert_array_equal(model.encode(frame), model.encode(A))
+
+
+@pytest.mark.parametrize(
+    ("side", "reason"),
+    [(np.eye(3)[Y][:, ::-1], "copy of the labels"), (np.c_[Y != 0, Y != 1] * 1.0, "mask")],
+)
+def test_side_data_is_left_out_unless_it_is_named(side, reason):
+    np.savez("data.npz", image=A, text=B, extra=side, labels=Y)
+    with pytest.warns(DataWarning, match=reason):
+        assert [*load_dataset("data.npz").features] == ["image", "text"]
+    assert "extra" in load_dataset("data.npz", features=["image", "extra"]).features
+
+
+def test_a_constant_modality_and_ids_as_labels_get_a_remark():
+    with pytest.warns(DataWarning, match="'text'"):
+        A2LH(8, refine=False).fit({"image": A, "text": np.ones((N, 2))}, Y)
+    with pytest.warns(DataWarning, match="look like ids"):
+        A2LH(8, refine=False).fit(RNG.normal(size=(60, 3)), np.arange(60))
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_long_integers_stay_exact(separator):
+    ids, hashes = 10**17 + 1 + 7 * np.arange(N), RNG.integers(2**63, 2**64, N, dtype="u8")
+    frame = IMAGE.assign(label=10**17 + Y, photo=ids, phash=hashes)
+    frame.to_csv("table.csv", index=False, sep=separator)
+    dataset = load_dataset("table.csv", id_column="photo")
+    assert (classes_of(dataset), dataset.ids.tolist()) == ((10**17 + Y).tolist(), ids.tolist())
+    np.testing.assert_array_equal(*dataset.features.values(), A)
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_marks_between_thousands(marks):
+    values = np.round(1500 + 100 * A, 2)
+    spell = str.maketrans(",.", marks)
+    cells = [[f"{value:,.2f}".translate(spell) for value in row] for row in values]
+    pd.DataFrame(cells, columns=IMAGE.columns).assign(label=Y).to_csv("table.csv", index=False)
+    np.testing.assert_allclose(*load_dataset("table.csv").features.values(), values)
+
+
+def test_a_total_is_no_item():
+    frame = IMAGE.assign(label=Y).set_axis([f"p{i}" for i in range(N)]).astype({"label": object})
+    frame.loc["Total"] = [*A.sum(axis=0), None]
+    frame.to_csv("table.csv", index_label="id")
+    with pytest.warns(DataWarning, match="'Total'"):
+        np.testing.assert_array_equal(*load_dataset("table.csv").features.values(), A)
+
+
+def test_spellings_of_a_label():
+    names = [unicodedata.normalize(("NFC", "NFD")[i % 2], "café") for i in range(N - 2)]
+    IMAGE.assign(label=[*names, "tea", "Tea"]).to_csv("table.csv", index=False)
+    with pytest.warns(DataWarning, match="differ only in case"):
+        assert load_dataset("table.csv").classes.tolist() == ["Tea", "café", "tea"]
+
+
+def test_our_own_escaped_ids_join_again(tmp_path):
+    ids = np.array([f"{'=-+@'[i % 4]}x{i}" for i in range(N)])
+    write_table(tmp_path / "image.csv", {"id": ids, **IMAGE})
+    pd.DataFrame({"id": ids, "label": Y}).iloc[ORDER].to_csv("labels.csv", index=False)
+    dataset = load_dataset("image.csv", "labels.csv")
+    assert (dataset.ids.tolist(), classes_of(dataset)) == (ids.tolist(), Y.tolist())
+
+
+def test_several_label_columns():
+    IMAGE.assign(sad=Y == 0, calm=Y > 0, fast=Y == 2).to_csv("table.csv", index=False)
+    dataset = load_dataset("table.csv", labels=["sad", "calm", "fast"])
+    assert dataset.classes.tolist() == ["sad", "calm", "fast"]
+    np.testing.assert_array_equal(dataset.labels, np.c_[Y == 0, Y > 0, Y == 2])
+    np.testing.assert_array_equal(*dataset.features.values(), A)
+
+
+def test_triplets_are_not_three_items():
+    np.savez("data.npz", X=np.c_[np.arange(90) // 3, np.arange(90) % 7, np.ones(90)].T[:, :20], y=Y)
+    with pytest.raises(ValueError, match="row, column, value"):
+        load_dataset("data.npz")
+
+
+def test_too_many_columns_are_refused_at_once(tmp_path):
+    (tmp_path / "wide.csv").write_text(("1.5," * MAX_COLUMNS + "1\n") * 3)
+    with pytest.raises(ValueError, match="more than 200,000 columns"):
+        load_dataset("wide.csv")
+
+
+def test_a_long_cell_is_read():
+    IMAGE.assign(label=Y, note=["x" * 140_000] + ["y"] * (N - 1)).to_csv("table.csv", index=False)
+    assert classes_of(load_dataset("table.csv")) == Y.tolist()
