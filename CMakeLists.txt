@@ -53,6 +53,7 @@ add_library(kernels STATIC
   cpp/index/distinct.cpp
   cpp/index/layout.cpp
   cpp/index/lookup.cpp
+  cpp/index/rerank.cpp
   cpp/index/search.cpp
   cpp/index/segment.cpp
   cpp/metrics/first_hits.cpp

@@ -101,7 +101,7 @@ def use(kind, opened):
         for given in (X, *({name: x} for name, x in X.items())):
             assert opened.encoder_.encode(given).shape == (3, -(-opened.n_bits // 64))
     elif kind == "collection":
-        words = " ".join(opened._stored.text_spec["words"])
+        words = " ".join(opened._collection._view.settings.text["words"])
         assert len(opened.search(words, k=100)) == len(opened)
     else:
         codes = pack_bits(make.wave(30, opened.n_bits))

@@ -12,8 +12,20 @@ from pathlib import Path
 
 from a2lh._cli.parser import build_parser
 
-MODULES = ("a2lh", "a2lh.metrics", "a2lh.evaluation", "a2lh.cluster", "a2lh.photos")
-MADE_BY_US = ("Encoder", "IdFilter", "PhotoCollection")  # Their constructors are private.
+MODULES = (
+    "a2lh",
+    "a2lh.metrics",
+    "a2lh.evaluation",
+    "a2lh.cluster",
+    "a2lh.photos",
+    "a2lh.collection",
+)
+MADE_BY_US = (
+    "Collection",
+    "Encoder",
+    "IdFilter",
+    "PhotoCollection",
+)  # Their constructors are private.
 OPERATORS = ("__init__", "__len__", "__iter__", "__contains__", "__getitem__")
 
 

@@ -1,4 +1,4 @@
-"""The one file format of models, indexes and collections. docs/formats.md describes it."""
+"""The file format of models and indexes. docs/internals/formats.md describes it."""
 
 import contextlib
 import io
@@ -20,6 +20,7 @@ from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, PathLike
 
 MAGIC = b"\x89A2LH\r\n\x1a"
+SQLITE_ID = b"A2LH"  # A collection is an SQLite file, with this as its application id.
 VERSION = 2
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
@@ -100,20 +101,26 @@ def load(
     if Path(path).is_dir():
         raise IsADirectoryError(
             f"{path} is a folder, not an a2lh {kind}; "
-            "ShardedIndex.load and PhotoCollection.load open folders"
+            "ShardedIndex.load and Collection.open open folders"
         )
     with Path(path).open("rb") as file, _blaming(path):
         return restore(_read(file, (kind, *other_kinds), skip, mapped, verify))
 
 
-def loads(data: bytes, kind: str, restore: Callable[[Contents], _T]) -> _T:
-    with _blaming("the pickle"):
+def loads(
+    data: bytes, kind: str, restore: Callable[[Contents], _T], source: PathLike = "the pickle"
+) -> _T:
+    with _blaming(source):
         return restore(_read(io.BytesIO(data), (kind,), lambda _: False, mapped=False, verify=True))
 
 
 def kind_of(path: PathLike) -> str | None:
     """What a file holds, or None if it is not one of ours."""
     with Path(path).open("rb") as file, _blaming(path):
+        start = file.read(72)
+        if start.startswith(b"SQLite format 3") and start.endswith(SQLITE_ID):
+            return "collection"
+        file.seek(0)
         return str(_read_header(file)["kind"]) if file.read(len(MAGIC)) == MAGIC else None
 
 

@@ -19,6 +19,12 @@ _FLAGS = {
     "labels=False": "--labels ''",
     "form=": "--form",
     "n_bits=": "--bits",
+    "id=": "--id",
+    "text=": "--text",
+    "image=": "--image",
+    "vector=": "--vector",
+    "vectors=": "--vectors",
+    "learn=True": "--learn",
     "overwrite=True": "--overwrite",
 }
 _ARGUMENT = re.compile(r"`(\w+=)([^`]*)`")

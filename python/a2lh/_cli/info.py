@@ -9,11 +9,11 @@ from scipy import sparse
 from a2lh._base import container
 from a2lh._cli import data
 from a2lh._cli.output import print_facts
+from a2lh._collection import COLLECTION_FILE
 from a2lh._datasets.dataset import Dataset
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
 from a2lh._index.sharded import manifest
-from a2lh._photos import COLLECTION_FILE
 
 
 def run(arguments: Namespace) -> None:
@@ -40,13 +40,17 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
         }
     if kind == "collection":
         from a2lh._cli.photos import describe_collection
-        from a2lh._photos.collection import PhotoCollection
+        from a2lh._collection.collection import Collection
+        from a2lh._photos.collection import PhotoCollection, is_of_photos
 
         if path.name != COLLECTION_FILE:
             raise ValueError(
                 f"{path} is a collection's file; to be opened, it must be named {COLLECTION_FILE}"
             )
-        return facts | describe_collection(PhotoCollection.load(path.parent))
+        with Collection.open(path.parent) as collection:
+            if is_of_photos(collection):
+                facts |= describe_collection(PhotoCollection(collection))
+            return facts | collection.describe()
     if kind == "encoder":
         encoder = Encoder.load(path)
         return facts | {

@@ -2,70 +2,18 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from a2lh._base.version import __version__
+from a2lh._cli.arguments import Parser, add_output, add_reading, command, epilog_of, positive
+from a2lh._cli.collection_parser import add_collection, add_photos
 
 _FORMS = ("packed", "bits", "signs", "bytes", "bytes-big", "hex", "decimal")
 _SPLITS = ("train", "query", "database", "all")
 _DATA = "data files or folders; NAME=FILE names what a file holds"
 
 
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
-        super().__init__(
-            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
-        )
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
-    return int(text)
-
-
-def _epilog(*examples: str) -> str:
-    return "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
-
-
-def _command(commands: Any, name: str, run: str, summary: str, *examples: str) -> _Parser:
-    epilog = _epilog(*examples)
-    parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
-    parser.set_defaults(run=run)
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    return parser
-
-
-def _reading(parser: _Parser, features: bool = True) -> None:
-    add = parser.add_argument_group(
-        "reading files; needed only where they are ambiguous"
-    ).add_argument
-    if features:
-        add("--features", nargs="+", metavar="NAME", help="the variables that are modalities")
-        add(
-            "--labels",
-            metavar="NAME",
-            help="the variable or column with the labels; or several columns, as a,b,c or 5-7",
-        )
-        add("--items", choices=("rows", "columns"), help="what the items of a matrix are")
-        add("--id-column", metavar="NAME", help="the column to join tables on, by name or number")
-        add(
-            "--no-id-column",
-            dest="id_column",
-            action="store_false",
-            default=None,
-            help="treat every column as data, and number the items by row",
-        )
-        add("--header", action=argparse.BooleanOptionalAction, help="whether tables have one")
-        add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    add("--encoding", help="of text files, if not Unicode or Windows-1252")
-
-
-def _method(parser: _Parser) -> None:
+def _method(parser: Parser) -> None:
     add = parser.add_argument_group("the method").add_argument
     add(
         "--content",
@@ -75,7 +23,7 @@ def _method(parser: _Parser) -> None:
         help="from 0 to 1: how much the codes follow the features and not the labels; "
         "use 0.5 for search, or 1 without labels (default: 0)",
     )
-    add("--anchors", type=_positive, default=2500, metavar="N", help="RBF anchors (default: 2500)")
+    add("--anchors", type=positive, default=2500, metavar="N", help="RBF anchors (default: 2500)")
     add("--no-refine", action="store_true", help="stop after the paper's two steps")
     add("--paper", action="store_true", help="the published method at full size")
     add("--variant", choices=("K", "M", "B"), help="one of the paper's ablations")
@@ -83,33 +31,29 @@ def _method(parser: _Parser) -> None:
     _threads(parser)
 
 
-def _threads(parser: _Parser) -> None:
-    parser.add_argument("--threads", type=_positive, metavar="N", help="default: every core")
+def _threads(parser: Parser) -> None:
+    parser.add_argument("--threads", type=positive, metavar="N", help="default: every core")
 
 
-def _output(parser: _Parser, what: str, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=required, metavar="PATH", help=what)
-
-
-def _encoding(parser: _Parser, split: str) -> None:
+def _encoding(parser: Parser, split: str) -> None:
     add = parser.add_argument
     add("--modality", nargs="+", metavar="NAME", help="encode from these (default: all, fused)")
     add("--split", choices=_SPLITS, help=f"the rows to use (default: {split})")
     add("--use-labels", action="store_true", help="give labelled items the code of their labels")
     add("--form", choices=_FORMS, help="how a file stores codes; bytes is Faiss's layout")
     _threads(parser)
-    _reading(parser)
+    add_reading(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = Parser(
         prog="a2lh",
         description="Learn binary codes from labelled items, and search them across modalities.",
-        epilog=_epilog("demo", "evaluate wikiData.mat --bits 16 64"),
+        epilog=epilog_of("demo", "evaluate wikiData.mat --bits 16 64"),
     )
     parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    _command(commands, "demo", "demo:run", "fit and search handwritten digits", "demo")
+    command(commands, "demo", "demo:run", "fit and search handwritten digits", "demo")
     for add_command in (
         _fit,
         _update,
@@ -119,14 +63,15 @@ def build_parser() -> argparse.ArgumentParser:
         _duplicates,
         _evaluate,
         _info,
-        _photos,
+        add_collection,
+        add_photos,
     ):
         add_command(commands)
     return parser
 
 
 def _fit(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "fit",
         "models:fit",
@@ -135,16 +80,16 @@ def _fit(commands: Any) -> None:
         "fit image=gist.npy text=tags.npz labels.csv -o model.a2lh",
     )
     parser.add_argument("data", nargs="+", help=_DATA)
-    _output(parser, "the model file")
-    parser.add_argument("--bits", type=_positive, default=64, help="code length (default: 64)")
+    add_output(parser, "the model file")
+    parser.add_argument("--bits", type=positive, default=64, help="code length (default: 64)")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _method(parser)
-    _reading(parser)
+    add_reading(parser)
 
 
 def _update(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "update",
         "models:update",
@@ -153,15 +98,15 @@ def _update(commands: Any) -> None:
     )
     parser.add_argument("model", type=Path, help="the model file")
     parser.add_argument("data", nargs="+", help=_DATA)
-    _output(parser, "where to write the model (default: replace MODEL)", required=False)
+    add_output(parser, "where to write the model (default: replace MODEL)", required=False)
     parser.add_argument("--modality", nargs="+", metavar="NAME", help="learn from only these")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _threads(parser)
-    _reading(parser)
+    add_reading(parser)
 
 
 def _encode(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "encode",
         "models:encode",
@@ -170,12 +115,12 @@ def _encode(commands: Any) -> None:
     )
     parser.add_argument("model", type=Path)
     parser.add_argument("data", nargs="*", help=f"{_DATA}; without any, the training items' codes")
-    _output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
+    add_output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
     _encoding(parser, "all")
 
 
 def _index(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "index",
         "indexes:build",
@@ -186,8 +131,8 @@ def _index(commands: Any) -> None:
     )
     parser.add_argument("source", help="a model, or a file of codes")
     parser.add_argument("data", nargs="*", help="data files for the model to encode")
-    _output(parser, "the index file")
-    parser.add_argument("--bits", type=_positive, help="the length of packed codes")
+    add_output(parser, "the index file")
+    parser.add_argument("--bits", type=positive, help="the length of packed codes")
     parser.add_argument("--ids", metavar="FILE", help="an integer id for each item")
     parser.add_argument(
         "--add-to", type=Path, metavar="INDEX", help="start from this index's items"
@@ -199,7 +144,7 @@ def _index(commands: Any) -> None:
 
 
 def _search(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "search",
         "indexes:search",
@@ -213,15 +158,15 @@ def _search(commands: Any) -> None:
     )
     parser.add_argument("--model", type=Path, help="encode the queries with this model")
     reach = parser.add_mutually_exclusive_group()
-    reach.add_argument("-k", type=_positive, default=10, help="hits for each query (default: 10)")
+    reach.add_argument("-k", type=positive, default=10, help="hits for each query (default: 10)")
     reach.add_argument("--radius", type=int, help="every item within this distance instead")
     parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
-    _output(parser, "write the hits to .csv, .npy or .mat", required=False)
+    add_output(parser, "write the hits to .csv, .npy or .mat", required=False)
     _encoding(parser, "query, or all")
 
 
 def _duplicates(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "duplicates",
         "indexes:duplicates",
@@ -238,14 +183,14 @@ def _duplicates(commands: Any) -> None:
     add("--radius", type=int, required=True, help="the greatest Hamming distance within a pair")
     add("--groups", action="store_true", help="list the connected groups, and not the pairs")
     add("--form", choices=_FORMS, help="how the file stores its codes, if that is not evident")
-    add("--bits", type=_positive, help="the length of the codes, if that is not evident")
-    _output(parser, "write the result to .csv, .npy or .mat", required=False)
+    add("--bits", type=positive, help="the length of the codes, if that is not evident")
+    add_output(parser, "write the result to .csv, .npy or .mat", required=False)
     _threads(parser)
-    _reading(parser)
+    add_reading(parser)
 
 
 def _evaluate(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "evaluate",
         "evaluate:run",
@@ -255,8 +200,8 @@ def _evaluate(commands: Any) -> None:
     )
     add = parser.add_argument
     add("data", nargs="*", help=_DATA)
-    add("--bits", nargs="+", type=_positive, help="code lengths (default: 16 32 64 128)")
-    add("--seeds", type=_positive, default=3, metavar="N", help="use seeds 0 to N-1 (default: 3)")
+    add("--bits", nargs="+", type=positive, help="code lengths (default: 16 32 64 128)")
+    add("--seeds", type=positive, default=3, metavar="N", help="use seeds 0 to N-1 (default: 3)")
     add(
         "--protocol",
         nargs="+",
@@ -268,12 +213,12 @@ def _evaluate(commands: Any) -> None:
     add(
         "--at",
         nargs="+",
-        type=_positive,
+        type=positive,
         default=[100],
         metavar="N",
         help="also score the first N hits",
     )
-    add("--train-size", type=_positive, metavar="N", help="items to train on under unseen")
+    add("--train-size", type=positive, metavar="N", help="items to train on under unseen")
     add(
         "--ties",
         choices=("average", "database"),
@@ -281,18 +226,18 @@ def _evaluate(commands: Any) -> None:
         help="the mean over all orders of ties (default), or the database's order",
     )
     add("--report", type=Path, metavar="HTML", help="write a page with tables and plots")
-    _output(parser, "write the table to .csv, .npy or .mat", required=False)
+    add_output(parser, "write the table to .csv, .npy or .mat", required=False)
     add = parser.add_argument_group("scoring another tool's codes").add_argument
     for part in ("query", "database"):
         add(f"--{part}-codes", metavar="FILE[:VARIABLE]")
         add(f"--{part}-labels", metavar="FILE[:VARIABLE]", help="default: from the data's split")
     add("--form", choices=_FORMS, help="how the files store codes")
     _method(parser)
-    _reading(parser)
+    add_reading(parser)
 
 
 def _info(commands: Any) -> None:
-    parser = _command(
+    parser = command(
         commands,
         "info",
         "info:run",
@@ -301,41 +246,4 @@ def _info(commands: Any) -> None:
         "info model.a2lh",
     )
     parser.add_argument("data", nargs="+", metavar="path", help=_DATA)
-    _reading(parser)
-
-
-def _photos(commands: Any) -> None:
-    examples = (
-        "photos build photos.csv -o collection",
-        'photos search collection --text "dog puppy" -k 10',
-        "photos search collection --image query.jpg --html hits.html",
-        "photos add collection more.csv",
-    )
-    summary = "search real photos by text or by example"
-    epilog = _epilog(*examples)
-    group = commands.add_parser("photos", help=summary, description=summary, epilog=epilog)
-    actions = group.add_subparsers(title="commands", metavar="COMMAND", required=True)
-
-    build = _command(
-        actions, "build", "photos:build", "learn a collection from a table", examples[0]
-    )
-    build.add_argument("table", type=Path, help="with the columns image, text and labels (a|b)")
-    _output(build, "the collection's folder")
-    build.add_argument("--image-model", metavar="NAME", help="a Hugging Face id or a local folder")
-    build.add_argument("--text-model", metavar="NAME", help="likewise, or tfidf")
-    build.add_argument("--bits", type=_positive, default=64, help="code length (default: 64)")
-    build.add_argument("--seed", type=int, default=0, help="default: 0")
-    build.add_argument("--overwrite", action="store_true", help="replace an existing collection")
-    _reading(build, features=False)
-
-    search = _command(actions, "search", "photos:search", "find photos", *examples[1:3])
-    search.add_argument("collection", type=Path)
-    search.add_argument("--text", help="words to look for")
-    search.add_argument("--image", type=Path, help="a photo to find the like of")
-    search.add_argument("-k", type=_positive, default=10, help="hits (default: 10)")
-    search.add_argument("--html", type=Path, metavar="PATH", help="write a contact sheet")
-
-    add = _command(actions, "add", "photos:add", "add photos, without a refit", examples[3])
-    add.add_argument("collection", type=Path)
-    add.add_argument("source", type=Path, help="a table, or a folder of photos")
-    _reading(add, features=False)
+    add_reading(parser)

@@ -4,17 +4,18 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
-from a2lh._photos import COLLECTION_FILE
+from a2lh._cli.collection import guard_page
+from a2lh._cli.output import print_facts, print_json, print_table, remark
 from a2lh._photos.collection import PhotoCollection
-from a2lh._photos.sheet import write_contact_sheet
+from a2lh._photos.hits import write_contact_sheet
 
 
 def describe_collection(collection: PhotoCollection) -> dict[str, Any]:
+    model = collection.model
     return {
         "photos": len(collection),
-        "bits": collection.model.n_bits,
-        "classes": collection.model.classes_.tolist(),
+        "bits": model.n_bits,
+        "classes": model.classes_.tolist(),
         "image_model": collection.image_model,
         "text_model": collection.text_model,
     }
@@ -56,9 +57,7 @@ def _report(collection: PhotoCollection, n_added: int, as_json: bool) -> None:
 
 
 def search(arguments: Namespace) -> None:
-    guard_output(arguments.html, [arguments.image, arguments.collection / COLLECTION_FILE])
-    if arguments.html and arguments.html.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"the contact sheet must end in .html, unlike {arguments.html}")
+    guard_page(arguments)
     if arguments.text is None and arguments.image is None:
         raise ValueError("give --text, --image or both")
     collection = PhotoCollection.load(arguments.collection)

@@ -69,7 +69,7 @@ def _read_hash_list(
     with naming(path):
         if identify(path) in _ARRAY_FORMATS or form in ("signs", "bytes", "bytes-big"):
             return None
-        table = read_table(path, replace(options, header=False, decimal=".", verbatim=True))
+        table = read_table(path, replace(options, header=False, decimal=".", verbatim_up_to=16))
         if len(table.names) > _MOST_COLUMNS_BESIDE_HASHES:
             return None
         # A table of bits may have long ids, which are no hashes.

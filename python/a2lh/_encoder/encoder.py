@@ -172,3 +172,8 @@ class Encoder:
             if len(shape := rows.shape) != 2 or shape[0] > _FEW_ROWS:
                 return None
         return X if len(X) == 1 or len({rows.shape[0] for rows in X.values()}) == 1 else None
+
+
+def classes_of(encoder: Encoder) -> Array:
+    """This is for the package's other layers, which must not reach into the encoder."""
+    return encoder._functions.classes

@@ -1,6 +1,8 @@
 """From a photo's file to the pixels that a backbone expects."""
 
+import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,6 +104,14 @@ def preparation_of(spec: Mapping[str, Any]) -> Processor | Preprocessing:
     if "processor" in spec:
         return Processor(spec["processor"])
     return Preprocessing(**spec["preprocessing"])
+
+
+def locate_photo(folder: Path, name: str) -> Path:
+    """A table from another system may have backslashes, or accents composed another way."""
+    slashed = name.replace("\\", "/")
+    spellings = (name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")))
+    paths = [Path(os.path.normpath(folder / spelling)) for spelling in dict.fromkeys(spellings)]
+    return next((path for path in paths if os.path.isfile(path)), paths[0])  # noqa: PTH113
 
 
 def open_photo(path: Path, least_side: int) -> Any:

@@ -1,181 +1,81 @@
-"""Text features: TF-IDF, or a pretrained sentence encoder."""
+"""Choosing a text encoder: TF-IDF, a pretrained network, or an object of the user's."""
 
-import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
-from sklearn.preprocessing import normalize
 
 from a2lh._base.types import Array, Matrix
-from a2lh._extractors.networks import Network, locate_model, model_reference, require_same_output
-
-TFIDF = "tfidf"
-_MOST_WORDS = 50_000
-_BATCH = 64
-_MOST_TOKENS = 128
+from a2lh._extractors.networks import model_reference, require_same_output
+from a2lh._extractors.sentences import PROBE, SentenceEncoder
+from a2lh._extractors.tfidf import TFIDF, Tfidf, words_of
 
 
-def words_of(text: str) -> list[str]:
-    """Runs of letters and digits, with their combining marks: in Hindi those are the vowels."""
-    if text.isascii():
-        return _words_cut_at_marks(text)
-    kept = (
-        c if c.isalnum() or (unicodedata.category(c)[0] == "M" and c != "\ufe0f") else " "
-        for c in unicodedata.normalize("NFKC", text).casefold()
-    )
-    return "".join(kept).split()
+class Embedder(Protocol):
+    """What a user may bring, such as a model of sentence-transformers or of model2vec."""
+
+    def encode(self, texts: list[str], /) -> Any: ...
 
 
-def _words_cut_at_marks(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).casefold())
+class TextEncoder(Protocol):
+    spec: dict[str, Any]  # What a collection records, to treat its queries as it did its items.
+
+    def features(self, texts: Sequence[str]) -> Matrix: ...
+
+    def knows(self, text: str) -> bool: ...
 
 
-def _splitter(spec: dict[str, Any]) -> Callable[[str], list[str]]:
-    """A collection's queries are split in the way that its vocabulary was."""
-    return words_of if spec.get("marks") else _words_cut_at_marks
-
-
-class Tfidf:
-    def __init__(self, spec: dict[str, Any]) -> None:
-        self.spec = spec
-        self._counter = CountVectorizer(
-            analyzer=_splitter(spec), vocabulary=spec["words"], binary=True
-        )
-        self._weights = np.array(spec["weights"], np.float32)
-
-    @classmethod
-    def fit(cls, texts: Sequence[str]) -> "Tfidf":
-        fitted = TfidfVectorizer(analyzer=words_of, max_features=_MOST_WORDS).fit(texts)
-        words = fitted.get_feature_names_out().tolist()
-        return cls({"name": TFIDF, "marks": True, "words": words, "weights": fitted.idf_.tolist()})
-
-    def features(self, texts: Sequence[str]) -> Matrix:
-        return normalize(self._counter.transform(texts).multiply(self._weights).tocsr())
-
-    def knows(self, text: str) -> bool:
-        return self._counter.transform([text]).nnz > 0
-
-
-class SentenceEncoder:
-    """A network's token vectors, pooled as its own files say, at unit length.
-
-    Collections of format version 1 took the mean, of the words alone, and still do.
-    """
-
-    def __init__(self, spec: dict[str, Any], folder: Path) -> None:
-        self._network = Network(locate_model(spec, folder), spec.get("revision"))
-        if (
-            self._network.model.main_input_name != "input_ids"
-            or self._network.model.config.is_encoder_decoder
-        ):
-            raise ValueError(f"the model {spec['name']!r} is not a text encoder")
-        self._tokenizer = self._network.tokenizer()
-        if "probe" not in spec:
-            spec = spec | _own_settings(self._network)
-        self._pooling, self._most_tokens = (
-            spec.get("pooling"),
-            spec.get("most_tokens", _MOST_TOKENS),
-        )
-        self._words_of = _splitter(spec)
-        self._familiar = frozenset(spec["words"])
-        probe = self._embed(["a dog on a beach at sunset"])[0]
-        if "probe" in spec:
+class _UsersEncoder:
+    def __init__(self, embedder: Embedder, spec: dict[str, Any] | None = None) -> None:
+        if not callable(getattr(embedder, "encode", None)):
+            raise ValueError(f"text_model must be a name or have encode(texts), not {embedder!r}")
+        self._embedder = embedder
+        probe = self.features([PROBE])[0]
+        if spec is not None:
             require_same_output(spec["name"], probe, spec["probe"])
-        self._n_features = len(probe)
-        self.spec = {"revision": self._network.revision, "probe": probe.tolist()} | spec
+        name = type(embedder).__name__
+        self.spec = spec or {"name": name, "object": True, "words": [], "probe": probe.tolist()}
 
-    def features(self, texts: Sequence[str]) -> Matrix:
-        matrix = np.empty((len(texts), self._n_features), np.float32)
-        order = np.argsort(
-            [len(text) for text in texts], kind="stable"
-        )  # So that little is padded.
-        for first in range(0, len(texts), _BATCH):
-            rows = order[first : first + _BATCH]
-            matrix[rows] = self._embed([texts[row] for row in rows])
+    def features(self, texts: Sequence[str]) -> Array:
+        result = self._embedder.encode([*texts])
+        matrix = np.asarray(result.toarray() if hasattr(result, "toarray") else result, np.float32)
+        if matrix.ndim != 2 or len(matrix) != len(texts) or not np.isfinite(matrix).all():
+            raise ValueError(
+                "text_model.encode must return a row of finite numbers for each text, but for "
+                f"{len(texts)} it returned the shape {matrix.shape}"
+            )
         return matrix
 
     def knows(self, text: str) -> bool:
-        """The network reads anything; a word is known if it was trained on, or is barely split."""
-        unknown = self._tokenizer.unk_token
-        for word in self._words_of(text):
-            pieces = self._tokenizer.tokenize(word)
-            if word in self._familiar or (
-                unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
-            ):
-                return True
-        return False
-
-    def _embed(self, texts: Sequence[str]) -> Array:
-        torch = self._network.torch
-        tokens = self._tokenizer(
-            [text if self._pooling else " ".join(self._words_of(text)) for text in texts],
-            padding=True,
-            truncation=True,
-            max_length=self._most_tokens,
-            return_tensors="pt",
-        ).to(self._network.device)
-        with torch.inference_mode():
-            hidden = self._network.model(**tokens).last_hidden_state
-            total = _pool(hidden, tokens["attention_mask"][..., None], self._pooling or "mean")
-            return torch.nn.functional.normalize(total, dim=1).cpu().numpy()
+        return bool(text.strip()) and bool(self.features([text]).any())
 
 
-def _own_settings(network: Network) -> dict[str, Any]:
-    """What a sentence-transformers model states in its files. Any other gets the mean."""
-    pooling, most_tokens = "mean", _MOST_TOKENS
-    for module in network.optional_config("modules.json") or ():
-        kind = module["type"].rpartition(".")[2]
-        if kind == "Pooling":
-            stated = network.config(f"{module['path']}/config.json")
-            flags = [
-                key.removeprefix("pooling_mode_")
-                for key, on in stated.items()
-                if on is True and key.startswith("pooling_mode_")
-            ]
-            pooling = str(stated.get("pooling_mode") or "+".join(flags))
-            pooling = re.sub(r"_tokens?$", "", pooling)
-        elif kind not in ("Transformer", "Normalize"):
-            raise ValueError(
-                f"the model {network.name!r} has a {kind} layer, which a2lh cannot run"
-            )
-    if pooling not in ("mean", "mean_sqrt_len", "cls", "max", "lasttoken"):
-        raise ValueError(f"the model {network.name!r} pools by {pooling}, which a2lh cannot do")
-    limits = network.optional_config("sentence_bert_config.json") or {}
-    return {"pooling": pooling, "most_tokens": limits.get("max_seq_length") or most_tokens}
-
-
-def _pool(hidden: Any, mask: Any, pooling: str) -> Any:
-    """The length of the result does not matter. The padding may be on either side."""
-    if pooling == "max":
-        return hidden.masked_fill(mask == 0, -1e9).amax(dim=1)
-    if pooling in ("cls", "lasttoken"):
-        mask = mask * (
-            mask.cumsum(dim=1) == (1 if pooling == "cls" else mask.sum(dim=1, keepdim=True))
-        )
-    return (hidden * mask).sum(dim=1)
-
-
-TextEncoder = Tfidf | SentenceEncoder
-
-
-def new_text_encoder(name: str, texts: Sequence[str], folder: Path) -> TextEncoder:
-    if name.casefold() == TFIDF:
+def new_text_encoder(model: str | Embedder, texts: Sequence[str], folder: Path) -> TextEncoder:
+    if not isinstance(model, str):
+        return _UsersEncoder(model)
+    if model.casefold() == TFIDF:
         return Tfidf.fit(texts)
     words = sorted({word for text in texts for word in words_of(text)})
-    return SentenceEncoder({**model_reference(name, folder), "marks": True, "words": words}, folder)
+    return SentenceEncoder(model_reference(model, folder) | {"marks": True, "words": words}, folder)
 
 
-def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
+def open_text_encoder(spec: dict[str, Any], folder: Path, given: Embedder | None) -> TextEncoder:
+    if not spec.get("object"):
+        return Tfidf(spec) if spec["name"] == TFIDF else SentenceEncoder(spec, folder)
+    if given is None:
+        raise ValueError(
+            f"this collection was built with a {spec['name']} object, which is not stored: "
+            "pass it again, as Collection.open(folder, text_model=...)"
+        )
+    return _UsersEncoder(given, spec)
+
+
+def check_text_spec(spec: dict[str, Any], width: int) -> dict[str, Any]:
     if not all(isinstance(word, str) for word in (spec["name"], *spec["words"])):
         raise ValueError("its vocabulary is not text")
     if spec["name"] == TFIDF and np.array(spec["weights"], float).shape != (len(spec["words"]),):
         raise ValueError("its words and their weights do not match")
+    if len(spec["words"] if spec["name"] == TFIDF else spec["probe"]) != width:
+        raise ValueError("its text features do not go with its model")
     return spec
-
-
-def open_text_encoder(spec: dict[str, Any], folder: Path) -> TextEncoder:
-    return Tfidf(spec) if spec["name"] == TFIDF else SentenceEncoder(spec, folder)

@@ -1,3 +1,1 @@
-"""The parts of a photo collection. PyTorch and Pillow are imported on use."""
-
-COLLECTION_FILE = "collection.a2lh"
+"""`PhotoCollection`, a collection with fixed columns. PyTorch and Pillow are imported on use."""

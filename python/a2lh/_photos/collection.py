@@ -1,35 +1,21 @@
-"""`PhotoCollection`: building, changing and searching a folder of indexed photos."""
+"""`PhotoCollection`: a `Collection` whose ids are the paths of its photos."""
 
-import copy
-import functools
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
-from a2lh._base import container
-from a2lh._base.atomic import locked
-from a2lh._base.checks import check_integer
-from a2lh._base.progress import Progress
 from a2lh._base.public import public
-from a2lh._base.types import Array, Ids, PathLike
-from a2lh._data.codes import check_n_bits, pack_bits
-from a2lh._extractors.backbone import Backbone
-from a2lh._extractors.extraction import Extractor
-from a2lh._extractors.images import preparation_of
-from a2lh._extractors.text import TFIDF, TextEncoder, open_text_encoder, words_of
-from a2lh._index.index import HammingIndex
-from a2lh._photos import COLLECTION_FILE, learning
-from a2lh._photos.catalogue import Catalogue, cosines
-from a2lh._photos.hits import Hit, best_hits
+from a2lh._base.types import PathLike
+from a2lh._collection import COLLECTION_FILE
+from a2lh._collection.collection import Collection
+from a2lh._extractors.networks import relative_path
+from a2lh._extractors.tfidf import TFIDF
+from a2lh._photos.hits import Hit
 from a2lh._photos.listing import Photo, list_photos, without_repeats
-from a2lh._photos.stored import Stored
-from a2lh._training.estimator import A2LH
 
-_WORK = "unfinished"
-_PHOTOS_AT_ONCE = 4096
+if TYPE_CHECKING:
+    from a2lh._training.estimator import A2LH
 
 
 @public("a2lh.photos")
@@ -37,43 +23,44 @@ class PhotoCollection:
     """A searchable set of photos, kept in a folder. Make one with `build`, or `load` one.
 
     It refers to the photos by relative paths, so it can be moved together with them.
+    `Collection.open` opens the same folder, for filters, removals and exports.
 
     Attributes
     ----------
     folder : Path
+        Where the collection is kept.
     skipped : list of (Path, str)
         The photos that the last `build` or `add` left out, each with the reason.
+
+    Examples
+    --------
+    >>> from a2lh.photos import PhotoCollection
+    >>> photos = PhotoCollection.build("photos.csv", "album")  # doctest: +SKIP
+    >>> photos.search("dog", k=1)[0].labels  # doctest: +SKIP
+    ['dog']
     """
 
-    def __init__(self, folder: Path, stored: Stored, stamp: object) -> None:
-        self.folder, self._stored, self._stamp = folder, stored, stamp
+    def __init__(self, collection: Collection) -> None:
+        self.folder, self._collection = collection.folder, collection
         self.skipped: list[tuple[Path, str]] = []
 
     def __len__(self) -> int:
-        return len(self._stored.index)
+        return len(self._collection)
 
     @property
-    def model(self) -> A2LH:
+    def model(self) -> "A2LH":
         """The fitted model, with the modalities "image" and "text"."""
-        return self._stored.model
+        return self._collection.model
 
     @property
     def image_model(self) -> str:
         """The name of the backbone."""
-        return self._stored.image_spec["name"]
+        return self._collection.describe()["image_model"]
 
     @property
     def text_model(self) -> str:
         """The name of the text encoder."""
-        return self._stored.text_spec["name"]
-
-    @functools.cached_property
-    def _backbone(self) -> Backbone:
-        return Backbone(self._stored.image_spec, self.folder)
-
-    @functools.cached_property
-    def _text(self) -> TextEncoder:
-        return open_text_encoder(self._stored.text_spec, self.folder)
+        return self._collection.describe()["text_model"]
 
     @classmethod
     def build(
@@ -88,150 +75,120 @@ class PhotoCollection:
         overwrite: bool = False,
         encoding: str | None = None,
     ) -> Self:
-        """Learn from the labelled photos of a table, and index them all.
+        """Learn from the photos of a table, and index them all.
 
-        After an interruption, the same call goes on from where it was.
+        After an interruption, the same call goes on where it was.
 
         Parameters
         ----------
         table : path
-            With the columns ``image`` (a path relative to the table), ``text`` and ``labels``
-            (separated by ``|``). Text and labels may be empty.
-        folder : path
-        image_model : str
-            A Hugging Face id or a local folder, with safetensors weights.
-        text_model : str
-            ``"tfidf"``, or a sentence encoder, named likewise.
-        n_bits, random_state
-            As for `A2LH`.
-        overwrite : bool
-            Replace a collection that is already in the folder.
-        encoding : str, optional
-            Of the table, if it is not Unicode or Windows-1252.
+            A table with the columns ``image`` (a path relative to the table), ``text`` and
+            ``labels`` (separated by ``|``). Text and labels may be empty.
+        folder, image_model, text_model, n_bits, random_state, overwrite, encoding
+            These are as in `Collection.build`.
         """
-        root, n_bits = Path(folder).resolve(), check_n_bits(n_bits)
-        check_integer("random_state", random_state or 0, 0)
-        stamp = _stamp(root)
-        if stamp and not overwrite:
-            raise ValueError(
-                f"{folder} holds a collection: add to it, or replace it with `overwrite=True`"
-            )
-        listed = list_photos(Path(table), encoding)
-        photos, repeated = without_repeats(listed, set())
-        labelled = [photo for photo in photos if photo.labels]
-        if len({frozenset(label.casefold() for label in p.labels) for p in labelled}) < 2:
+        root = Path(folder).resolve()
+        photos, repeated = without_repeats(list_photos(Path(table), encoding), set())
+        if len({frozenset(n.casefold() for n in p.labels) for p in photos if p.labels}) < 2:
             raise ValueError(
                 f"{table} needs photos with at least two different labels to learn from"
             )
-        backbone = Backbone.named(str(image_model), root)
-        root.mkdir(parents=True, exist_ok=True)
-        extractor = Extractor(backbone, root / _WORK)
-        with Progress() as progress:
-            progress.stage("reading the labelled photos", len(labelled))
-            good, features = extractor.extract([photo.path for photo in labelled], progress.advance)
-        if len(good) < 2:
-            path, reason = next(iter(extractor.failures.items()))
-            raise ValueError(f"too few labelled photos can be read; of {path}, for one, {reason}")
-
-        readable = [labelled[i] for i in good]
-        model, text = learning.learn(
-            readable, features, str(text_model), root, n_bits, random_state
+        collection = Collection.build(
+            _records(photos, root),
+            folder,
+            **_COLUMNS,
+            text_model=str(text_model),
+            image_model=str(image_model),
+            n_bits=n_bits,
+            random_state=random_state,
+            overwrite=overwrite,
+            image_root=root,
+            skip_unreadable=True,
         )
-        mean, directions = learning.look_directions(features)
-        nothing = Catalogue.of([], root, np.empty((0, len(directions))), np.empty((0, n_bits)))
-        stored = Stored(
-            backbone.spec, text.spec, model, mean, directions, HammingIndex(n_bits), nothing
-        )
-        collection = cls(root, stored, stamp)
-        collection._backbone, collection._text = backbone, text
-        collection._append(photos, repeated, extractor)
-        return collection
+        built = cls(collection)
+        built.skipped = [*collection.skipped, *repeated]
+        return built
 
     @classmethod
     def load(cls, folder: PathLike) -> Self:
-        """Open a collection. Its networks are loaded when a query first needs them."""
-        root = Path(folder).resolve()
-        if not (stamp := _stamp(root)):
-            raise ValueError(f"{folder} is not a collection: it has no {COLLECTION_FILE}")
-        return cls(
-            root, container.load(root / COLLECTION_FILE, "collection", Stored.from_contents), stamp
-        )
+        """Open a collection. Its networks are loaded when a query first needs them.
+
+        Parameters
+        ----------
+        folder : path
+            The folder that `build` was given.
+        """
+        collection = Collection.open(folder)
+        if not is_of_photos(collection):
+            raise ValueError(f"{folder} is not a photo collection: open it as a collection")
+        return cls(collection)
 
     def add(self, source: PathLike, *, encoding: str | None = None) -> int:
-        """Add the photos of a table or a folder, without a refit, and return how many.
+        """Add photos without a refit, in one transaction, and return how many.
 
-        The collection changes in one step at the end, so an interruption leaves it whole. Photos
-        that it already has are skipped. Labels that it was not built with are shown but not used.
+        Photos that it already has are skipped. Labels that it was not built with are shown, but
+        not used.
+
+        Parameters
+        ----------
+        source : path
+            A table as in `build`, a folder of photos, or one photo.
+        encoding : str, optional
+            The encoding of a table that is not Unicode or Windows-1252.
         """
-        held = {self._photo(number).path for number in range(len(self))}
-        photos, repeated = without_repeats(list_photos(Path(source), encoding), held)
-        before, self.skipped = len(self), repeated
-        if photos:
-            self._append(photos, repeated, Extractor(self._backbone, self.folder / _WORK))
-        return len(self) - before
+        listed, root = list_photos(Path(source), encoding), self.folder
+        held = {p.path for p in listed if relative_path(p.path, root) in self._collection}
+        photos, self.skipped = without_repeats(listed, held)
+        if not photos:
+            return 0
+        n_added = self._collection.upsert(_records(photos, root), learn=False, image_root=root)
+        self.skipped[:0] = self._collection.skipped
+        return n_added
 
     def search(
         self, text: str | None = None, *, image: PathLike | None = None, k: int = 10
     ) -> list[Hit]:
-        """The k photos nearest to some words, to a photo, or to both.
+        """Find the k photos nearest to some words, to a photo, or to both.
 
-        At equal distances, captions with more of the words come first, and then the photos that
-        look most like the query. Of very many ties, the captions of the likeliest 2,000 are read.
+        Parameters
+        ----------
+        text, image, k
+            These are as in `Collection.search`.
         """
-        k, stored, X = check_integer("k", k, 1), self._stored, {}
-        if text is not None:
-            if not self._text.knows(text):
-                raise ValueError(f"the collection knows no word of {text!r}; try others")
-            X["text"] = self._text.features([text])
-        if image is not None:
-            try:
-                pixels = preparation_of(stored.image_spec).pixels(Path(image))
-            except ValueError as error:
-                raise ValueError(f"{image}: {error}") from None
-            X["image"] = self._backbone.features(np.stack([pixels]))
-        if not X:
+        if text is None and image is None:
             raise ValueError("give text, an image, or both")
+        per_radian = self._collection.describe()["bits"] / math.pi
+        return [
+            Hit(
+                hit.image or self.folder,
+                hit.record.get("text") or "",
+                hit.record.get("labels") or [],
+                round(per_radian * math.acos(max(hit.score, -1))),
+            )
+            for hit in self._collection.search(text, image=image, k=k)
+        ]
 
-        values = self.model.project(X)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_stored" in state:  # Version 0.1 made this pickle.
+            from a2lh._collection.version_1 import from_pickle
 
-        def likeness(ids: Ids) -> Array:
-            if image is None:
-                return cosines(stored.catalogue.shows[ids], values[0])
-            return cosines(stored.catalogue.looks[ids], stored.looks(X["image"])[0])
-
-        words = set(words_of(text or ""))
-        return best_hits(stored.index, pack_bits(values), k, words, likeness, self._photo)
-
-    def _photo(self, number: int) -> Photo:
-        return self._stored.catalogue.photo(number, self.folder)
-
-    def _append(
-        self, photos: Sequence[Photo], skipped: list[tuple[Path, str]], extractor: Extractor
-    ) -> None:
-        stored = self._stored
-        index, parts = copy.copy(stored.index), [stored.catalogue]
-        with Progress() as progress:
-            progress.stage("indexing the photos", len(photos))
-            for first in range(0, len(photos), _PHOTOS_AT_ONCE):
-                batch = photos[first : first + _PHOTOS_AT_ONCE]
-                good, features = extractor.extract(
-                    [photo.path for photo in batch], progress.advance
-                )
-                batch = [batch[i] for i in good]
-                index.add(learning.encode_photos(self.model, self._text, batch, features))
-                shows = self.model.project({"image": features})
-                parts.append(Catalogue.of(batch, self.folder, stored.looks(features), shows))
-        stored = replace(stored, index=index, catalogue=Catalogue.join(parts))
-        with locked(self.folder):
-            if _stamp(self.folder) != self._stamp:
-                raise ValueError(f"{self.folder} was changed by someone else; run this again")
-            container.save(self.folder / COLLECTION_FILE, stored.to_contents())
-            self._stored, self._stamp = stored, _stamp(self.folder)
-        self.skipped = [*extractor.failures.items(), *skipped]
-        extractor.clear()
+            folder = state["folder"]
+            copy = from_pickle(folder / COLLECTION_FILE, vars(state["_stored"]))
+            kept = {"folder": folder, "skipped": state["skipped"]}
+            state = kept | {"_collection": Collection(folder, None, copy)}
+        vars(self).update(state)
 
 
-def _stamp(folder: Path) -> tuple[int, int, int] | None:
-    """Changes whenever the collection's file is replaced."""
-    status = (folder / COLLECTION_FILE).stat() if (folder / COLLECTION_FILE).exists() else None
-    return None if status is None else (status.st_ino, status.st_size, status.st_mtime_ns)
+_COLUMNS: dict[str, Any] = {"id": "image", "image": "image", "text": "text", "labels": "labels"}
+
+
+def is_of_photos(collection: Collection) -> bool:
+    roles = {"id": "image", "text": ["text"], "image": "image", "labels": ["labels"]}
+    return collection.describe()["columns"] == roles
+
+
+def _records(photos: Sequence[Photo], folder: Path) -> list[dict[str, Any]]:
+    return [
+        {"image": relative_path(photo.path, folder), "text": photo.text, "labels": [*photo.labels]}
+        for photo in photos
+    ]

@@ -1,24 +1,37 @@
-"""The hits of a search, and their order: many photos share a code."""
+"""The hits of a search for photos, and their contact sheet."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from a2lh._base.public import public
-from a2lh._base.types import Array, Codes, Ids
-from a2lh._extractors.text import words_of
-from a2lh._index.index import HammingIndex
-from a2lh._photos.listing import Photo
-
-_CAPTIONS_READ = 2000
+from a2lh._base.types import PathLike
+from a2lh._collection.sheet import Card, write_sheet
 
 
 @public("a2lh.photos")
 @dataclass(frozen=True)
 class Hit:
-    """A photo that a search found, at a Hamming distance from the query."""
+    """A photo that a search found.
+
+    Attributes
+    ----------
+    image : Path
+        Where the photo is.
+    text : str
+        Its caption, which may be empty.
+    labels : list of str
+        Its labels.
+    distance : int
+        From 0 to the length of the codes: the angle to the query, counted in bits.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from a2lh.photos import Hit
+    >>> Hit(Path("rex.jpg"), "a dog on a beach", ["dog"], 3).labels
+    ['dog']
+    """
 
     image: Path
     text: str
@@ -26,27 +39,30 @@ class Hit:
     distance: int
 
 
-def best_hits(
-    index: HammingIndex,
-    code: Codes,
-    k: int,
-    words: set[str],
-    likeness: Callable[[Ids], Array],
-    photo_of: Callable[[int], Photo],
-) -> list[Hit]:
-    """By distance; then by how many of the words the caption and labels hold; then by likeness."""
-    radius = int(index.search(code, k)[0].max(initial=0))
-    _, distances, ids = index.range_search(code, radius)
-    order = np.lexsort((-likeness(ids), distances))[: k + _CAPTIONS_READ * bool(words)]
-    photos = (photo_of(number) for number in ids[order].tolist())
-    hits = [
-        Hit(p.path, p.text, [*p.labels], d)
-        for p, d in zip(photos, distances[order].tolist(), strict=True)
-    ]
-    hits.sort(
-        key=lambda h: (
-            h.distance,
-            -len(words.intersection(words_of(" ".join([h.text, *h.labels])))),
-        )
+@public("a2lh.photos")
+def write_contact_sheet(
+    path: PathLike, hits: Sequence[Hit], *, text: str | None = None, image: PathLike | None = None
+) -> None:
+    """Write the hits as one HTML page, with its thumbnails inside.
+
+    Parameters
+    ----------
+    path : path
+        The page to write.
+    hits : list of Hit
+        What `PhotoCollection.search` returned.
+    text : str, optional
+        The words of the query, for the title.
+    image : path, optional
+        The photo of the query, which is shown above the hits.
+
+    Examples
+    --------
+    >>> from a2lh.photos import write_contact_sheet
+    >>> write_contact_sheet("hits.html", [], text="dog")
+    """
+    cards = (
+        Card(h.image, h.text or h.image.name, [", ".join([f"distance {h.distance}", *h.labels])])
+        for h in hits
     )
-    return hits[:k]
+    write_sheet(path, f"Photos for “{text}”" if text else "Similar photos", image, cards)

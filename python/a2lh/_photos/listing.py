@@ -1,7 +1,5 @@
 """The photos that a table or a folder lists."""
 
-import os
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +8,7 @@ from a2lh._base.checks import listing
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import Table, TableOptions, split_labels
 from a2lh._datasets.readers import naming
-from a2lh._extractors.images import SUFFIXES
+from a2lh._extractors.images import SUFFIXES, locate_photo
 
 _TITLES = {
     "image": ("image", "images", "photo", "file", "filename", "path"),
@@ -71,7 +69,7 @@ def _from_table(table: Table, folder: Path) -> list[Photo]:
     if "" in images:
         raise ValueError(f"{table.where(images.index(''), columns['image'])} names no image")
     return [
-        Photo(_locate(folder, image), text, tuple(dict.fromkeys(split_labels(names))))
+        Photo(locate_photo(folder, image), text, tuple(dict.fromkeys(split_labels(names))))
         for image, text, names in zip(images, texts, labels, strict=True)
     ]
 
@@ -92,11 +90,3 @@ def _find_columns(table: Table) -> dict[str, int]:
         return dict(zip(_TITLES, range(paths[0], len(given)), strict=False))
     found = f"but has {listing(table.names)}" if table.has_header else "named in a header"
     raise ValueError(f"needs the columns image, text and labels, {found}")
-
-
-def _locate(folder: Path, name: str) -> Path:
-    """A table from another system may have backslashes, or accents composed another way."""
-    slashed = name.replace("\\", "/")
-    spellings = (name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")))
-    paths = [Path(os.path.normpath(folder / spelling)) for spelling in dict.fromkeys(spellings)]
-    return next((path for path in paths if os.path.isfile(path)), paths[0])  # noqa: PTH113

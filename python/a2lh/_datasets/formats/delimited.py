@@ -10,15 +10,13 @@ from a2lh._datasets import names
 from a2lh._datasets.formats.dialect import detect
 from a2lh._datasets.formats.tables import Table, TableOptions
 
-_NARROW = 16
-
 
 def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> Table:
     pandas = require("pandas", "files")
     dialect = detect(text, options.header, options.decimal, known)
     titles = dialect.header or [""] * dialect.width
     titles = [re.sub(r"^Unnamed: \d+$", "", title) for title in titles]
-    is_verbatim = options.verbatim and dialect.width <= _NARROW
+    is_verbatim = dialect.width <= options.verbatim_up_to
     as_text = {
         column
         for column, title in enumerate(titles)

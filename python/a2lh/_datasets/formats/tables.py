@@ -17,7 +17,7 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     id_column: str | bool | None = None  # False: there is none.
-    verbatim: bool = False  # Keep the cells of a narrow text table as text.
+    verbatim_up_to: int = 0  # A text table with at most this many columns keeps its cells as text.
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,159 @@
+"""a2lh collection."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
+from a2lh._collection import COLLECTION_FILE
+from a2lh._collection.collection import Collection
+from a2lh._collection.hits import Hit
+from a2lh._collection.sheet import Card, write_sheet
+
+_CONDITION = re.compile(r"(.+?)(>=|<=|==|=|>|<)(.*)", re.DOTALL)
+_WIDEST_CELL = 70
+_MOST_COLUMNS = 8
+
+
+def build(arguments: Namespace) -> None:
+    names = "id text image vectors labels text_model image_model overwrite encoding image_root"
+    given = {name: value for name in names.split() if (value := getattr(arguments, name))}
+    collection = Collection.build(
+        arguments.table,
+        arguments.output,
+        n_bits=arguments.bits,
+        random_state=arguments.seed,
+        **given,
+    )
+    _report(collection, collection.describe(), arguments.json)
+
+
+def add(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    before = len(collection)
+    n_written = collection.upsert(
+        arguments.table,
+        learn=arguments.learn or None,
+        encoding=arguments.encoding,
+        image_root=arguments.image_root,
+    )
+    n_added = len(collection) - before
+    facts = {"added": n_added, "replaced": n_written - n_added, "records": before + n_added}
+    _report(collection, facts, arguments.json)
+
+
+def remove(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    facts = {"removed": collection.remove(arguments.ids), "records": len(collection)}
+    print_facts(facts, arguments.json)
+
+
+def search(arguments: Namespace) -> None:
+    guard_page(arguments)
+    text = " ".join(filter(None, [arguments.words, arguments.text])) or None
+    query = {"text": text, "image": arguments.image, "vector": _vector(arguments.vector)}
+    options: dict[str, Any] = {"k": arguments.k, "where": _where(arguments.where)}
+    collection = Collection.open(arguments.collection)
+    if arguments.similar is None:
+        hits = collection.search(**query, **options)
+    elif any(part is not None for part in query.values()):
+        raise ValueError("--similar takes the place of a query, so give only one of them")
+    else:
+        hits = collection.similar(arguments.similar, **options)
+
+    roles = collection.describe()["columns"]
+    if arguments.html:
+        title = f"Hits for “{text}”" if text else "Similar records"
+        write_sheet(arguments.html, title, arguments.image, [_card(hit, roles) for hit in hits])
+    if arguments.json:
+        print_json([{"id": hit.id, "score": hit.score, "record": hit.record} for hit in hits])
+    elif hits:
+        columns = _columns([hit.record for hit in hits], roles)
+        rows = [[f"{hit.score:.3f}", hit.id, *_cells(hit.record, columns)] for hit in hits]
+        print_table(["score", "id", *columns], rows)
+    else:
+        remark("no record matches")
+
+
+def duplicates(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    groups = collection.duplicates(arguments.threshold)
+    if arguments.json:
+        print_json(groups)
+    elif groups:
+        members = [(n, id, collection[id]) for n, ids in enumerate(groups, start=1) for id in ids]
+        columns = _columns([record for *_, record in members], collection.describe()["columns"])
+        rows = [[n, id, *_cells(record, columns)] for n, id, record in members]
+        print_table(["group", "id", *columns], rows)
+    else:
+        remark("there are no duplicates")
+
+
+def export(arguments: Namespace) -> None:
+    guard_output(arguments.output, [arguments.collection / COLLECTION_FILE])
+    collection = Collection.open(arguments.collection)
+    collection.export(arguments.output)
+    facts = {name: collection.describe()[name] for name in ("records", "bits")}
+    print_facts({"output": str(arguments.output), **facts}, arguments.json)
+
+
+def guard_page(arguments: Namespace) -> None:
+    guard_output(arguments.html, [arguments.image, arguments.collection / COLLECTION_FILE])
+    if arguments.html and arguments.html.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"the page of hits must end in .html, unlike {arguments.html}")
+
+
+def _report(collection: Collection, facts: dict[str, Any], as_json: bool) -> None:
+    unreadable = [{"image": str(path), "reason": reason} for path, reason in collection.skipped]
+    shown = {name: value for name, value in facts.items() if as_json or value not in (None, [])}
+    print_facts(shown | ({"unreadable": unreadable} if as_json else {}), as_json)
+
+
+def _where(conditions: list[str]) -> dict[str, Any]:
+    """Several values for one column are alternatives, and several bounds make one range."""
+    where: dict[str, Any] = {}
+    for condition in conditions:
+        if not (match := _CONDITION.fullmatch(condition)) or match[1].endswith("!"):
+            raise ValueError(f"a condition looks like gender=Men or year>=2012, not {condition!r}")
+        column, sign, value = (part.strip() for part in match.groups())
+        is_range = sign not in ("=", "==")
+        if isinstance(where.setdefault(column, {} if is_range else []), dict) != is_range:
+            raise ValueError(f"give values or a range for {column!r}, and not both")
+        if is_range:
+            where[column][sign] = value
+        else:
+            where[column] += [value, *value.split("|")]
+    return where
+
+
+def _vector(given: str | None) -> Any:
+    if given is not None and given.endswith(".npy"):
+        return np.load(Path(given), allow_pickle=False)
+    return given
+
+
+def _columns(records: list[dict[str, Any]], roles: dict[str, Any]) -> list[str]:
+    """The columns that were searched come first."""
+    names = [*roles.get("text", ()), *roles.get("labels", ()), *(n for r in records for n in r)]
+    return [name for name in dict.fromkeys(names) if name != roles.get("id")][:_MOST_COLUMNS]
+
+
+def _cells(record: dict[str, Any], columns: list[str]) -> list[str]:
+    values = (record.get(column) for column in columns)
+    texts = (
+        "|".join(map(str, v)) if isinstance(v, list) else "" if v is None else str(v)
+        for v in values
+    )
+    return [t if len(t) <= _WIDEST_CELL else t[: _WIDEST_CELL - 3] + "..." for t in texts]
+
+
+def _card(hit: Hit, roles: dict[str, Any]) -> Card:
+    texts = roles.get("text", [])
+    others = [c for c in _columns([hit.record], roles) if c not in (*texts, roles.get("image"))]
+    cells = zip(others, _cells(hit.record, others), strict=True)
+    details = [f"id {hit.id}, score {hit.score:.3f}", *(f"{c}: {v}" for c, v in cells if v)]
+    caption = " ".join(str(hit.record[c]) for c in texts if hit.record.get(c) is not None)
+    return Card(hit.image, caption or str(hit.id), details)

@@ -1,0 +1,164 @@
+"""What each row gives a collection: an id, a record, and the things to search by."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from a2lh._base.checks import listing
+from a2lh._base.types import Array
+from a2lh._collection.tables import Row, plain
+from a2lh._datasets.formats.tables import split_labels
+from a2lh._extractors.images import locate_photo
+
+Id = int | str
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    id: Id | None  # None until the collection numbers it.
+    record: Row
+    text: str = ""
+    image: Path | None = None
+    vector: Array | None = None
+    labels: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names of the columns that mean something to a collection."""
+
+    id: str | None
+    text: list[str]
+    image: str | None
+    vectors: list[str]
+    labels: list[str]
+
+    @classmethod
+    def of(cls, id: Any, text: Any, image: Any, vectors: Any, labels: Any) -> "Roles":
+        given = {"id": id, "text": text, "image": image, "vectors": vectors, "labels": labels}
+        names: dict[str, list[str]] = {}
+        for role, value in given.items():
+            many = role not in ("id", "image")
+            names[role] = [] if value is None else [value] if isinstance(value, str) else value
+            is_list = isinstance(names[role], list | tuple) and (many or len(names[role]) < 2)
+            if not is_list or not all(isinstance(name, str) for name in names[role]):
+                raise ValueError(f"`{role}=` must name a column{', or list several' * many}")
+        if not (names["text"] or names["image"] or names["vectors"]):
+            raise ValueError("name the columns to search by, with `text=`, `image=` or `vectors=`")
+        return cls(
+            next(iter(names["id"]), None),
+            [*names["text"]],
+            next(iter(names["image"]), None),
+            [*names["vectors"]],
+            [*names["labels"]],
+        )
+
+    @property
+    def searched(self) -> list[str]:
+        return [*self.text, *filter(None, [self.image]), *self.vectors]
+
+    @property
+    def named(self) -> list[str]:
+        return [*filter(None, [self.id]), *self.searched, *self.labels]
+
+    def entries(self, rows: Sequence[Row], image_root: Path) -> list[Entry]:
+        """Checks every row, and that no two have the same id."""
+        entries = []
+        for number, row in enumerate(rows, start=1):
+            try:
+                entries.append(self._entry(row, image_root))
+            except ValueError as error:
+                raise ValueError(f"record {number}: {error}") from None
+        times = Counter(str(entry.id) for entry in entries if entry.id is not None)
+        if twice := [key for key, count in times.items() if count > 1]:
+            raise ValueError(f"these ids are given to several records: {listing(twice)}")
+        return entries
+
+    def labels_of(self, record: Row) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for c in self.labels for n in label_names(record.get(c))))
+
+    def text_of(self, record: Row) -> str:
+        cells = (record.get(column) for column in self.text)
+        parts = (part for cell in cells for part in (cell if isinstance(cell, list) else [cell]))
+        return " ".join(str(part) for part in parts if part is not None).strip()
+
+    def _entry(self, row: Row, image_root: Path) -> Entry:
+        record = {}
+        for column, value in row.items():
+            try:
+                if column not in self.vectors:
+                    record[str(column)] = plain(value)
+            except ValueError as error:
+                raise ValueError(f"in the column {column!r}, {error}") from None
+        # A collection without a column of ids numbers its records. "id" then addresses one.
+        given = record.get(self.id) if self.id else record.pop("id", None)
+        if self.id and given in (None, ""):
+            raise ValueError(f"it has no id in the column {self.id!r}")
+        image = record.get(self.image) if self.image else None
+        if not isinstance(image, str | None):
+            raise ValueError(f"the column {self.image!r} must hold the path of a photo")
+        return Entry(
+            None if given is None else check_id(given),
+            record,
+            self.text_of(record),
+            locate_photo(image_root, image) if image else None,
+            self._vector(row),
+            self.labels_of(record),
+        )
+
+    def _vector(self, row: Row) -> Array | None:
+        cells = [row.get(column) for column in self.vectors]
+        gaps = [not isinstance(c, np.ndarray | list) and plain(c) in (None, "") for c in cells]
+        if all(gaps):
+            return None
+        if any(gaps):
+            raise ValueError(f"its vector lacks the column {self.vectors[gaps.index(True)]!r}")
+        return check_vector(cells[0] if len(cells) == 1 else np.hstack([*map(check_vector, cells)]))
+
+
+def check_id(value: Any) -> Id:
+    value = plain(value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    if not isinstance(value, int | str) or isinstance(value, bool):
+        raise ValueError(f"an id must be text or an integer, not {value!r}")
+    return value
+
+
+def check_vector(cell: Any) -> Array:
+    """A number, a list of numbers, or such a list as text."""
+    try:
+        with np.errstate(over="ignore"):
+            parts = re.sub(r"[][,;]", " ", cell).split() if isinstance(cell, str) else cell
+            vector = np.atleast_1d(np.asarray(parts, np.float32))
+    except (TypeError, ValueError):
+        raise ValueError(f"{str(cell)[:60]!r} is not a vector of numbers") from None
+    if vector.size != vector.shape[-1] or not vector.size:
+        raise ValueError(f"a vector must have one dimension, not the shape {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError("the vector holds NaN or infinity")
+    return vector.reshape(-1)
+
+
+def label_names(cell: Any) -> list[str]:
+    if isinstance(cell, list):
+        names = [str(name).strip() for name in cell if name is not None]
+    elif isinstance(cell, float) and cell.is_integer():
+        names = [str(int(cell))]
+    else:
+        names = [] if cell is None else split_labels(str(cell))
+    return [unicodedata.normalize("NFC", name) for name in names if name]
+
+
+def image_root_of(table: Any, given: Any) -> Path:
+    """Paths of photos start from a table's own folder, unless the user says otherwise."""
+    if given is None and isinstance(table, str | os.PathLike):
+        return Path(table).parent.resolve()
+    return Path(given or "").resolve()

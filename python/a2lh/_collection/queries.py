@@ -1,0 +1,66 @@
+"""A query, as a code for the shortlist and a vector for the ranking."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from a2lh._base.types import Array, Codes, Matrix, PathLike
+from a2lh._collection.coding import Coder
+from a2lh._collection.entries import check_vector
+from a2lh._collection.features import Extractors, photo_keys, text_key, vector_key
+from a2lh._data.codes import pack_bits
+from a2lh._extractors.tfidf import words_of
+
+_MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
+
+
+@dataclass(frozen=True)
+class Query:
+    code: Codes | None  # None if the model knows nothing of it. Only its keys can then find hits.
+    vector: Array
+    # For each modality given: its lookup keys, each with the share of the query that it matches.
+    keys: list[dict[int, float]] = field(default_factory=list)
+    text: str | None = None
+    build: str = ""  # A query means nothing to another build.
+
+
+def make_query(
+    coder: Coder, extractors: Extractors, text: str | None, image: PathLike | None, vector: Any
+) -> Query:
+    widths, X, keys, labels = coder.encoder.modalities, dict[str, Matrix](), [], []
+    given = {"text": text, "image": image, "vector": vector}
+    if all(value is None for value in given.values()):
+        raise ValueError(f"give a query: {' or '.join(f'`{name}=`' for name in widths)}")
+    if odd := [name for name, value in given.items() if value is not None and name not in widths]:
+        raise ValueError(f"this collection is searched by {' or '.join(widths)}, not by {odd[0]}")
+    if text is not None:
+        if not isinstance(text, str):
+            raise ValueError(f"text must be a string, not {type(text).__name__}")
+        if extractors.text.knows(text):
+            X["text"] = extractors.text.features([text])
+        labels = [] if coder.settings.from_version_1 else coder.labels_named_in(text)
+        rare = extractors.word_keys(text)
+        share = _MOST_FOR_WORDS / max(len({*words_of(text)}), len(rare), 1)
+        keys.append(dict.fromkeys(rare, share) | {text_key(text): 1.0})
+    if image is not None:
+        try:
+            pixels = extractors.backbone.preprocessing.pixels(Path(image))
+        except ValueError as error:
+            raise ValueError(f"{image}: {error}") from None
+        X["image"] = extractors.backbone.features(pixels[None])
+        keys.append(dict.fromkeys(photo_keys(Path(image)), 1.0))
+    if vector is not None:
+        X["vector"] = check_vector(vector)[None]
+        keys.append({vector_key(X["vector"]): 1.0})
+    values, code = np.zeros((1, coder.encoder.n_bits), np.float32), None
+    if X or labels:
+        values = coder.encoder.project(X or None, [labels] if labels else None)
+        code = pack_bits(values)
+    features = {name: (np.zeros(1, int), rows) for name, rows in X.items()}
+    return Query(code, coder.settings.layout.vectors(values, features), keys, text)
+
+
+def nothing_known(text: str | None) -> ValueError:
+    return ValueError(f"the collection knows no word of {text!r}; try others")

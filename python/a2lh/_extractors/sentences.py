@@ -1,0 +1,114 @@
+"""Text features from a pretrained sentence encoder."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from a2lh._base.types import Array, Matrix
+from a2lh._extractors.networks import Network, locate_model, require_same_output
+from a2lh._extractors.tfidf import splitter
+
+PROBE = "a dog on a beach at sunset"
+_BATCH = 64
+_MOST_TOKENS = 128
+
+
+class SentenceEncoder:
+    """A network's token vectors, pooled as its own files say, at unit length.
+
+    Collections of format version 1 took the mean, of the words alone, and still do.
+    """
+
+    def __init__(self, spec: dict[str, Any], folder: Path) -> None:
+        self._network = Network(locate_model(spec, folder), spec.get("revision"))
+        if (
+            self._network.model.main_input_name != "input_ids"
+            or self._network.model.config.is_encoder_decoder
+        ):
+            raise ValueError(f"the model {spec['name']!r} is not a text encoder")
+        self._tokenizer = self._network.tokenizer()
+        if "probe" not in spec:
+            spec = spec | _own_settings(self._network)
+        self._pooling, self._most_tokens = (
+            spec.get("pooling"),
+            spec.get("most_tokens", _MOST_TOKENS),
+        )
+        self._words_of = splitter(spec)
+        self._familiar = frozenset(spec["words"])
+        probe = self._embed([PROBE])[0]
+        if "probe" in spec:
+            require_same_output(spec["name"], probe, spec["probe"])
+        self._n_features = len(probe)
+        self.spec = {"revision": self._network.revision, "probe": probe.tolist()} | spec
+
+    def features(self, texts: Sequence[str]) -> Matrix:
+        matrix = np.empty((len(texts), self._n_features), np.float32)
+        # Texts of similar lengths share a batch, so that little is padded.
+        order = np.argsort([len(text) for text in texts], kind="stable")
+        for first in range(0, len(texts), _BATCH):
+            rows = order[first : first + _BATCH]
+            matrix[rows] = self._embed([texts[row] for row in rows])
+        return matrix
+
+    def knows(self, text: str) -> bool:
+        """The network reads anything; a word is known if it was trained on, or is barely split."""
+        unknown = self._tokenizer.unk_token
+        for word in self._words_of(text):
+            pieces = self._tokenizer.tokenize(word)
+            if word in self._familiar or (
+                unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
+            ):
+                return True
+        return False
+
+    def _embed(self, texts: Sequence[str]) -> Array:
+        torch = self._network.torch
+        tokens = self._tokenizer(
+            [text if self._pooling else " ".join(self._words_of(text)) for text in texts],
+            padding=True,
+            truncation=True,
+            max_length=self._most_tokens,
+            return_tensors="pt",
+        ).to(self._network.device)
+        with torch.inference_mode():
+            hidden = self._network.model(**tokens).last_hidden_state
+            total = _pool(hidden, tokens["attention_mask"][..., None], self._pooling or "mean")
+            return torch.nn.functional.normalize(total, dim=1).cpu().numpy()
+
+
+def _own_settings(network: Network) -> dict[str, Any]:
+    """What a sentence-transformers model states in its files. Any other gets the mean."""
+    pooling, most_tokens = "mean", _MOST_TOKENS
+    for module in network.optional_config("modules.json") or ():
+        kind = module["type"].rpartition(".")[2]
+        if kind == "Pooling":
+            stated = network.config(f"{module['path']}/config.json")
+            flags = [
+                key.removeprefix("pooling_mode_")
+                for key, on in stated.items()
+                if on is True and key.startswith("pooling_mode_")
+            ]
+            pooling = str(stated.get("pooling_mode") or "+".join(flags))
+            pooling = re.sub(r"_tokens?$", "", pooling)
+        elif kind not in ("Transformer", "Normalize"):
+            raise ValueError(
+                f"the model {network.name!r} has a {kind} layer, which a2lh cannot run"
+            )
+    if pooling not in ("mean", "mean_sqrt_len", "cls", "max", "lasttoken"):
+        raise ValueError(f"the model {network.name!r} pools by {pooling}, which a2lh cannot do")
+    limits = network.optional_config("sentence_bert_config.json") or {}
+    return {"pooling": pooling, "most_tokens": limits.get("max_seq_length") or most_tokens}
+
+
+def _pool(hidden: Any, mask: Any, pooling: str) -> Any:
+    """The length of the result does not matter. The padding may be on either side."""
+    if pooling == "max":
+        return hidden.masked_fill(mask == 0, -1e9).amax(dim=1)
+    if pooling in ("cls", "lasttoken"):
+        mask = mask * (
+            mask.cumsum(dim=1) == (1 if pooling == "cls" else mask.sum(dim=1, keepdim=True))
+        )
+    return (hidden * mask).sum(dim=1)

@@ -1,0 +1,6 @@
+"""From a table of text, photos or vectors to a working search."""
+
+from a2lh._collection.collection import Collection
+from a2lh._collection.hits import Hit
+
+__all__ = ["Collection", "Hit"]
