@@ -1,4 +1,4 @@
-"""The figures of docs/photos.md:  python -m bench.photos [IMAGE_MODEL ...]"""
+"""The figures of photo search:  python -m bench.photos [IMAGE_MODEL ...]"""
 
 import contextlib
 import csv
@@ -16,8 +16,14 @@ from a2lh._extractors.extraction import BATCH, Extractor
 from a2lh.photos import PhotoCollection
 from bench.common import data_folder, print_table
 
+DEFAULT_MODEL = "facebook/dinov2-small"
 TEXT_MODELS = ("tfidf", "sentence-transformers/all-MiniLM-L6-v2")
-# Each query, with the label that a hit must carry. The defaults were chosen with these in view.
+# Version 0.1's scores with DINOv2, in the order of the table's first four columns.
+FLOORS = dict(
+    zip(TEXT_MODELS, [(0.954, 0.850, 0.923, 0.742), (0.950, 0.958, 0.946, 0.842)], strict=True)
+)
+# Each query, with the label that a hit must carry. The queries and their labels are model-labelled.
+# The defaults were chosen with these in view.
 QUERIES = {
     "dog puppy": "dog", "dog": "dog", "cat": "animals", "bird": "bird", "car": "car",
     "flower": "flower", "rose": "flower", "food": "food", "chocolate cake": "food",
@@ -101,6 +107,10 @@ def measure(image_model, root, rows):
         collection.add(rest)
         for queries in (QUERIES, FRESH_QUERIES):
             cells.append(np.mean([*precisions(collection, truth, queries).values()]))
+        if image_model == DEFAULT_MODEL:
+            for score, floor in zip(cells, FLOORS[text_model], strict=True):
+                if round(score, 3) < floor:
+                    yield f"{text_model}: {score:.3f} is below version 0.1's {floor}"
         table.append([text_model, *(f"{c:.3f}" for c in (*cells, by_example)), ", ".join(weak)])
     header = ["all labelled", "fresh", "half added bare", "fresh", "by example", "below 0.8"]
     print_table(["text", *header], table)
@@ -113,9 +123,9 @@ def main():
         zipfile.ZipFile(data_folder() / "mirflickr_photos.zip").extractall(root)
         with (root / "photos.csv").open() as file:
             rows = list(csv.DictReader(file))
-        for image_model in sys.argv[1:] or ("facebook/dinov2-small", "microsoft/resnet-50"):
-            measure(image_model, root, rows)
+        models = sys.argv[1:] or [DEFAULT_MODEL]
+        return "\n".join([miss for model in models for miss in measure(model, root, rows)]) or None
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

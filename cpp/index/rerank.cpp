@@ -8,6 +8,8 @@ namespace a2lh::indexing {
 namespace {
 
 constexpr Size kLanes = 8;
+// At 0, a record would gain by lacking a part; at 1, it would lose to worse records that have it.
+constexpr float kAbsentWeight = 0.5F;
 
 // The sum of term(j). Separate lanes let the compiler use vectors without reordering the sum.
 template <class Term>
@@ -25,18 +27,20 @@ float similarity(const std::uint8_t* stored, const float* query, const std::vect
   const auto value = [&](Size j) { return static_cast<float>(stored[j] - 128); };
   float total = 0;
   float weight = 0;
+  bool has_any = false;
   Size begin = 0;
   for (const Part& part : parts) {
-    const float squares = sum(begin, part.end, [&](Size j) { return value(j) * value(j); }) *
-                          sum(begin, part.end, [&](Size j) { return query[j] * query[j]; });
-    if (squares > 0) {
+    const float own = sum(begin, part.end, [&](Size j) { return value(j) * value(j); });
+    const float asked = sum(begin, part.end, [&](Size j) { return query[j] * query[j]; });
+    if (asked > 0) weight += own > 0 ? part.weight : kAbsentWeight * part.weight;
+    if (own * asked > 0) {
       const float dot = sum(begin, part.end, [&](Size j) { return value(j) * query[j]; });
-      total += part.weight * dot / std::sqrt(squares);
-      weight += part.weight;
+      total += part.weight * dot / std::sqrt(own * asked);
+      has_any = true;
     }
     begin = part.end;
   }
-  return weight > 0 ? total / weight : -1;
+  return has_any ? total / weight : -1;
 }
 
 }  // namespace

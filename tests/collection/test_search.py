@@ -48,6 +48,16 @@ def test_a_word_that_came_after_the_build_is_found(shop):
     assert ids(shop.search("xj9000")) == ["new"]
 
 
+def test_one_word_of_long_captions_finds_its_class(tmp_path):
+    rng, rows = np.random.default_rng(0), []
+    for kind in rng.integers(8, size=400):
+        words = [f"w{n}" for n in (8 * rng.integers(10) + kind, *rng.integers(100, 600, 9))]
+        rows.append({"text": " ".join(words), "kind": kind})
+    collection = Collection.build(rows, tmp_path, text="text", labels="kind")
+    right = [hit.record["kind"] == n % 8 for n in range(80) for hit in collection.search(f"w{n}")]
+    assert np.mean(right) > 0.9
+
+
 def test_scripts_without_spaces(tmp_path):
     texts = [
         "我的银行卡丢了",
@@ -145,6 +155,6 @@ def test_the_kernel_gives_the_weighted_mean_of_the_cosines():
     found = _core.similarities(stored, query.astype("f4"), [20, 37], [3, 1])
     np.testing.assert_allclose(found[2:], (3 * first + second) / 4, atol=1e-5)
     alone = _core.similarities(stored[:1, :20], query[:, :20].astype("f4"), [20], [1])
-    np.testing.assert_allclose(found[:2], [alone[0], -1], atol=1e-6)
+    np.testing.assert_allclose(found[:2], [3 / 3.5 * alone[0], -1], atol=1e-6)
     with pytest.raises(ValueError, match="out of range"):
         _core.similarities(stored, query.astype("f4"), [38], [1])

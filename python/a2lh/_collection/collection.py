@@ -20,6 +20,7 @@ from a2lh._collection import COLLECTION_FILE, changes, ranking
 from a2lh._collection.database import Database
 from a2lh._collection.duplicates import find_duplicates
 from a2lh._collection.entries import Id, Roles, check_id, image_root_of
+from a2lh._collection.expansion import expanded
 from a2lh._collection.export import write_codes
 from a2lh._collection.filters import check_where
 from a2lh._collection.hits import Hit, hits_of
@@ -314,7 +315,10 @@ class Collection:
         text, image, vector
             These are as in `search`.
         """
-        if (code := self._query(text, image, vector).code) is None:
+        query = self._query(text, image, vector)
+        with self._reading() as (view, store):
+            code = expanded(query, store, view.settings.layout).code
+        if code is None:
             raise nothing_known(text)
         return code
 

@@ -30,6 +30,8 @@ def find_duplicates(view: View, store: Store, threshold: float) -> list[Ids]:
         a, b = left[span], right[span]
         queries = restored(vectors[b])
         queries[:, layout.spans[None]] = 0  # It follows the labels, and says little of likeness.
+        for part in layout.spans.values():  # Two records are compared by what they both have.
+            queries[~restored(vectors[a, part]).any(axis=1), part] = 0
         is_same = layout.similarities(vectors[a], queries) >= threshold - 1e-5
         _core.connect(parents, a[is_same], b[is_same])
     members = np.flatnonzero(np.bincount(parents)[parents] > 1)
@@ -49,9 +51,9 @@ def _near_codes(index: HammingIndex, slots: Ids) -> Ids:
 
 
 def _same_keys(store: Store) -> Ids:
-    """Pairs of slots: each record with the one before it that has the same lookup key."""
+    """Pairs of slots: each record with the last one that has the same text, photo or vector."""
     query = (
         "SELECT * FROM (SELECT lag(slot) OVER (PARTITION BY key ORDER BY slot) AS before, slot "
-        "FROM lookups) WHERE before IS NOT NULL"
+        "FROM lookups WHERE key >= 0) WHERE before IS NOT NULL"
     )
     return np.array(store.connection.execute(query).fetchall(), np.int64).reshape(-1, 2).T

@@ -15,7 +15,7 @@ from a2lh._collection.entries import Entry
 from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.extraction import Extractor
 from a2lh._extractors.text import Embedder, TextEncoder, open_text_encoder
-from a2lh._extractors.tfidf import Tfidf
+from a2lh._extractors.tfidf import Tfidf, splitter
 
 WORK_FOLDER = "unfinished"
 Features = dict[str, tuple[Array, Matrix]]  # By modality: which entries have it, and their rows.
@@ -82,7 +82,7 @@ class Extractors:
             if len(rows := np.array([*texts])[known]):
                 features["text"] = rows, matrix[known]
             for row, text in texts.items():
-                keys[row] += [text_key(text), *self.word_keys(text)]
+                keys[row] += [text_key(text), *map(word_key, self.words_of(text))]
         if vectors := {row: e.vector for row, e in enumerate(entries) if e.vector is not None}:
             features["vector"] = np.array([*vectors]), np.stack([*vectors.values()])
             for row, vector in vectors.items():
@@ -93,9 +93,11 @@ class Extractors:
     def text_of(self, entry: Entry) -> str:
         return searchable_text(entry) if self._text_spec else ""
 
-    def word_keys(self, text: str) -> list[int]:
-        words = self.text.rare_words(text) if isinstance(self.text, Tfidf) else ()
-        return [_key(b"word", word.encode(errors="replace")) for word in words]
+    def words_of(self, text: str) -> list[str]:
+        return [*dict.fromkeys(splitter(self._text_spec)(text))]
+
+    def rare_words(self, text: str) -> set[str]:
+        return self.text.rare_words(text) if isinstance(self.text, Tfidf) else set()
 
     def clear(self) -> None:
         """Forget the features that were kept in case the work was interrupted."""
@@ -113,6 +115,11 @@ def text_key(text: str) -> int:
     return _key(b"text", " ".join(text.casefold().split()).encode(errors="replace"))
 
 
+def word_key(word: str) -> int:
+    """These keys are negative, and those of whole texts, photos and vectors are not."""
+    return -1 - _key(b"word", word.encode(errors="replace"))
+
+
 def vector_key(vector: Array) -> int:
     return _key(b"vector", (vector + 0).tobytes())  # The sum makes -0 and 0 the same.
 
@@ -125,4 +132,4 @@ def photo_keys(path: Path | None) -> list[int]:
 
 def _key(kind: bytes, data: bytes) -> int:
     digest = hashlib.blake2b(data, digest_size=8, person=kind).digest()
-    return int.from_bytes(digest, "little", signed=True)
+    return int.from_bytes(digest, "little") >> 1

@@ -9,9 +9,8 @@ import numpy as np
 from a2lh._base.types import Array, Codes, Matrix, PathLike
 from a2lh._collection.coding import Coder
 from a2lh._collection.entries import check_vector
-from a2lh._collection.features import Extractors, photo_keys, text_key, vector_key
+from a2lh._collection.features import Extractors, photo_keys, text_key, vector_key, word_key
 from a2lh._data.codes import pack_bits
-from a2lh._extractors.tfidf import words_of
 
 _MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
 
@@ -23,6 +22,7 @@ class Query:
     # For each modality given: its lookup keys, each with the share of the query that it matches.
     keys: list[dict[int, float]] = field(default_factory=list)
     text: str | None = None
+    word_keys: list[int] = field(default_factory=list)  # Only a query of text alone has them.
     build: str = ""  # A query means nothing to another build.
 
 
@@ -35,14 +35,15 @@ def make_query(
         raise ValueError(f"give a query: {' or '.join(f'`{name}=`' for name in widths)}")
     if odd := [name for name, value in given.items() if value is not None and name not in widths]:
         raise ValueError(f"this collection is searched by {' or '.join(widths)}, not by {odd[0]}")
+    words: list[str] = []
     if text is not None:
         if not isinstance(text, str):
             raise ValueError(f"text must be a string, not {type(text).__name__}")
         if extractors.text.knows(text):
             X["text"] = extractors.text.features([text])
         labels = [] if coder.settings.from_version_1 else coder.labels_named_in(text)
-        rare = extractors.word_keys(text)
-        share = _MOST_FOR_WORDS / max(len({*words_of(text)}), len(rare), 1)
+        words, rare = extractors.words_of(text), map(word_key, extractors.rare_words(text))
+        share = _MOST_FOR_WORDS / max(len(words), 1)
         keys.append(dict.fromkeys(rare, share) | {text_key(text): 1.0})
     if image is not None:
         try:
@@ -59,7 +60,8 @@ def make_query(
         values = coder.encoder.project(X or None, [labels] if labels else None)
         code = pack_bits(values)
     features = {name: (np.zeros(1, int), rows) for name, rows in X.items()}
-    return Query(code, coder.settings.layout.vectors(values, features), keys, text)
+    word_keys = [*map(word_key, words)] if image is None and vector is None else []
+    return Query(code, coder.settings.layout.vectors(values, features), keys, text, word_keys)
 
 
 def nothing_known(text: str | None) -> ValueError:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from a2lh._base.types import Array, Ids
+from a2lh._collection.expansion import expanded
 from a2lh._collection.filters import Conditions
 from a2lh._collection.queries import Query, nothing_known
 from a2lh._collection.store import Store
@@ -21,6 +22,7 @@ def best(
     eligible, allow = view.eligible(store, conditions) if conditions else (None, None)
     if view.settings.from_version_1:
         return _as_version_1_ranked(view, store, query, k, allow)
+    query = expanded(query, store, view.settings.layout)
     matched, shares = _matches(store, query)
     if query.code is None and len(matched) == 0:
         raise nothing_known(query.text)

@@ -105,6 +105,14 @@ class Store:
     def looked_up(self, key: int) -> Ids:
         return filters.slots(self.connection, "SELECT slot FROM lookups WHERE key = ?", [key])
 
+    def first_with(self, key: int, most: int) -> Ids:
+        query = "SELECT slot FROM lookups WHERE key = ? LIMIT ?"
+        return filters.slots(self.connection, query, [key, most])
+
+    def those_with(self, key: int, among: Ids) -> Ids:
+        query = f"SELECT slot FROM lookups WHERE key = ? AND slot {_AMONG}"
+        return filters.slots(self.connection, query, [key, json.dumps(among.tolist())])
+
     def blocks(self, after: int, n_words: int) -> Iterator[tuple[int, Ids, Codes]]:
         """The number, the slots in use and their codes, of each block that changed since then."""
         query = "SELECT number, checksum, slots, codes FROM blocks WHERE version > ?"

@@ -2,7 +2,7 @@
 
 A vector has a shared part and a sketch for each modality. The shared part holds the real values
 of the code's bits, so any query can be compared with any record. A sketch keeps more of one
-modality's own features, and counts only if the query and the record both have that modality.
+modality's own features. It counts only if the query has that modality.
 """
 
 import functools
@@ -17,7 +17,7 @@ from a2lh._base.types import Array, Matrix
 
 _DENSE_SIZE = 56  # With 128 bits, a code and a vector then take 200 bytes.
 _SPARSE_SIZE = 256
-_SKETCH_WEIGHT = 0.3  # Against the shared part. More favours likeness, and less the class.
+_SKETCH_WEIGHT = 0.2  # Against the shared part. More favours likeness, and less the class.
 _ZERO = 128
 
 

@@ -100,6 +100,7 @@ class PhotoCollection:
             text_model=str(text_model),
             image_model=str(image_model),
             n_bits=n_bits,
+            content=_CONTENT,
             random_state=random_state,
             overwrite=overwrite,
             image_root=root,
@@ -179,6 +180,7 @@ class PhotoCollection:
         vars(self).update(state)
 
 
+_CONTENT = 0.3  # An album is searched by topic, so its labels count for more than usual.
 _COLUMNS: dict[str, Any] = {"id": "image", "image": "image", "text": "text", "labels": "labels"}
 
 
