@@ -56,6 +56,7 @@ add_library(kernels STATIC
   cpp/index/rerank.cpp
   cpp/index/search.cpp
   cpp/index/segment.cpp
+  cpp/index/self_join.cpp
   cpp/metrics/first_hits.cpp
   cpp/metrics/ranking.cpp
   cpp/training/smooth_precision.cpp

@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md:  python -m bench.accuracy [mirflickr] [deep] [small]"""
+"""The tables of the accuracy page:  python -m bench.accuracy [mirflickr] [deep] [small]"""
 
 import csv
 import sys

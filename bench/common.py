@@ -12,9 +12,20 @@ from a2lh import A2LH, Dataset, load_dataset
 LENGTHS = (16, 32, 64, 128)
 
 
+def is_quick():
+    """`pytest bench --quick` only shows that the benchmarks work."""
+    return bool(os.environ.get("A2LH_QUICK"))
+
+
+def scaled(n):
+    return n // 100 if is_quick() else n
+
+
 def data_folder() -> Path:
     if not os.environ.get("A2LH_DATA"):
-        sys.exit("set A2LH_DATA to the folder of benchmark data; docs/accuracy.md describes it")
+        sys.exit(
+            "set A2LH_DATA to the folder of benchmark data; docs/benchmarks/data.md describes it"
+        )
     return Path(os.environ["A2LH_DATA"])
 
 

@@ -1,20 +1,44 @@
 """Every benchmark is a ratio to a peer that runs beside it, and fails below its floor."""
 
+import os
 import time
 
 import pytest
 
 from a2lh import A2LH
-from bench.common import mirflickr, rows_of, seconds
+from bench.common import is_quick, mirflickr, rows_of, seconds
 
 MARGIN = 0.2  # A ratio fails once it is this share below its floor: machines are noisy.
 _ATTEMPTS = 3
 _LINES = []
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="use small inputs, and check no floor")
+    parser.addoption("--large", action="store_true", help="also run the cases that take minutes")
+
+
+def pytest_configure(config):
+    if config.getoption("quick"):
+        os.environ["A2LH_QUICK"] = "1"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not (item.config.getoption("large") or is_quick()):
+        pytest.skip("it takes minutes: run it with --large")
+
+
 @pytest.fixture(scope="session")
-def train():
-    return rows_of(mirflickr(), "train")
+def data():
+    if not os.environ.get("A2LH_DATA"):
+        pytest.skip("needs the benchmark data: set A2LH_DATA to its folder")
+
+
+@pytest.fixture(scope="session")
+def train(data):
+    X, y = rows_of(mirflickr(), "train")
+    rows = slice(400 if is_quick() else None)
+    return {name: matrix[rows] for name, matrix in X.items()}, y[rows]
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +62,10 @@ def race(benchmark, report):
     """
 
     def run(ours, peers, rounds=5, peer_rounds=2, warm=True, part=None):
+        if is_quick():
+            rounds, peer_rounds, warm = 1, 1, False
+            peers = {name: (functions, None) for name, (functions, _) in peers.items()}
+
         def time_of(functions):
             each = functions if isinstance(functions, list) else [functions]
             return min(seconds(peer, peer_rounds) if callable(peer) else peer for peer in each)
@@ -67,10 +95,11 @@ def race(benchmark, report):
 
 @pytest.fixture(autouse=True)
 def _quiet_start():
-    time.sleep(0.3)
+    time.sleep(0 if is_quick() else 0.3)
 
 
 def pytest_terminal_summary(terminalreporter):
-    terminalreporter.section("ratios to the peers")
+    if _LINES:
+        terminalreporter.section("ratios to the peers")
     for line in _LINES:
         terminalreporter.line(line)

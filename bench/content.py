@@ -1,6 +1,6 @@
 """What content does to the first hits:  python -m bench.content [targets] [trade] [peers] [cost]
 
-The command fails if a target is missed. `trade` draws docs/figures/content.png.
+The command fails if a target is missed. `trade` and `peers` draw their pictures in docs/figures.
 """
 
 import functools
@@ -99,6 +99,23 @@ def faiss_scores(task, recipe):
     return index.sa_code_size(), task.score_distances(distances)
 
 
+def draw_peers(rows):
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    for measure, axes in zip(rows[0][2], figure.subplots(1, 3, sharey=True), strict=True):
+        lines = {
+            method: [*zip(*((n, s[measure]) for m, n, s in rows if m == method), strict=True)]
+            for method, _, _ in rows
+        }
+        draw(axes, lines, f"Banking77: {measure}", "bytes per item", "", log_x=True)
+        axes.get_legend().remove()
+        axes.set_xticks([4, 8, 16, 32, 64, 1536], [4, 8, 16, 32, 64, "1,536"])
+        axes.minorticks_off()
+        for line in axes.lines:
+            line.set_markersize(5)
+    figure.legend(axes.lines, lines, loc="outside lower center", ncols=7, frameon=False)
+    figure.savefig("docs/figures/peers.png", dpi=110)
+
+
 def peers():
     task, rows = Banking(0), []
     vectors = task.X["text"]
@@ -119,6 +136,7 @@ def peers():
     ]
     cells = [[name, str(size), *(f"{s:.3f}" for s in row.values())] for name, size, row in rows]
     print_table(["method", "bytes", *rows[0][2]], cells)
+    draw_peers(rows)
     for kind in (Fashion, Mirflickr):
         task = kind(0)
         ours, theirs = scores(kind, 0, 1), task.score(cca_and_itq(task, 128))

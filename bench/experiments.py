@@ -49,14 +49,12 @@ def panels(count, columns):
 
 
 def tables_and_curves(dataset, folder, full_lengths):
-    kinds = {"A2LH": None, "A2LH-K": "K", "A2LH-M": "M", "A2LH-B": "B"}
-    models = {
-        f"{kind}, thin {n}": plain(n, variant=v) for kind, v in kinds.items() for n in LENGTHS
-    }
-    models |= {f"A2LH, full size {n}": A2LH.paper(n) for n in full_lengths}
-    models |= {f"our default {n}": A2LH(n) for n in LENGTHS}
+    kinds = {"refine=False": None, "variant K": "K", "variant M": "M", "variant B": "B"}
+    models = {f"{kind} {n}": plain(n, variant=v) for kind, v in kinds.items() for n in LENGTHS}
+    models |= {f"A2LH.paper() {n}": A2LH.paper(n) for n in full_lengths}
+    models |= {f"default {n}": A2LH(n) for n in LENGTHS}
     results, fitted = run(dataset, models)
-    directions = [*results["our default 64"]]
+    directions = [*results["default 64"]]
     methods = dict.fromkeys(name.rpartition(" ")[0] for name in models)
     rows = [[m, *(cell(results.get(f"{m} {n}", {})) for n in LENGTHS)] for m in methods]
     print_table([" / ".join(directions), *(f"{n} bits" for n in LENGTHS)], rows)
@@ -97,10 +95,7 @@ def sensitivity_and_convergence(dataset, folder):
 
     figure, axes = panels(len(SWEEPS) + 1, 3)
     for (name, values), panel in zip(SWEEPS.items(), axes, strict=False):
-        print_table(
-            [SYMBOLS[name], *(f"{v:g}" for v in values)],
-            [["mAP", *(cell(results[f"{name} {v}"]) for v in values)]],
-        )
+        print(name, {f"{v:g}": cell(results[f"{name} {v}"]) for v in values})
         lines = {
             d: (values, [results[f"{name} {v}"][d].mean for v in values])
             for d in results[f"{name} {values[0]}"]

@@ -1,4 +1,4 @@
-"""The figures of docs/scale.md:  python -m bench.scale [N_ITEMS | paper ...] [--plot FILE]
+"""The figures of the scale page:  python -m bench.scale [N_ITEMS | paper ...] [--plot FILE]
 
 Each fit runs in a process of its own, on generated data that is mapped from disk. Memory is the
 peak of the process's own pages above what it held before the fit, so Linux only.
@@ -63,7 +63,7 @@ def generate(n, path):
     return {"image": image, "text": text}, y
 
 
-def blas_seconds_an_item(rows=10_000):
+def blas_seconds_per_item(rows=10_000):
     """One float32 SYRK for each of two modalities, and the dense kernel's GEMM."""
     x, anchors = (np.ones((500, n), np.float32, order="F") for n in (rows, 2500))
     phi = sgemm(1, anchors, x, trans_a=1)
@@ -81,7 +81,7 @@ def private_gigabytes():
 def measure(n, paper):
     with tempfile.TemporaryDirectory() as folder:
         X, y = generate(n, Path(folder, "image.npy"))
-        baseline = blas_seconds_an_item()
+        baseline = blas_seconds_per_item()
         samples, done = [private_gigabytes()], threading.Event()
 
         def watch():
@@ -122,7 +122,7 @@ def print_traffic():
     PassTask.__call__ = weighed
     with tempfile.TemporaryDirectory() as folder:
         A2LH(refine=False, random_state=0).fit(*generate(5000, Path(folder, "image.npy")))
-    header = ["pass", "to each worker", "sums from each chunk", "in, an item", "out, an item"]
+    header = ["pass", "to each worker", "sums from each chunk", "in, per item", "out, per item"]
     print_table(header, [[str(i), *row] for i, row in enumerate(sizes, start=1)])
 
 

@@ -22,7 +22,7 @@ CORES = resolve_threads(None)
 
 
 @pytest.fixture(scope="module")
-def rows():
+def rows(data):
     features = mirflickr().features
     image, text = (features[name][:20_000].astype(np.float32) for name in ("image", "text"))
     return {"image": image, "text": sparse.csr_array(text)}

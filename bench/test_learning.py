@@ -8,11 +8,12 @@ import pytest
 from a2lh import A2LH, pack_bits
 from a2lh._training.codes import solver
 from a2lh.metrics import mean_average_precision
+from bench.common import scaled
 from bench.plain_numpy import PlainIteration
 
 
 def test_mean_average_precision(race):
-    rng = np.random.default_rng(0)
+    rng, n = np.random.default_rng(0), scaled(500)
     signs, labels = (
         np.sign(rng.standard_normal((186_577, 64), np.float32)),
         rng.random((186_577, 10)) < 0.18,
@@ -20,11 +21,11 @@ def test_mean_average_precision(race):
     codes, indicator, ranks = pack_bits(signs), labels.astype(np.float32), np.arange(1, 186_578)
 
     def argsort_loop():
-        for query, wanted in zip(signs[:2000], indicator, strict=False):
+        for query, wanted in zip(signs[:n], indicator, strict=False):
             hits = (indicator @ wanted > 0)[np.argsort(0.5 * (64 - signs @ query))]
             np.mean(np.cumsum(hits)[hits] / ranks[hits]) if hits.any() else 0
 
-    ours = lambda: mean_average_precision(codes[:2000], codes, labels[:2000], labels)  # noqa: E731
+    ours = lambda: mean_average_precision(codes[:n], codes, labels[:n], labels)  # noqa: E731
     race(ours, {"NumPy": (argsort_loop, 20)}, rounds=3, peer_rounds=1)
 
 
@@ -40,11 +41,13 @@ def numpy_seconds(model, train):
     return time.perf_counter() - started
 
 
+@pytest.mark.slow
 def test_the_whole_default_fit(race, train, numpy_seconds):
     peers = {"one NumPy iteration": (numpy_seconds, 4)}
     race(lambda: A2LH(random_state=0).fit(*train), peers, rounds=2, warm=False)
 
 
+@pytest.mark.slow
 def test_one_iteration_at_full_size(race, train, numpy_seconds, monkeypatch):
     """From one objective to the next, with a B-step and so a pass over the items."""
     marks, objective = [], solver.State.objective

@@ -11,7 +11,7 @@ from usearch.index import MetricKind, search
 
 from a2lh import HammingIndex, _core, from_bytes, simd_level
 from a2lh._base.machine import resolve_threads
-from bench.common import seconds
+from bench.common import scaled, seconds
 
 CORES = resolve_threads(None)
 THREADS = pytest.mark.parametrize("n_threads", sorted({1, CORES}))
@@ -48,10 +48,10 @@ def entrants(data, queries, k, n_threads, tables=False):
 @THREADS
 @pytest.mark.parametrize("n_bits", FLOORS)
 def test_top_10(race, n_bits, n_threads):
-    data, queries = random_bytes(10**6, n_bits), random_bytes(200, n_bits, 1)
+    data, queries = random_bytes(scaled(10**6), n_bits), random_bytes(200, n_bits, 1)
     ours, theirs = entrants(data, queries, 10, n_threads)
     peers = {"Faiss": (theirs, (FLOORS if WIDE else NARROW_FLOORS)[n_bits])}
-    if n_bits == 64:
+    if n_bits == 64 and n_threads == 1:
         words, asked = data.view(np.uint64).ravel(), queries.view(np.uint64).ravel()
         peers["USearch"] = (
             lambda: search(data, queries, 10, MetricKind.Hamming, exact=True, threads=n_threads),
@@ -67,7 +67,9 @@ def test_top_10(race, n_bits, n_threads):
 @pytest.mark.skipif(simd_level() != "avx512", reason="AVX2 is not a lower level here")
 @pytest.mark.parametrize("n_bits", [16, 32, 64, 128])
 def test_top_10_with_avx2_alone(race, n_bits):
-    ours, theirs = entrants(random_bytes(10**6, n_bits), random_bytes(200, n_bits, 1), 10, CORES)
+    ours, theirs = entrants(
+        random_bytes(scaled(10**6), n_bits), random_bytes(200, n_bits, 1), 10, CORES
+    )
     _core.set_simd_level("avx2")
     try:
         race(ours, {"Faiss": (theirs, 3)}, peer_rounds=1)
@@ -78,14 +80,16 @@ def test_top_10_with_avx2_alone(race, n_bits):
 @THREADS
 @pytest.mark.parametrize(("n_queries", "k", "floor"), [(200, 1000, 4), (1, 10, 6)])
 def test_other_shapes(race, n_queries, k, floor, n_threads):
-    ours, theirs = entrants(random_bytes(10**6, 64), random_bytes(n_queries, 64, 1), k, n_threads)
+    ours, theirs = entrants(
+        random_bytes(scaled(10**6), 64), random_bytes(n_queries, 64, 1), k, n_threads
+    )
     rounds = 50 if n_queries == 1 else 2
     race(ours, {"Faiss": (theirs, floor if WIDE else None)}, rounds, rounds)
 
 
 def test_one_query_after_a_pause(race):
     """As in a service that is not busy: the other cores are asleep, and the caches are cold."""
-    ours, theirs = entrants(random_bytes(10**6, 64), random_bytes(1, 64, 1), 10, CORES)
+    ours, theirs = entrants(random_bytes(scaled(10**6), 64), random_bytes(1, 64, 1), 10, CORES)
 
     def median(search):
         return np.median([time.sleep(0.05) or seconds(search, 1) for _ in range(21)])
@@ -97,7 +101,7 @@ def test_one_query_after_a_pause(race):
 def test_ten_million_repeated_codes(race, n_threads):
     """4,000 distinct codes with the skew of label sets, and queries that are near them."""
     rng, distinct = np.random.default_rng(0), random_bytes(4000, 64)
-    data = distinct[rng.zipf(1.2, 10**7) % 4000]
+    data = distinct[rng.zipf(1.2, scaled(10**7)) % 4000]
     queries = distinct[:200] ^ (
         random_bytes(200, 64, 1) & random_bytes(200, 64, 2) & random_bytes(200, 64, 3)
     )
@@ -107,15 +111,16 @@ def test_ten_million_repeated_codes(race, n_threads):
 
 @pytest.mark.parametrize("order", ["far to near", "all equal"])
 def test_unkind_orders(race, order):
-    data, queries = random_bytes(10**6, 64), np.zeros((200, 8), np.uint8)
+    data, queries = random_bytes(scaled(10**6), 64), np.zeros((200, 8), np.uint8)
     ones = np.bitwise_count(data.view(np.uint64).ravel()).astype(int)
     data = data[np.argsort(-ones)] if order == "far to near" else data[[0] * len(data)]
     ours, theirs = entrants(data, queries, 10, CORES)
     race(ours, {"Faiss": (theirs, 1)}, peer_rounds=1)
 
 
+@pytest.mark.slow
 def test_one_query_at_the_speed_of_memory(race):
-    codes = np.random.default_rng(0).integers(2**64, size=(10**8, 1), dtype=np.uint64)
+    codes = np.random.default_rng(0).integers(2**64, size=(scaled(10**8), 1), dtype=np.uint64)
     index, parts = HammingIndex(64), np.array_split(codes.ravel(), CORES)
     index.add(codes)
     assert index.nbytes < 1.1 * codes.nbytes

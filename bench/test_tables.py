@@ -10,7 +10,7 @@ import pynear
 import pytest
 
 from a2lh import A2LH, HammingIndex, from_hex, pack_bits, to_bytes
-from bench.common import data_folder, seconds
+from bench.common import data_folder, is_quick, scaled, seconds
 from bench.tasks import Banking
 
 
@@ -39,7 +39,7 @@ def as_bytes(codes):
 
 @pytest.fixture(scope="module")
 def ten_million():
-    codes = random_codes(10**7, 64)
+    codes = random_codes(scaled(10**7), 64)
     return codes, index_of(codes), index_of(codes, tables=True)
 
 
@@ -63,7 +63,7 @@ def test_a_radius_among_ten_million(race, ten_million, multi_hash, radius, floor
 def test_building_the_tables(race, report, ten_million, multi_hash):
     index = ten_million[2]
     report(f"{index.nbytes / len(index):.1f} bytes per item, with the codes")
-    assert index.nbytes <= 40 * len(index)
+    assert is_quick() or index.nbytes <= 40 * len(index)
     race(index.build_tables, {"Faiss": (multi_hash[1], 10)}, rounds=2, warm=False)
 
 
@@ -79,7 +79,7 @@ def test_a_prepared_filter(race, ten_million, step, floor):
     ("n", "floor"), [(10**7, 12), pytest.param(10**8, 40, marks=pytest.mark.slow)]
 )
 def test_one_query_at_a_time(race, n, floor):
-    codes, queries = random_codes(n, 64), random_codes(20, 64, 1)
+    codes, queries = random_codes(scaled(n), 64), random_codes(20, 64, 1)
     index, peer = index_of(codes, tables=True), faiss.IndexBinaryFlat(64)
     peer.add(as_bytes(codes))
     ours = lambda: [index.search(query, 10)[0] for query in queries]  # noqa: E731
@@ -89,14 +89,14 @@ def test_one_query_at_a_time(race, n, floor):
 
 
 def test_256_bits_within_31(race):
-    codes = random_codes(10**6, 256)
+    codes = random_codes(scaled(10**6), 256)
     queries, scan, index = near(codes, 500, 16), index_of(codes), index_of(codes, tables=True)
     peers = {"the scan": (lambda: scan.range_search(queries, 31), 4)}
     race(lambda: index.range_search(queries, 31), peers)
 
 
 def test_512_bits_within_8(race):
-    codes = random_codes(10**6, 512)
+    codes = random_codes(scaled(10**6), 512)
     queries, index, peer = near(codes, 5000, 3), index_of(codes, True), pynear.MIHBinaryIndex(m=8)
     peer.set(as_bytes(codes))
     theirs = functools.partial(peer.searchKNN, as_bytes(queries), 1, radius=8)
@@ -109,8 +109,9 @@ def test_512_bits_within_8(race):
 
 def test_pairs_among_a_million(race):
     """The scan is timed for one query in a hundred."""
-    codes = random_codes(10**6, 64)
-    codes[:100_000] = near(codes[100_000:], 100_000, 2)
+    codes = random_codes(scaled(10**6), 64)
+    tenth = len(codes) // 10
+    codes[:tenth] = near(codes[tenth:], tenth, 2)
     index = index_of(codes)
     scan = 100 * seconds(lambda: index.range_search(codes[::100], 4), 2)
     race(lambda: index.pairs(4), {"the scan": (scan, 100)}, rounds=3)
@@ -127,7 +128,7 @@ def learned(content):
     x = task.X["text"][np.argsort(task.y, kind="stable")]
     model = A2LH(64, content=content, n_anchors=500, refine=False, random_state=0)
     model.fit(task.X, task.y)
-    picks = (rng.integers(len(x) - 50, size=50_000) for _ in range(10))
+    picks = (rng.integers(len(x) - 50, size=scaled(50_000)) for _ in range(10))
     return np.vstack(
         [model.encode((x[p] + x[p + rng.integers(50, size=len(p))]) / 2) for p in picks]
     )
@@ -138,9 +139,9 @@ REAL = {
     "256-bit perceptual hashes": lambda: hashes(2),
     "learned": lambda: learned(0),
     "learned with content": lambda: learned(0.5),
-    "equal": lambda: np.zeros((500_000, 1), np.uint64),
-    "constant bits": lambda: random_codes(500_000, 64) & np.uint64(0x0F0F_00FF_F0F0_0FF0),
-    "random": lambda: random_codes(10**6, 64),
+    "equal": lambda: np.zeros((scaled(500_000), 1), np.uint64),
+    "constant bits": lambda: random_codes(scaled(500_000), 64) & np.uint64(0x0F0F_00FF_F0F0_0FF0),
+    "random": lambda: random_codes(scaled(10**6), 64),
 }
 
 
@@ -149,7 +150,7 @@ def ask(index, method, batches, reach):
 
 
 @pytest.mark.parametrize("kind", REAL)
-def test_the_tables_are_never_much_slower_than_the_scan(report, kind):
+def test_the_tables_are_never_much_slower_than_the_scan(report, data, kind):
     codes = REAL[kind]()
     scan, index, ratios = index_of(codes), index_of(codes, tables=True), {}
     scale, queries = codes.shape[1], near(codes, 16 if kind == "equal" else 100, 2)
@@ -166,4 +167,4 @@ def test_the_tables_are_never_much_slower_than_the_scan(report, kind):
             )
             ratios[f"{'k' if method == 'search' else 'r'}={reach} {size}"] = times[0] / times[1]
     report(", ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items()))
-    assert min(ratios.values()) >= 1 / 1.25
+    assert is_quick() or min(ratios.values()) >= 1 / 1.25

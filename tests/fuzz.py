@@ -9,6 +9,7 @@ import contextlib
 import json
 import random
 import shutil
+import sqlite3
 import struct
 import sys
 import tempfile
@@ -19,17 +20,20 @@ from pathlib import Path
 
 import numpy as np
 
-from a2lh import A2LH, FormatError, HammingIndex, pack_bits
+from a2lh import A2LH, Encoder, FormatError, HammingIndex, pack_bits
 from a2lh.cluster import ShardedIndex
+from a2lh.collection import Collection
 from a2lh.photos import PhotoCollection
 from tests.fixtures import make
 
-V1 = Path(make.__file__).parent / "v1"
+FIXTURES = Path(make.__file__).parent
 SEEDS = {
-    "index": ["index"],
-    "model": ["model", "linear"],
-    "collection": ["collection"],
-    "sharded": ["sharded/manifest"],
+    "index": ["v1/index", "v2/index", "v2/named"],
+    "model": ["v1/model", "v1/linear", "v2/model", "v2/grown"],
+    "encoder": ["v2/encoder"],
+    "collection": ["v1/collection"],
+    "records": ["v2/records/collection"],
+    "sharded": ["v1/sharded/manifest"],
 }
 ODD = [None, True, -1, 0, 1, 2, 63, 513, 2**31, 2**63, 10**30, -0.5, 1e308, float("nan")]
 ODD += ["", "x", "<f4", "|O", [], [[]], [0], [1, 2], {}, {"a": 1}]
@@ -65,10 +69,34 @@ def change_a_value(node, rng):
         node[key] = json.loads(json.dumps(rng.choice(ODD)))
 
 
+def mutate_database(data, rng):
+    """One row of one table is dropped, or gets another value in a cell."""
+    with contextlib.closing(sqlite3.connect(":memory:")) as database:
+        database.deserialize(data)
+        tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+        [table] = rng.choice([*tables, ("files",), ("files",)])
+        rows = database.execute(f"SELECT * FROM {table}").fetchall()
+        row = [*rows.pop(rng.randrange(len(rows)))]
+        if table == "files" and rng.random() < 0.9:
+            row[1] = mutate(row[1], rng)
+        else:
+            row[rng.randrange(len(row))] = rng.choice(
+                [None, -1, 0, 3, 2**62, 0.5, "x", b"", b"abc"]
+            )
+        with contextlib.suppress(sqlite3.IntegrityError), database:
+            database.execute(f"DELETE FROM {table}")
+            places = ", ".join("?" * len(row))
+            rows += [row] * (rng.random() < 0.85)
+            database.executemany(f"INSERT INTO {table} VALUES ({places})", rows)
+        return database.serialize()
+
+
 def mutate(data, rng):
     if rng.random() < 0.1:
         at = rng.randrange(len(data))
         return data[:at] + rng.randbytes(rng.randrange(9)) + data[at + rng.randrange(9) :]
+    if data.startswith(b"SQLite"):
+        return mutate_database(data, rng)
     header, bodies = take_apart(data)
     for _ in range(rng.choice([0, 0, 1, 3]) if bodies else 0):
         i = rng.randrange(len(bodies))
@@ -91,15 +119,24 @@ def load(kind, path, rng):
         return HammingIndex.load(path, mmap=rng.random() < 0.5)
     if kind == "sharded":
         return ShardedIndex.load(path.parent, mmap=rng.random() < 0.5)
-    return A2LH.load(path) if kind == "model" else PhotoCollection.load(path.parent)
+    if kind in ("model", "encoder"):
+        return (A2LH if kind == "model" else Encoder).load(path)
+    return Collection.open(path.parent) if kind == "records" else PhotoCollection.load(path.parent)
 
 
 def use(kind, opened):
     """Calls that suit whatever the mutant has become, so that none may be refused."""
-    if kind == "model":
-        X = {name: make.wave(3, width) for name, width in opened.encoder_.modalities.items()}
+    if kind in ("model", "encoder"):
+        encoder = getattr(opened, "encoder_", opened)
+        X = {name: make.wave(3, width) for name, width in encoder.modalities.items()}
         for given in (X, *({name: x} for name, x in X.items())):
-            assert opened.encoder_.encode(given).shape == (3, -(-opened.n_bits // 64))
+            assert encoder.encode(given).shape == (3, -(-opened.n_bits // 64))
+    elif kind == "records":
+        query = {"vector": make.wave(1, 4)[0]}
+        assert len(opened.search(**query, k=100)) == len(opened) == len([*opened])
+        assert len(opened.similar(next(iter(opened)), k=100)) == len(opened) - 1
+        assert all(len(group) > 1 for group in opened.duplicates(0.5))
+        opened.remove(next(iter(opened)))
     elif kind == "collection":
         words = " ".join(opened._collection._view.settings.text["words"])
         assert len(opened.search(words, k=100)) == len(opened)
@@ -114,14 +151,14 @@ def use(kind, opened):
 def fuzz(kind, seed, go_on):
     """Returns how many mutants were refused, and how many served."""
     rng, counts = random.Random(seed), [0, 0]
-    originals = [(V1 / f"{name}.a2lh").read_bytes() for name in SEEDS[kind]]
+    originals = [(FIXTURES / f"{name}.a2lh").read_bytes() for name in SEEDS[kind]]
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         warnings.catch_warnings(),
         make.local_client() if kind == "sharded" else contextlib.nullcontext(),
     ):
         warnings.simplefilter("ignore", RuntimeWarning)  # Altered weights may overflow.
-        shutil.copytree(V1 / "sharded", folder, dirs_exist_ok=True)
+        shutil.copytree(FIXTURES / "v1/sharded", folder, dirs_exist_ok=True)
         path = Path(folder, "manifest.a2lh" if kind == "sharded" else "collection.a2lh")
         while go_on(sum(counts)):
             path.unlink(missing_ok=True)
@@ -132,7 +169,9 @@ def fuzz(kind, seed, go_on):
                 use(kind, opened)
                 counts[1] += 1
             except Exception as error:
-                if isinstance(error, FormatError) and (opened is None or kind == "collection"):
+                if isinstance(error, FormatError) and (
+                    opened is None or kind in ("collection", "records")
+                ):
                     counts[0] += 1
                     continue
                 error.add_note(f"mutant {sum(counts)} of seed {seed}: {mutant[:3000]!r}")

@@ -12,11 +12,12 @@ import pytest
 
 import a2lh.metrics
 from a2lh._cli.parser import build_parser
+from a2lh.collection import Collection, Hit
 from tests.examples import blocks, run_examples
-from tests.test_interface import MODULES
+from tests.test_interface import MADE_BY_US, MODULES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The example of photos.md needs photos, and runs with the tests of collections.
 RUNNABLE = [page for page in PAGES if blocks(page, "python") and page.name != "photos.md"]
 
@@ -24,7 +25,15 @@ RUNNABLE = [page for page in PAGES if blocks(page, "python") and page.name != "p
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert {"A2LH", "HammingIndex", "load_dataset"} & run_examples(page).keys()
+    assert {"A2LH", "Collection", "HammingIndex", "load_dataset"} & run_examples(page).keys()
+
+
+def test_the_readme_shows_its_real_output(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(PAGES[0], "python")[0], {})
+    shown, printed = blocks(PAGES[0], "text")[0], capsys.readouterr().out
+    # The later hits depend on the version of Python, whose docstrings are the data.
+    assert printed.split()[1] == shown.split()[1] == "shutil.rmtree"
 
 
 def commands(page):
@@ -42,19 +51,39 @@ def test_commands_parse_and_links_resolve(page):
 @pytest.mark.slow
 def test_the_walk_through_the_command_line(a2lh, data):
     Path("wikiData.mat").symlink_to(data / "mat/wikiData.mat")
-    for line in blocks(ROOT / "docs/cli.md", "sh")[0].splitlines():
+    for line in blocks(ROOT / "docs/guides/command-line.md", "sh")[0].splitlines():
         assert a2lh("", *shlex.split(line, comments=True)[1:])
 
 
-def docstrings():
+def public_members():
+    """Every public class and function, and every public method."""
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
-            value = getattr(module, name)
-            members = vars(value) if inspect.isclass(value) else {}
-            named = {f"{name}.{m}": getattr(value, m) for m in members if not m.startswith("_")}
-            for title, member in {name: value, **named}.items():
-                if ">>>" in (getattr(member, "__doc__", None) or ""):
-                    yield pytest.param(member.__doc__, id=title)
+            value, full = getattr(module, name), f"{module.__name__}.{name}"
+            own = [m for m in vars(value) if m[0] != "_"] if inspect.isclass(value) else []
+            for title, member in {
+                full: value,
+                **{f"{full}.{m}": getattr(value, m) for m in own},
+            }.items():
+                if callable(member) and member.__module__.startswith("a2lh"):
+                    yield title, member
+
+
+def test_every_parameter_is_described_and_every_name_has_an_example():
+    for title, member in public_members():
+        text, is_class = inspect.getdoc(member) or "", inspect.isclass(member)
+        assert ">>>" in text or "." in member.__qualname__, f"{title} has no example"
+        if is_class and (member.__name__ in MADE_BY_US or issubclass(member, Exception)):
+            continue
+        described = re.findall(r"^([\w*, ]+?)(?: : .*)?\n    \S", text, re.M)
+        missing = {*inspect.signature(member).parameters} - {*re.findall(r"\w+", str(described))}
+        assert missing <= {"self"}, f"{title} does not describe {missing}"
+
+
+def docstrings():
+    for title, member in public_members():
+        if ">>>" in member.__doc__:
+            yield pytest.param(member.__doc__, id=title)
 
 
 @pytest.mark.parametrize("text", [*docstrings()])
@@ -62,6 +91,7 @@ def test_docstring_examples(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"np": np} | {name: getattr(a2lh, name) for name in a2lh.__all__}
     names |= {name: getattr(a2lh.metrics, name) for name in a2lh.metrics.__all__}
+    names |= {"Collection": Collection, "Hit": Hit}
     example = doctest.DocTestParser().get_doctest(text, names, "docstring", None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted > failed == 0
+    assert example.examples
+    assert doctest.DocTestRunner().run(example).failed == 0

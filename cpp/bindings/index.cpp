@@ -7,6 +7,7 @@
 #include "index/components.hpp"
 #include "index/rerank.hpp"
 #include "index/search.hpp"
+#include "index/self_join.hpp"
 
 namespace a2lh::bindings {
 namespace {
@@ -172,6 +173,23 @@ class Index {
   indexing::Index view_;
 };
 
+// Rows of the left position, the distance and the right position; or None.
+py::object self_join(const Segment& segment, Size radius, Size most_pairs, Size n_threads) {
+  require(radius >= 0 && radius <= segment.view().layout.n_bits(), "the radius is out of range");
+  std::optional<std::vector<indexing::Pair>> pairs;
+  run_released(n_threads, [&](Workers& workers) {
+    pairs = indexing::self_join(segment.view(), radius, most_pairs, workers);
+  });
+  if (!pairs) return py::none();
+  const Output<Size> out(3, static_cast<Size>(pairs->size()));
+  for (Size i = 0; i < out.view.cols; ++i) {
+    out.view[0][i] = (*pairs)[i].left;
+    out.view[1][i] = (*pairs)[i].distance;
+    out.view[2][i] = (*pairs)[i].right;
+  }
+  return out.array;
+}
+
 py::tuple distinct(const Array<Word>& array) {
   const Codes codes = matrix(array);
   require(codes.cols > 0, "the codes are empty");
@@ -237,6 +255,7 @@ void register_index(py::module_& module) {
       .def("within", &Index::within, py::arg("queries"), py::arg("radius"), py::arg("after"),
            py::arg("most_hits"), py::arg("n_threads"));
   module.def("build_segment", build_segment);
+  module.def("self_join", self_join);
   module.def("distinct", distinct);
   module.def("similarities", similarities);
   module.def("connect", connect, py::arg("parents").noconvert(), py::arg("left"), py::arg("right"));

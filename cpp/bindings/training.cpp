@@ -9,7 +9,7 @@ namespace {
 Array<double> reduce(py::handle label_matrix, const Array<double>& array) {
   const Csr labels(label_matrix);
   const Matrix<const double> x = matrix(array);
-  require(x.rows == labels.view().rows, "expected one row an item");
+  require(x.rows == labels.view().rows, "expected one row per item");
   const Output<double> out(labels.view().cols + 1, x.cols);
   run_released(1, [&](Workers&) { similarity::reduce(labels.view(), x, out.view); });
   return out.array;

@@ -23,7 +23,7 @@ struct Matrix {
   [[nodiscard]] Matrix slice(Size first, Size count) const { return {(*this)[first], count, cols}; }
 };
 
-// Packed codes, one row an item.
+// Packed codes, one row per item.
 using Codes = Matrix<const Word>;
 
 // Compressed sparse rows. `values` is null where every entry is one.

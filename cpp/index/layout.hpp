@@ -52,6 +52,15 @@ class Layout {
   // within the keys, and the earlier steps tell how many of those are outside the signature.
   [[nodiscard]] Size signature_limit(Size step, Size bound) const;
 
+  // A code counts only at the first step that can find it, so no set of seen codes is needed.
+  [[nodiscard]] bool is_first_found_at(const Word* query, const Word* code, Size step) const {
+    for (Size table = 0; table < std::min(n_tables(), step); ++table) {
+      const Size n_flips = count_ones(key(code, table) ^ key(query, table));
+      if (n_flips * n_tables() + table < step) return false;
+    }
+    return true;
+  }
+
  private:
   std::vector<Size> order_;
   std::vector<Size> places_;  // The inverse of the order.
@@ -59,6 +68,12 @@ class Layout {
   std::vector<Size> starts_{0};
   std::vector<Size> first_offsets_{0};
 };
+
+// The next larger number with as many ones, by Gosper's method. The mask must not be 0.
+inline Word next_with_as_many_ones(Word mask) {
+  const Word ripple = mask + (mask & (~mask + 1));
+  return ripple | ((mask ^ ripple) >> 2 >> lowest_bit(mask));
+}
 
 // The number of ways to choose k of n.
 double binomial(Size n, Size k);

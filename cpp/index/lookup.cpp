@@ -20,12 +20,6 @@ constexpr double kHitCost = 60;
 constexpr double kExploration = 0.08;
 constexpr double kMargin = 0.8;  // The tables must look this much cheaper than the alternative.
 
-// The next larger number with as many ones (Gosper).
-Word next_mask(Word mask) {
-  const Word ripple = mask + (mask & (~mask + 1));
-  return ripple | ((mask ^ ripple) >> 2 >> lowest_bit(mask));
-}
-
 }  // namespace
 
 Lookup::Lookup(const hamming::Database& database)
@@ -88,7 +82,7 @@ bool Lookup::search_buckets(double alternative) {
     const Offset* offsets = segment_->arrays.offsets + layout.first_offset(table);
     const Word key = layout.key(query_.data(), table);
     for (Word mask = (Word{1} << n_flips) - 1; mask >> layout.key_bits()[table] == 0;
-         mask = next_mask(mask)) {
+         mask = next_with_as_many_ones(mask)) {
       probes_[n_probes_++] = {offsets + (key ^ mask), step};
       prefetch(offsets + (key ^ mask));
       if (n_probes_ == kProbes && !visit_probes()) return false;
@@ -184,19 +178,10 @@ void Lookup::check_candidates(Size count) {
     if (distances_[i] > distance_of(cutoff_)) continue;
     const Size row = static_cast<Offset>(candidates_[i]);
     spent_ += kCandidateCost;
-    if (is_first_found_at(rows[row], static_cast<Size>(candidates_[i] >> 32)))
+    if (segment_->layout.is_first_found_at(query_.data(), rows[row],
+                                           static_cast<Size>(candidates_[i] >> 32)))
       take_row(row, distances_[i]);
   }
-}
-
-// A row counts only at the first step that can find it, so no set of seen rows is needed.
-bool Lookup::is_first_found_at(const Word* row, Size step) const {
-  const Layout& layout = segment_->layout;
-  for (Size table = 0; table < std::min(layout.n_tables(), step); ++table) {
-    const Size n_flips = count_ones(layout.key(row, table) ^ layout.key(query_.data(), table));
-    if (n_flips * layout.n_tables() + table < step) return false;
-  }
-  return true;
 }
 
 bool Lookup::search_rows() {

@@ -48,7 +48,6 @@ class Lookup {
   [[nodiscard]] double cost_of_steps(Size first, Size last, double enough) const;
   bool visit_probes();
   void check_candidates(Size count);
-  [[nodiscard]] bool is_first_found_at(const Word* row, Size step) const;
   bool search_rows();
   void take_row(Size row, Size distance);
   bool add_waiting_rows();

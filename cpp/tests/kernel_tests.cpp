@@ -15,6 +15,7 @@
 #include "hamming/distances.hpp"
 #include "hamming/scanner.hpp"
 #include "index/search.hpp"
+#include "index/self_join.hpp"
 #include "metrics/ranking.hpp"
 
 namespace a2lh {
@@ -121,6 +122,15 @@ void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
     const Size n_helped = indexing::search(index, request, workers, keep);
     expect(found == expected, "the tables");
     expect(n_items < 70'000 || request.k != indexing::kAll || n_helped > 0, "the tables are used");
+  }
+  if (const auto pairs = indexing::self_join(segment.view, n_bits / 16, 1 << 20, workers)) {
+    const Hits near =
+        sort_everything(codes.slice(0, 1), codes.slice(0, covered), covered, n_bits / 16)[0];
+    Hits joined{indexing::hit_of(0, 0)};
+    for (const indexing::Pair& pair : *pairs) {
+      if (pair.left == 0) joined.push_back(indexing::hit_of(pair.distance, pair.right));
+    }
+    expect(joined == near, "the join");
   }
 
   std::vector<std::int32_t> matrix(n_queries * n_items);

@@ -10,16 +10,16 @@
 
 namespace a2lh::similarity {
 
-// out = F X, for X with one row an item. `out` has c + 1 rows.
+// out = F X, for X with one row per item. `out` has c + 1 rows.
 void reduce(Sparse labels, Matrix<const double> x, Matrix<double> out);
 
-// out = F^T D Y, for Y with c + 1 rows. `out` has one row an item.
+// out = F^T D Y, for Y with c + 1 rows. `out` has one row per item.
 void expand(Sparse labels, Matrix<const double> y, Matrix<double> out);
 
 // |S|^2, the squared Frobenius norm. `members` is `labels` transposed.
 double squared_norm(Sparse labels, Sparse members);
 
-// One side of the asymmetric product, for P with one row an item and k columns.
+// One side of the asymmetric product, for P with one row per item and k columns.
 struct Side {
   Matrix<const double> gram;     // P^T P
   Matrix<const double> reduced;  // F P

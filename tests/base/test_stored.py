@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from a2lh import A2LH, Encoder, FormatError, HammingIndex, load_dataset, pack_bits
+from a2lh import A2LH, Encoder, FormatError, HammingIndex, load_dataset, pack_bits, to_hex
 from a2lh.cluster import ShardedIndex
+from a2lh.collection import Collection
 from a2lh.photos import PhotoCollection
 from tests import fuzz
 from tests.fixtures import make
@@ -64,6 +65,38 @@ def test_pickles_of_the_first_release_open():
     assert others["evaluation"].models["m"].encode(others["modalities"]).shape == (40, 1)
     assert (others["hit"].labels, type(others["error"])) == (["day"], FormatError)
     assert others["dataset"].findings == {}
+
+
+@pytest.mark.parametrize("source", ["files", "pickles"])
+def test_what_version_2_added_gives_its_answers(source):
+    folder = FIXTURES / "v2"
+    answers = json.loads((folder / "answers.json").read_text())
+    if source == "files":
+        model, encoder = A2LH.load(folder / "grown.a2lh"), Encoder.load(folder / "encoder.a2lh")
+        index, records = (
+            HammingIndex.load(folder / "index.a2lh"),
+            Collection.open(folder / "records"),
+        )
+    else:
+        model, encoder, index, records = (
+            pickle.loads((FIXTURES / f"pickles/v2/{name}.pickle").read_bytes())
+            for name in ("model", "encoder", "index", "records")
+        )
+    assert make.index_answers(index) == answers["index"]
+    assert make.records_answers(records) == answers["records"]
+    assert make.model_answers(model)["codes"] == answers["grown"]["codes"]
+    np.testing.assert_allclose(
+        encoder.project(make.X)[:3], answers["grown"]["values"][2], atol=1e-4
+    )
+    np.testing.assert_allclose(make.next_step_answers(model), answers["next step"], atol=1e-3)
+    assert (model.modalities_[-1], model.classes_[-1]) == ("more", "late")
+
+
+def test_an_index_of_version_2_keeps_its_tables_and_names(a2lh):
+    path = FIXTURES / "v2/named.a2lh"
+    assert HammingIndex.load(path).has_tables
+    Path("query.txt").write_text(to_hex(pack_bits(make.wave(30, 64)), 64)[7])
+    assert "é7.jpg" in a2lh("search -k 1 --form hex", path, "query.txt")
 
 
 def test_new_pickles_name_public_paths(model):
@@ -150,7 +183,7 @@ def test_a_model_must_agree_with_itself_on_its_length(tmp_path):
 
 @pytest.mark.parametrize("kind", fuzz.SEEDS)
 def test_a_short_fuzz(kind):
-    total = 100 if kind == "sharded" else 800  # Each of its mutants is a few calls to a cluster.
+    total = {"sharded": 100, "records": 300}.get(kind, 600)  # These mutants take longer.
     refused, served = fuzz.fuzz(kind, 0, lambda count: count < total)
     assert min(refused, served) > total / 16
 

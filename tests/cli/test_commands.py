@@ -1,3 +1,4 @@
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from tests.samples import index_of, random_codes, run_python
 
 COMMANDS = ["", "demo", "fit", "encode", "index", "search", "evaluate", "info", "photos"]
 COMMANDS += ["update", "duplicates", "photos build", "photos search", "photos add"]
+COMMANDS += [f"collection {name}" for name in ("build", "search", "add", "remove", "export")]
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +34,10 @@ def test_help_imports_nothing_heavy():
 
 
 def test_demo(a2lh):
-    assert f"Instruction set: {_core.simd_level()}" in a2lh("demo")
+    shown = a2lh("demo")
+    assert f"Instruction set: {_core.simd_level()}" in shown
+    asked, *found = re.findall(r"query: a (\d) .* (\d), .* (\d), .* (\d), ", shown)[0]
+    assert found == [asked] * 3
     for scores in a2lh("demo --json")["map"].values():
         assert scores["learned"] > 0.9 > 0.11 > scores["chance"]
 

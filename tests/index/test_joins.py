@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from a2lh import HammingIndex, TooLargeError, from_hex, hamming_distances
+from a2lh import HammingIndex, TooLargeError, _core, from_hex, hamming_distances, pack_bits
 from a2lh._index import joins
 from tests.index.test_tables import make_codes
 from tests.samples import assert_same, index_of, random_codes
@@ -61,3 +61,18 @@ def test_real_hashes_give_the_pairs_that_faiss_finds(data):
     index = index_of(from_hex(short), 64)
     assert [len(index.pairs(radius)[0]) for radius in (0, 2, 4)] == [4764, 38_541, 201_064]
     assert len(index_of(from_hex(long), 256).pairs(31)[0]) == 15_842
+
+
+@pytest.mark.parametrize(("n_bits", "radius"), [(24, 2), (64, 0), (64, 4), (64, 7), (200, 20)])
+def test_the_join_of_buckets_gives_the_scans_pairs(simd, monkeypatch, n_bits, radius):
+    rng, results, self_join = np.random.default_rng(0), [], _core.self_join
+    bits = rng.random((30_000, n_bits)) < 0.5
+    bits[:3000] = bits[rng.integers(9000, 10_000, 3000)] ^ (rng.random((3000, n_bits)) < 0.04)
+    index = HammingIndex(n_bits)
+    index.add(pack_bits(bits))
+    monkeypatch.setattr(_core, "self_join", lambda *a: results.append(self_join(*a)) or results[0])
+    found = np.array(index.pairs(radius))
+    offsets, distances, right = index.range_search(pack_bits(bits[:4000]), radius)
+    scanned = np.array([np.repeat(np.arange(4000), np.diff(offsets)), right, distances])
+    assert results[0].shape[1] > 50
+    np.testing.assert_array_equal(found[:, found[0] < 4000], scanned[:, scanned[0] < right])

@@ -143,5 +143,5 @@ def test_a_convolutional_backbone_and_a_sentence_encoder(album, a2lh):
 def test_the_example_of_the_manual(album):
     shutil.copy("new/car é0.JPG", "query.jpg")
     shutil.rmtree("collection")
-    hits = run_examples(Path(__file__).parents[2] / "docs/photos.md")["hits"]
+    hits = run_examples(Path(__file__).parents[2] / "docs/guides/photos.md")["hits"]
     assert hits[0].image.name == "car é0.JPG"

@@ -7,24 +7,55 @@ from a2lh._base.public import public
 
 @public()
 class FormatError(ValueError):
-    """A saved file is damaged, of the wrong kind, or from a newer version."""
+    """A saved file is damaged, of the wrong kind, or from a newer version.
+
+    Examples
+    --------
+    >>> HammingIndex(8).save("index.a2lh")
+    >>> A2LH.load("index.a2lh")
+    Traceback (most recent call last):
+    a2lh.FormatError: index.a2lh holds an a2lh index, not an a2lh model
+    """
 
 
 @public()
 class TooLargeError(ValueError, MemoryError):
-    """The work was refused, because it would not fit in memory."""
+    """The work was refused beforehand, because it would not fit in memory.
+
+    Examples
+    --------
+    >>> issubclass(TooLargeError, ValueError), issubclass(TooLargeError, MemoryError)
+    (True, True)
+    """
 
 
 @public()
 class UnknownIdError(ValueError, KeyError):
-    """An id is not in the index."""
+    """An id is not in the index or the collection. This is also a KeyError.
+
+    Examples
+    --------
+    >>> try:
+    ...     HammingIndex(8).remove([3])
+    ... except UnknownIdError:
+    ...     print("nothing was removed")
+    nothing was removed
+    """
 
     __str__ = ValueError.__str__  # KeyError would put the message in quotes.
 
 
 @public()
 class DataWarning(UserWarning):
-    """The data was accepted, but something about it may make the result wrong."""
+    """The data was accepted, but something about it may make the result wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DataWarning)  # Refuse doubtful data in this block.
+    ...     model = A2LH(refine=False).fit(np.eye(4), ["cat", "cat", "dog", "dog"])
+    """
 
 
 def warn(message: str) -> None:

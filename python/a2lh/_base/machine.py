@@ -18,9 +18,14 @@ _NOT_WORTH_CHECKING = 32 << 20
 
 @public()
 def simd_level() -> str:
-    """Name the Hamming kernel in use: ``"scalar"``, ``"avx2"``, ``"avx512"`` or ``"neon"``.
+    """Name the instruction set in use: ``"scalar"``, ``"avx2"``, ``"avx512"`` or ``"neon"``.
 
     The environment variable ``A2LH_SIMD``, read at import, selects a lower one.
+
+    Examples
+    --------
+    >>> simd_level() in ("scalar", "avx2", "avx512", "neon")
+    True
     """
     return _core.simd_level()
 

@@ -4,16 +4,20 @@ import time
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 from a2lh._base.machine import simd_level
+from a2lh._base.types import Array
 from a2lh._cli.output import print_json, print_table
 from a2lh._index.index import HammingIndex
 from a2lh._metrics.ranking import chance_level, mean_average_precision
 from a2lh._training.estimator import A2LH
 
 _SHOWN = 5
+_DRAWN = 3
+_INK = ("  ", "..", "++", "##", "##")
 
 
 def run(arguments: Namespace) -> None:
@@ -24,7 +28,7 @@ def run(arguments: Namespace) -> None:
     halves = {"upper": slice(0, 32), "lower": slice(32, 64)}
 
     clock = [time.perf_counter()]
-    model = A2LH(n_bits=64, n_anchors=500, random_state=0)
+    model = A2LH(n_bits=64, content=0.5, n_anchors=500, random_state=0)
     model.fit({name: items[:, half] for name, half in halves.items()}, item_digits)
     clock.append(time.perf_counter())
     codes = {name: model.encode({name: queries[:, half]}) for name, half in halves.items()}
@@ -58,25 +62,33 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print_json(result)
     else:
-        print(f"The upper and lower halves of handwritten digits, as {model.n_bits}-bit codes:")
-        print(f"{len(items):,} items to learn from and search, and {len(queries)} queries.\n")
+        print(f"a2lh has learned {model.n_bits}-bit codes for {len(items):,} handwritten digits.")
+        print("Each query is the upper half of a new digit, and finds whole digits like it.\n")
+        for row in range(_DRAWN):
+            hits = zip(items[ids[row]], item_digits[ids[row]], distances[row], strict=True)
+            query = (f"query: a {query_digits[row]}", queries[row] * (np.arange(64) < 32))
+            _draw([query, *((f"{d}, {bits} bits away", image) for image, d, bits in hits)][:4])
+        print(f"Over all {len(queries)} queries, in mean average precision (1 is perfect):")
         _show(result)
+
+
+def _draw(pictures: list[tuple[str, Array]]) -> None:
+    """Side by side, each under its title. A pixel has a value from 0 to 16."""
+    columns = [
+        [title, *("".join(_INK[int(value) // 4] for value in row) for row in image.reshape(8, 8))]
+        for title, image in pictures
+    ]
+    for cells in zip(*columns, strict=True):
+        print(" | ".join(cell.ljust(16) for cell in cells).rstrip())
+    print()
 
 
 def _show(result: dict[str, Any]) -> None:
     print_table(
-        ["mAP", "learned codes", "encoded halves", "chance"],
+        ["query → database", "codes from the fit", "codes from that half alone", "chance"],
         [
             [name, *(f"{value:.3f}" for value in row.values())]
             for name, row in result["map"].items()
-        ],
-    )
-    print()
-    print_table(
-        ["upper half of a", "nearest neighbours", "Hamming distances"],
-        [
-            [row["digit"], *(" ".join(map(str, row[key])) for key in ("found", "distances"))]
-            for row in result["neighbours"]
         ],
     )
     times = ", ".join(

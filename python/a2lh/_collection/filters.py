@@ -62,7 +62,8 @@ def cells(
 
 def slots(connection: Connection, query: str, parameters: Sequence[Any]) -> Ids:
     """The slots that a query selects. One long text crosses into Python faster than many rows."""
-    [text] = connection.execute(f"SELECT group_concat(slot) FROM ({query})", parameters).fetchone()
+    joined = f"SELECT group_concat(CAST(slot AS INTEGER)) FROM ({query})"
+    [text] = connection.execute(joined, parameters).fetchone()
     return np.fromstring(text or "", np.int64, sep=",")
 
 

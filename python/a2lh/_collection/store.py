@@ -84,7 +84,9 @@ class Store:
     def ids(self) -> list[Id]:
         """Every id, in the order of the slots."""
         rows = self.connection.execute("SELECT body, checksum FROM records ORDER BY slot")
-        return [_parsed(*row).id for row in rows]
+        if len(ids := [_parsed(*row).id for row in rows]) != self.state.n_records:
+            raise DatabaseError("a record is missing")
+        return ids
 
     def records(self, slots: Sequence[int]) -> list[Stored]:
         query = f"SELECT slot, body, checksum FROM records WHERE slot {_AMONG}"

@@ -83,7 +83,7 @@ def native(codes: Codes) -> Codes:
 
 @public()
 def pack_bits(values: ArrayLike) -> Codes:
-    """Pack one value a bit into codes. A bit is set where the value is above 0.
+    """Pack one value per bit into codes. A bit is set where the value is above 0.
 
     Parameters
     ----------
@@ -110,7 +110,16 @@ def pack_bits(values: ArrayLike) -> Codes:
 
 @public()
 def unpack_bits(codes: ArrayLike, n_bits: int, *, signed: bool = False) -> Array:
-    """Unpack codes into shape (n, n_bits): 0/1 as uint8, or ±1 as int8 if ``signed``.
+    """Unpack codes into one value per bit, of shape (n, n_bits).
+
+    Parameters
+    ----------
+    codes : uint64 array of shape (n, ceil(n_bits / 64))
+        Packed codes.
+    n_bits : int
+        Their length.
+    signed : bool, default=False
+        Give ±1 as int8, and not 0/1 as uint8.
 
     Examples
     --------
@@ -129,6 +138,7 @@ def from_bytes(data: ArrayLike, n_bits: int | None = None, *, bit_order: BitOrde
     Parameters
     ----------
     data : uint8 array of shape (n, ceil(n_bits / 8))
+        The bytes of one code in each row.
     n_bits : int, optional
         Needed only where the last byte is not full.
     bit_order : {"little", "big"}
@@ -147,16 +157,35 @@ def from_bytes(data: ArrayLike, n_bits: int | None = None, *, bit_order: BitOrde
             'data.view(numpy.uint8) ^ 128 for the "binary" embeddings of sentence-transformers'
         )
     if array.dtype != np.uint8:
-        raise ValueError(f"data must be uint8, not {array.dtype}; pack_bits() takes a value a bit")
+        raise ValueError(
+            f"data must be uint8, not {array.dtype}; pack_bits() takes one value per bit"
+        )
     n_bits = check_n_bits(8 * array.shape[1] if n_bits is None else n_bits)
     if array.shape[1] != -(-n_bits // 8):
-        raise ValueError(f"{n_bits} bits take {-(-n_bits // 8)} bytes a row, not {array.shape[1]}")
+        raise ValueError(
+            f"{n_bits} bits take {-(-n_bits // 8)} bytes per row, not {array.shape[1]}"
+        )
     return check_codes(_widen(_reorder(array, bit_order)), n_bits)
 
 
 @public()
 def to_bytes(codes: ArrayLike, n_bits: int, *, bit_order: BitOrder) -> NDArray[np.uint8]:
-    """Convert codes to bytes of shape (n, ceil(n_bits / 8)): the reverse of `from_bytes`."""
+    """Convert codes to bytes of shape (n, ceil(n_bits / 8)). This is the reverse of `from_bytes`.
+
+    Parameters
+    ----------
+    codes : uint64 array of shape (n, ceil(n_bits / 64))
+        Packed codes.
+    n_bits : int
+        Their length.
+    bit_order : {"little", "big"}
+        This is as in `from_bytes`.
+
+    Examples
+    --------
+    >>> to_bytes(pack_bits([[1, 0, 1]]), 3, bit_order="big")
+    array([[160]], dtype=uint8)
+    """
     data = native(check_codes(codes, check_n_bits(n_bits))).view(np.uint8)
     return _reorder(data[:, : -(-n_bits // 8)], bit_order).copy()
 
@@ -165,7 +194,18 @@ def to_bytes(codes: ArrayLike, n_bits: int, *, bit_order: BitOrder) -> NDArray[n
 def hamming_distances(
     left: ArrayLike, right: ArrayLike, *, n_threads: int | None = None
 ) -> NDArray[np.int32]:
-    """The distance between every pair of packed codes, of shape (len(left), len(right)).
+    """Compute the distance between every pair of packed codes.
+
+    Parameters
+    ----------
+    left, right : uint64 arrays of shape (n, ceil(n_bits / 64))
+        Two sets of codes of the same length.
+    n_threads : int, optional
+        The most threads to use. The default is one per core.
+
+    Returns
+    -------
+    distances : int32 array of shape (len(left), len(right))
 
     Examples
     --------

@@ -84,7 +84,7 @@ def parse_labels(y: Any, n_classes: int | None = None) -> Labels:
         y = y.filled(0) if is_indicator else np.where(y.mask, np.array(None), y.data)
     array = np.asarray(y)
     if array.ndim == 0 and np.isscalar(y):
-        raise ValueError(f"labels need one entry an item: for one item, write [{y!r}]")
+        raise ValueError(f"labels need one entry per item: for one item, write [{y!r}]")
     if array.ndim not in (1, 2):
         raise ValueError(f"y must be a vector or a matrix of labels, not of shape {array.shape}")
     if array.ndim == 2 and array.shape[1] == 1:

@@ -22,6 +22,11 @@ class Modalities:
 
     A plain dict has the length of its keys, which splitters would take for the number of items.
 
+    Parameters
+    ----------
+    matrices : mapping of modality names to matrices
+        Each has one row per item.
+
     Examples
     --------
     >>> X = Modalities({"image": np.zeros((5, 8)), "text": np.zeros((5, 3))})
@@ -212,7 +217,7 @@ def _check_matrix(name: str, matrix: Any) -> Matrix:
         matrix = _as_dense(name, matrix)
     if matrix.ndim != 2:
         raise ValueError(
-            f"modality {name!r} must be a matrix with one row an item, not of shape "
+            f"modality {name!r} must be a matrix with one row per item, not of shape "
             f"{matrix.shape}. Reshape your data: one item is x.reshape(1, -1)"
         )
     if matrix.dtype.kind == "c":

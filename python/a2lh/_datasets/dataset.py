@@ -18,6 +18,7 @@ class Dataset(WithDefaults):
     Attributes
     ----------
     features : dict of modality name to matrix of shape (n_items, n_features)
+        What `A2LH.fit` takes as X.
     labels : 0/1 matrix of shape (n_items, n_classes), or None
         Sparse if it would be very large.
     splits : dict of "train", "query" or "database" to row numbers
@@ -36,6 +37,12 @@ class Dataset(WithDefaults):
         The same as ``notes``, for programs: each record has a ``role`` and a ``text``.
     present : dict of modality name to boolean array of shape (n_items,)
         For each modality that some items lack, which items have it. `A2LH.fit` takes this.
+
+    Examples
+    --------
+    >>> dataset = Dataset({"image": np.ones((3, 8))}, labels=np.eye(3))
+    >>> len(dataset)
+    3
     """
 
     features: dict[str, Matrix]

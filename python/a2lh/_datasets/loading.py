@@ -57,6 +57,13 @@ def load_dataset(
         The encoding of text files, if it is not Unicode or Windows-1252.
     decimal : {".", ","}, optional
         The decimal mark of text tables.
+
+    Examples
+    --------
+    >>> np.savez("pets.npz", image=np.eye(4, 6), labels=["cat", "dog", "cat", "dog"])
+    >>> dataset = load_dataset("pets.npz")
+    >>> dataset.features["image"].shape, dataset.classes.tolist()
+    ((4, 6), ['cat', 'dog'])
     """
     check_choice("items", items, (None, "rows", "columns"))
     options = TableOptions(

@@ -68,7 +68,7 @@ def names_modality(name: str) -> bool:
 
 
 def names_by_product(name: str) -> bool:
-    """Such as masks, folds, saved codes and similarities: one row an item, but no modality."""
+    """Such as masks, folds, saved codes and similarities: one row per item, but no modality."""
     return not _BY_PRODUCT_WORDS.isdisjoint(words(name))
 
 

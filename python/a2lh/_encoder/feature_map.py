@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class Affine:
-    """values = features · weightsᵀ + bias, in float32, with one row of weights a bit."""
+    """values = features · weightsᵀ + bias, in float32, with one row of weights per bit."""
 
     weights: Array
     bias: Array

@@ -67,6 +67,15 @@ def evaluate(
         Depths at which to measure precision and mAP, beside 1, 2, 5, 10, 20 and so on.
     baselines : bool, default=False
         Also score a classifier's predicted class, and ITQ without labels at the longest length.
+
+    Examples
+    --------
+    >>> from a2lh.evaluation import evaluate
+    >>> labels = np.eye(2)[np.arange(60) % 2]
+    >>> image = labels + np.random.default_rng(0).normal(0, 0.1, labels.shape)
+    >>> evaluation = evaluate(Dataset({"image": image}, labels), {"small": A2LH(8)}, seeds=[0])
+    >>> [(result.model, round(result.mean, 2)) for result in evaluation.results]
+    [('small', 1.0)]
     """
     chosen = list(
         dict.fromkeys(

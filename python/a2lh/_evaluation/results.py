@@ -25,6 +25,16 @@ class Result(WithDefaults):
     first_hits : dict of str to list of float
         For each seed, "ndcg_at_100"; and where queries and items differ in modality and the items
         are encoded, "own_pair_at_10", the share of queries that find their own other half.
+
+    Examples
+    --------
+    >>> from a2lh.evaluation import evaluate
+    >>> labels = np.eye(2)[np.arange(60) % 2]
+    >>> image = labels + np.random.default_rng(0).normal(0, 0.1, labels.shape)
+    >>> evaluation = evaluate(Dataset({"image": image}, labels), {"small": A2LH(8)}, seeds=[0])
+    >>> [result] = evaluation.results
+    >>> result.protocol, result.query, result.spread
+    ('learned', 'image', 0.0)
     """
 
     model: str
@@ -62,6 +72,15 @@ class Evaluation(WithDefaults):
         Each model as it was fitted for the first seed and protocol.
     baselines : list of Result
         The scores of "classifier" and "ITQ", if they were asked for.
+
+    Examples
+    --------
+    >>> from a2lh.evaluation import evaluate
+    >>> labels = np.eye(2)[np.arange(60) % 2]
+    >>> image = labels + np.random.default_rng(0).normal(0, 0.1, labels.shape)
+    >>> evaluation = evaluate(Dataset({"image": image}, labels), {"small": A2LH(8)}, seeds=[0])
+    >>> evaluation.models["small"].n_bits, [*evaluation.chance]
+    (8, ['learned'])
     """
 
     results: list[Result]

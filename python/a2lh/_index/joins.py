@@ -49,6 +49,9 @@ def _pairs_in_batches(
         progress.stage("finding pairs", len(positions))
         if right.tables is None and len(positions) >= _QUERIES_WORTH_TABLES:
             right = replace(right, tables=Tables.build(right.planes, n_threads))
+        if later_only and (pairs := _join_buckets(right, radius, n_threads)):
+            yield pairs
+            return
         index, first, size = right.native(right.live), 0, _BATCH
         while first < len(positions):
             batch = positions[first : first + size]
@@ -63,6 +66,15 @@ def _pairs_in_batches(
             first += len(batch)
             size = min(2 * size, _BATCH) if 4 * len(found) < most else size
             progress.advance(len(batch))
+
+
+def _join_buckets(snapshot: Snapshot, radius: int, n_threads: int) -> Pairs | None:
+    """The fast way for a small radius. It needs every item in one segment, and none removed."""
+    tables, most = snapshot.tables, max(_HITS_AT_ONCE, 2 * len(snapshot))
+    if not tables or len(tables.segments) != 1 or snapshot.n_removed or tables.end < len(snapshot):
+        return None
+    found = _core.self_join(tables.native[0], radius, most, n_threads)
+    return None if found is None else (found[0], found[2], found[1].astype(np.int32))
 
 
 def find_groups(snapshot: Snapshot, radius: int, n_threads: int) -> list[Ids]:

@@ -35,6 +35,13 @@ class RankingScores(WithDefaults):
     precision_where_found : array of shape (n_bits + 1,)
         The precision by radius among only those queries that find any item within the radius.
         A precision-recall curve needs this one: the other counts an empty answer as 0.
+
+    Examples
+    --------
+    >>> database = pack_bits([[1, 1], [1, 0], [0, 0]])
+    >>> scores = score_ranking(database[:1], database, ["cat"], ["cat", "dog", "cat"], at=[2])
+    >>> scores.recall_by_radius[:3].tolist()
+    [0.5, 0.5, 1.0]
     """
 
     map: float
@@ -61,14 +68,25 @@ def score_ranking(
 
     Parameters
     ----------
-    queries, database : packed codes
-    query_labels, database_labels : labels, in any form that `A2LH.fit` takes
-    at : integers
-        The depths n for mAP and precision at n. One past the database means all of it.
-    ties : {"average", "database"}
+    queries, database : uint64 arrays of shape (n, ceil(n_bits / 64))
+        Packed codes.
+    query_labels, database_labels : labels
+        The labels of each item, in any form that `A2LH.fit` takes.
+    at : integers, optional
+        The depths n for mAP and precision at n. One beyond the database means all of it.
+    ties : {"average", "database"}, default="average"
+        Take the mean over every order of equal distances, or put the earlier item first.
     n_bits : int, optional
-        The length of the codes, where the curves by radius should end before the padding.
+        The length of the codes. Without it, the curves by radius run on to a multiple of 64.
     n_threads : int, optional
+        The most threads to use. The default is one per core.
+
+    Examples
+    --------
+    >>> database = pack_bits([[1, 1], [1, 0], [0, 0]])
+    >>> scores = score_ranking(database[:1], database, ["cat"], ["cat", "dog", "cat"], at=[2])
+    >>> round(scores.map, 3), scores.precision_at
+    (0.833, {2: 0.5})
     """
     left, right, n_bits = check_ranking(queries, database, n_bits)
     of_queries, of_items = check_labels(left, right, query_labels, database_labels)
@@ -109,7 +127,14 @@ def mean_average_precision(
     ties: Literal["average", "database"] = "average",
     n_threads: int | None = None,
 ) -> float:
-    """The mAP over the whole database, or over the first ``at`` items. See `score_ranking`.
+    """Compute the mean average precision (mAP) of a Hamming ranking.
+
+    Parameters
+    ----------
+    queries, database, query_labels, database_labels, ties, n_threads
+        These are as in `score_ranking`.
+    at : int, optional
+        Count only this many first hits. By default the whole database counts.
 
     Examples
     --------
@@ -127,7 +152,18 @@ def mean_average_precision(
 
 @public("a2lh.metrics")
 def chance_level(query_labels: Any, database_labels: Any) -> float:
-    """The expected mAP of a random ranking."""
+    """Compute the expected mAP of a random ranking.
+
+    Parameters
+    ----------
+    query_labels, database_labels : labels
+        The labels of each item, in any form that `A2LH.fit` takes.
+
+    Examples
+    --------
+    >>> chance_level(["cat"], ["cat", "dog"])
+    0.75
+    """
     of_queries, of_items = parse_labels(query_labels), parse_labels(database_labels)
     queries, database = (np.zeros((len(part), 1), np.uint64) for part in (of_queries, of_items))
     return mean_average_precision(queries, database, of_queries, of_items)

@@ -174,6 +174,13 @@ class A2LH(TransformerMixin, BaseEstimator):
         """The published method and settings, at full size and without the refinement.
 
         The paper gives no scaling, width or ridge, so those are chosen as usual.
+
+        Parameters
+        ----------
+        n_bits, variant
+            These are as in `A2LH`.
+        **overrides
+            Any other parameters of `A2LH`.
         """
         return cls(n_bits, **{"refine": False, "full_size": True, "variant": variant, **overrides})
 
@@ -289,24 +296,47 @@ class A2LH(TransformerMixin, BaseEstimator):
     def project(
         self, X: Any = None, labels: Any = None, *, present: Present = None
     ) -> NDArray[np.float32]:
-        """The real values whose signs are the code, of shape (n_items, n_bits). See `encode`."""
+        """Compute the real values whose signs are the codes, of shape (n_items, n_bits).
+
+        Parameters
+        ----------
+        X, labels, present
+            These are as in `encode`.
+        """
         self._require_fitted()
         return self.encoder_.project(X, labels, present=present, n_threads=self.n_threads)
 
     def transform(self, X: Any) -> NDArray[np.float32]:
-        """The codes as ±1, of shape (n_items, n_bits), for the next step of a pipeline."""
+        """Compute the codes as ±1, of shape (n_items, n_bits), for the next step of a pipeline.
+
+        Parameters
+        ----------
+        X
+            This is as in `encode`.
+        """
         n_bits = self._require_fitted().functions.n_bits
         return unpack_bits(self.encode(X), n_bits, signed=True).astype(np.float32)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the columns of `transform`."""
+        """Name the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : optional
+            This is ignored. Pipelines pass it.
+        """
         return np.array([f"bit{j}" for j in range(self._require_fitted().functions.n_bits)], object)
 
     def score(self, X: Any, y: Any) -> float:
-        """The mAP among new items, all encoded from their features: the unseen protocol.
+        """Compute the mAP among items that the model has not seen, from their features alone.
 
         A fixed half of the rows search the other half. The result is the mean over every ordered
         pair of different modalities, or within the modality if there is only one.
+
+        Parameters
+        ----------
+        X, y
+            The new items and their labels, as in `fit`.
         """
         matrices, _ = check_query(self._require_fitted().functions, X, None)
         labels = labels_for(matrices, y)
@@ -327,12 +357,24 @@ class A2LH(TransformerMixin, BaseEstimator):
         )
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically and without pickle."""
+        """Write the model to one file, without pickle. It can go on learning after `load`.
+
+        Parameters
+        ----------
+        path : path
+            A file that is already there is replaced in one step.
+        """
         container.save(path, model_to_contents(self))
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a saved model."""
+        """Open a saved model.
+
+        Parameters
+        ----------
+        path : path
+            A file from `save`.
+        """
         return container.load(
             path, "model", lambda c: cls(**c.meta["parameters"])._adopt(storage.from_contents(c))
         )

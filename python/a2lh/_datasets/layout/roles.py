@@ -108,7 +108,7 @@ def find_labels(
         return only(sure, variables)
     if not candidates:
         return None
-    # Classes, one an item, are surer than a 0/1 matrix, which could as well be tags.
+    # Classes, one per item, are surer than a 0/1 matrix, which could as well be tags.
     single = [f for f in candidates if kinds[f] != "multi-label"]
     found = only([f for f in candidates if f.own_name == "y"] or single or candidates, variables)
     others = [f for f in matrices if f is not found]

@@ -46,6 +46,17 @@ class ShardedIndex:
         By default, the current one.
     space_id : str, optional
         The ``space_id_`` of the codes' model, which is kept and saved with the index.
+
+    Examples
+    --------
+    >>> from distributed import Client
+    >>> from a2lh.cluster import ShardedIndex
+    >>> status = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    >>> with Client(processes=False, protocol="tcp://", host="127.0.0.1", **status):
+    ...     index = ShardedIndex(8)
+    ...     index.add(from_hex(["f0", "0f"]))
+    ...     index.search(from_hex(["0e"]), k=1)[1].tolist()
+    [[1]]
     """
 
     def __init__(self, n_bits: int, client: Any = None, *, space_id: str | None = None) -> None:
@@ -106,7 +117,13 @@ class ShardedIndex:
         )
 
     def remove(self, ids: IdsLike) -> None:
-        """Remove items. If any id is unknown, nothing is removed."""
+        """Remove items. If any id is unknown, nothing is removed.
+
+        Parameters
+        ----------
+        ids : integers
+            The ids of the items.
+        """
         doomed = np.unique(check_ids(ids))
         by_shard = self._ask(_holds, doomed)
         if len(missing := np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))):
@@ -154,7 +171,13 @@ class ShardedIndex:
     def search(
         self, queries: ArrayLike, k: int, *, allow: IdsLike | IdFilter | None = None
     ) -> tuple[NDArray[np.int32], Ids]:
-        """See `HammingIndex.search`."""
+        """Find the k nearest items of each query, in all shards.
+
+        Parameters
+        ----------
+        queries, k, allow
+            These and the result are as in `HammingIndex.search`.
+        """
         checked, k = check_codes(queries, self.n_bits, "queries"), check_integer("k", k, 0)
         n_hits = len(checked) * sum(min(k, shard.size) for shard in self._shards)
         require_memory(32 * n_hits, "merging this result", "lower k, or search fewer queries")
@@ -168,7 +191,13 @@ class ShardedIndex:
     def range_search(
         self, queries: ArrayLike, radius: int, *, allow: IdsLike | IdFilter | None = None
     ) -> tuple[Ids, NDArray[np.int32], Ids]:
-        """See `HammingIndex.range_search`."""
+        """Find every item at a distance of at most ``radius``, in all shards.
+
+        Parameters
+        ----------
+        queries, radius, allow
+            These and the result are as in `HammingIndex.range_search`.
+        """
         checked = check_codes(queries, self.n_bits, "queries")
         parts = [HammingIndex(self.n_bits).range_search(checked, radius)]
         found = self._start_search(_range_search, checked, radius, allow)
@@ -185,6 +214,11 @@ class ShardedIndex:
         """Have each worker write its shards into a folder that all of them can reach.
 
         The manifest is replaced last, so an interrupted save leaves the old index whole.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if it does not exist. The shards of an index saved there are deleted.
         """
         root = Path(folder).resolve()
         root.mkdir(exist_ok=True)
@@ -209,7 +243,17 @@ class ShardedIndex:
     def load(
         cls, folder: PathLike, client: Any = None, *, mmap: bool = False, verify: bool = False
     ) -> Self:
-        """Have the workers open the shards of a saved index. See `HammingIndex.load`."""
+        """Have the workers open the shards of a saved index.
+
+        Parameters
+        ----------
+        folder : path
+            A folder from `save`, which every worker can reach.
+        client : distributed.Client, optional
+            By default, the current one.
+        mmap, verify
+            These are as in `HammingIndex.load`.
+        """
         root = Path(folder).resolve()
         manifest = Manifest.load(root)
         index = cls(manifest.n_bits, client, space_id=manifest.space_id)

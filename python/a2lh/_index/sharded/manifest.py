@@ -1,4 +1,4 @@
-"""The file that makes a folder of index files one sharded index. docs/formats.md describes it."""
+"""The file that makes a folder of index files one sharded index."""
 
 import re
 import uuid

@@ -1,4 +1,4 @@
-"""Step one of the paper: learning the codes. docs/method.md derives what is here.
+"""Step one of the paper: learning the codes. docs/internals/method.md derives it.
 
 Symbols are the paper's, with items as columns. Three more appear throughout:
 

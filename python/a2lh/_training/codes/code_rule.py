@@ -24,7 +24,7 @@ class CodeRule:
     coupling: Array | None = None  # H, where tr(BᵀHB) is part of what B minimises.
 
     def apply(self, labels: Sparse, old: Array | None, features: Array | None) -> Array:
-        """The new codes of a block. Here every matrix has one row an item."""
+        """The new codes of a block. Here every matrix has one row per item."""
         values = _core.similarity_expand(labels, self.on_factor.T)
         if self.on_labels is not None:
             values += labels @ self.on_labels.T

@@ -15,7 +15,7 @@ _MOST_DENSE_CLASSES = 512
 
 
 class LabelMoments:
-    """What the solver needs of the labels, which are given with one row an item."""
+    """What the solver needs of the labels, which are given with one row per item."""
 
     def __init__(self, labels: Sparse) -> None:
         self.n_items, self.n_classes = labels.shape

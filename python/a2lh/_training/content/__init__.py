@@ -1,1 +1,1 @@
-"""Codes that keep an item's content beside its labels. docs/method.md gives the objective."""
+"""Codes that keep content beside the labels. docs/internals/method.md gives the objective."""

@@ -1,0 +1,54 @@
+site_name: a2lh
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_style: numpy
+            # A parameter that is described in one place is often named in a list in the others.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            members_order: source
+            show_root_heading: true
+            show_source: false
+markdown_extensions: [attr_list, tables, pymdownx.highlight, pymdownx.superfences]
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - glossary.md
+  - Guides:
+      - guides/collections.md
+      - guides/photos.md
+      - guides/databases.md
+      - guides/models.md
+      - guides/updating.md
+      - guides/hashes.md
+      - guides/command-line.md
+      - guides/files.md
+      - guides/scale.md
+  - Reference:
+      - reference/collections.md
+      - reference/models.md
+      - reference/indexes.md
+      - reference/data.md
+      - reference/evaluation.md
+  - Benchmarks:
+      - benchmarks/search-quality.md
+      - benchmarks/accuracy.md
+      - benchmarks/experiments.md
+      - benchmarks/speed.md
+      - benchmarks/regression.md
+      - benchmarks/data.md
+  - Internals:
+      - internals/method.md
+      - internals/kernels.md
+      - internals/formats.md
+      - internals/contributing.md

@@ -1,0 +1,73 @@
+"""The guide's examples run against the real databases, which must give our distances."""
+
+import csv
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from a2lh import from_hex, hamming_distances
+from tests.examples import blocks, run_examples
+
+GUIDE = Path(__file__).parents[2] / "docs/guides/databases.md"
+
+
+@pytest.fixture
+def names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return run_examples(GUIDE)
+
+
+def check(hits, names):
+    with Path("codes.csv").open() as file:
+        ids, codes = zip(*[*csv.reader(file)][1:], strict=True)
+    distances = hamming_distances(names["shop"].encode("red watch"), from_hex([*codes]))[0].tolist()
+    assert [distance for _, distance in hits] == sorted(distances)[:10]
+    assert all(distances[ids.index(str(id))] == distance for id, distance in hits)
+    assert names["shop"][hits[0][0]]["title"] == "red watch"
+
+
+@pytest.mark.parametrize(
+    ("database", "modules"), [("sqlite", ["apsw", "sqlite_vec"]), ("duckdb", ["duckdb"])]
+)
+def test_embedded_databases(names, database, modules):
+    for module in modules:
+        pytest.importorskip(module, reason=f"needs the package {module}")
+    [block] = blocks(GUIDE, re.escape(f"{{.python .{database}}}"))
+    exec(block, names)
+    check(names["hits"], names)
+
+
+@pytest.fixture
+def psql():
+    """A server on a Unix socket only. PostgreSQL refuses to run as root."""
+    programs = Path(os.environ.get("A2LH_POSTGRES") or Path(shutil.which("initdb") or "").parent)
+    if os.name != "posix" or not [*programs.parent.glob("share/**/extension/vector.control")]:
+        pytest.skip("needs PostgreSQL with pgvector: set A2LH_POSTGRES to its bin folder")
+    user = "nobody" if os.geteuid() == 0 else None
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *arguments):
+            command = [programs / program, "-D", f"{folder}/data", *arguments]
+            subprocess.run(command, user=user, cwd=folder, check=True)
+
+        run("initdb", "--no-sync", "--auth=trust", "--username=test", "--no-locale")
+        options = f"-c listen_addresses= -c unix_socket_directories={folder}"
+        run("pg_ctl", "--wait", "--log", f"{folder}/log", "-o", options, "start")
+        try:
+            yield [programs / "psql", "-XqtA", "-h", folder, "-U", "test", "-d", "postgres"]
+        finally:
+            run("pg_ctl", "--wait", "--mode=immediate", "stop")
+
+
+def test_postgresql(names, psql):
+    [script] = blocks(GUIDE, "postgresql")
+    command = [*psql, "-v", "ON_ERROR_STOP=1", "-v", f"query={names['query']}"]
+    lines = subprocess.check_output(command, input=script, text=True).split()
+    check([[*map(int, line.split("|"))] for line in lines], names)
