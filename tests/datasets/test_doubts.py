@@ -164,3 +164,15 @@ def test_too_many_columns_are_refused_at_once(tmp_path):
 def test_a_long_cell_is_read():
     IMAGE.assign(label=Y, note=["x" * 140_000] + ["y"] * (N - 1)).to_csv("table.csv", index=False)
     assert classes_of(load_dataset("table.csv")) == Y.tolist()
+
+
+def test_json_columns_of_numbers_are_never_dropped(tmp_path):
+    def load(widths):
+        lines = [f'{{"w": {w}, "h": 0.5, "label": "cat\\u0000"}}' for w in widths]
+        (tmp_path / "t.jsonl").write_text("\n".join(lines))
+        return load_dataset(tmp_path / "t.jsonl")
+
+    dataset = load(['"1.5"', '"2.25"', "3"])
+    assert (dataset.features["t"][:, 0].tolist(), [*dataset.classes]) == ([1.5, 2.25, 3], ["cat"])
+    with pytest.raises(ValueError, match=r"row 2, column 1 \('w'\) has 'n/a'"):
+        load([1.5, '"n/a"', 3])

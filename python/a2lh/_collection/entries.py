@@ -154,7 +154,7 @@ def label_names(cell: Any) -> list[str]:
         names = [str(int(cell))]
     else:
         names = [] if cell is None else split_labels(str(cell))
-    return [unicodedata.normalize("NFC", name) for name in names if name]
+    return [unicodedata.normalize("NFC", text) for name in names if (text := name.rstrip("\0"))]
 
 
 def image_root_of(table: Any, given: Any) -> Path:

@@ -34,6 +34,8 @@ class Settings:
         )
         if not widths.keys() <= {"text", "image", "vector"}:
             raise ValueError("its model has modalities that no collection has")
+        if meta["from_version_1"] and "image" not in widths:
+            raise ValueError("it has no photos, as every collection of version 1 had")
         text = check_text_spec(meta["text"], widths["text"]) if "text" in widths else None
         image = meta["image"] | {"name": str(meta["image"]["name"])} if "image" in widths else None
         if image and not isinstance(image.get("processor"), dict):

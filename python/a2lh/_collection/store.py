@@ -83,8 +83,9 @@ class Store:
 
     def ids(self) -> list[Id]:
         """Every id, in the order of the slots."""
-        rows = self.connection.execute("SELECT body, checksum FROM records ORDER BY slot")
-        if len(ids := [_parsed(*row).id for row in rows]) != self.state.n_records:
+        rows = self.connection.execute("SELECT key, body, checksum FROM records ORDER BY slot")
+        ids = [id for key, *row in rows if str(id := _parsed(*row).id) == key]
+        if len(ids) != self.state.n_records:
             raise DatabaseError("a record is missing")
         return ids
 
@@ -157,6 +158,8 @@ class Store:
     def _erase(self, roles: Roles, slots: Sequence[int]) -> None:
         query, delete = f"FROM records WHERE slot {_AMONG}", self.connection.executemany
         old = dict(self.connection.execute(f"SELECT slot, lookups {query}", [json.dumps(slots)]))
+        if any(type(keys) is not bytes or len(keys) % 8 for keys in old.values()):
+            raise DatabaseError("a record's lookup keys are malformed")
         records = [stored.record for stored in self.records([*old])]
         cells = filters.cells(self.connection, roles, [*old], records)
         delete("DELETE FROM cells WHERE number = ? AND value = ? AND slot = ?", cells)

@@ -36,7 +36,7 @@ class View:
             folder, settings.text, settings.image, embedder, settings.skip_unreadable
         )
         self._coder = Coder(settings, encoder)
-        self._index, self._version = HammingIndex(encoder.n_bits), 0
+        self._index, self._version = HammingIndex(encoder.n_bits), -1
         self._filters: dict[str, tuple[Ids, IdFilter]] = {}
 
     def coder(self, store: Store) -> Coder:
@@ -48,7 +48,7 @@ class View:
     def index(self, store: Store) -> HammingIndex:
         """The codes, under their slots. Only the blocks that have changed are read again."""
         if store.state.version < self._version:  # An older copy was put back.
-            self._index, self._version = HammingIndex(self._index.n_bits), 0
+            self._index, self._version = HammingIndex(self._index.n_bits), -1
         if store.state.version != self._version:
             blocks = store.blocks(self._version, words_for(self._index.n_bits))
             if changed := sorted(blocks, key=lambda block: block[0]):

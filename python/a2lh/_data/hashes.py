@@ -68,7 +68,9 @@ def from_digits(hashes: Iterable[object], base: str, n_bits: int | None) -> tupl
     texts = [_text(value, base).strip().lower().removeprefix(prefix) for value in hashes]
     lengths = np.array([*map(len, texts)], np.int64)
     if n_bits is None:
-        if len(odd := np.flatnonzero(lengths != lengths[:1])):
+        odd = np.flatnonzero(lengths != lengths[:1])
+        # A bad digit is the likelier cause, and is named below.
+        if len(odd) and {*texts[0], *texts[odd[0]]} <= {*alphabet}:
             raise ValueError(
                 f"hash {odd[0]} has {lengths[odd[0]]} digits, but the first has {lengths[0]}; "
                 "if leading zeros were dropped, give the hashes' length with `n_bits=`"

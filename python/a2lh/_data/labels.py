@@ -121,7 +121,8 @@ def warn_of_odd_classes(labels: Labels) -> None:
 
 def _composed(name: Any) -> Any:
     """Unicode can spell an accent in two ways, and models of version 1 kept either."""
-    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+    # NumPy's strings drop the NUL characters that fixed-width exports leave at the end.
+    return unicodedata.normalize("NFC", name).rstrip("\0") if isinstance(name, str) else name
 
 
 def on_shared_classes(first: Labels, second: Labels) -> tuple[Sparse, Sparse]:
@@ -199,7 +200,7 @@ def _clean_name(name: Any, row: int) -> str | int | None:
     if isinstance(name, bytes):
         name = name.decode()
     if isinstance(name, str):
-        return unicodedata.normalize("NFC", name) or None
+        return _composed(name) or None
     if name is None or type(name).__name__ == "NAType" or (np.isscalar(name) and name != name):
         return None
     if isinstance(name, numbers.Real | np.bool_) and (

@@ -21,6 +21,7 @@ from a2lh._datasets.formats.identify import Format, identify
 from a2lh._datasets.formats.tables import Table, TableOptions
 
 _CONVERT = "convert it to .npy, which is mapped"
+_FRACTION = re.compile(r"-?\d+\.\d+([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|totale|totaal)\W*", re.I)
 
 
@@ -108,7 +109,21 @@ def _read_json(text: str) -> Table:
         is_long = any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells)
         is_numbers = all(isinstance(cell, int | float | None) for cell in cells)
         columns[title] = pandas.to_numeric(series) if is_numbers and not is_long else series
-    return _table_of(pandas.DataFrame(columns), [title.strip() for title in columns])
+    table = _table_of(pandas.DataFrame(columns), [title.strip() for title in columns])
+    return replace(table, numeric=[*map(_is_mostly_numbers, columns.values())])
+
+
+def _is_mostly_numbers(cells: Any) -> bool:
+    """A column of measures may hold a stray "n/a", or fractions in quotes. It is not left out."""
+    if cells.dtype.kind in "biuf":
+        return True
+    sample = cells.dropna()[:200]
+    return 2 * sum(
+        isinstance(cell, float)
+        or (isinstance(cell, int) and abs(cell) < 2**53)
+        or (isinstance(cell, str) and _FRACTION.fullmatch(cell) is not None)
+        for cell in sample
+    ) > len(sample)
 
 
 def _read_arff(text: str) -> Table:
