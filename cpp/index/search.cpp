@@ -18,7 +18,7 @@ class HitCount {
  public:
   explicit HitCount(Size most) : most_(most) {}
   void add(Size count) {
-    if (count > 0 && (total_ += count) > most_) throw TooManyHits();
+    if (count > 0 && total_.fetch_add(count) + count > most_) throw TooManyHits();
   }
 
  private:

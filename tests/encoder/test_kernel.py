@@ -32,7 +32,9 @@ class Case:
         self.mean = self.features(rows).mean(axis=0).astype(np.float32)
         weights = rng.standard_normal((k, len(self.mean)))
         if smooth:  # As a ridge with almost no penalty gives: large weights that cancel.
-            weights = np.linalg.lstsq(self.features(rows), rng.standard_normal((len(rows), k)))[0].T
+            weights = np.linalg.lstsq(
+                self.features(rows), rng.standard_normal((len(rows), k)), None
+            )[0].T
         weights /= (self.features(rows) @ weights.T).std() or 1
         self.affine = Affine.of(weights, rng.standard_normal(k) / 4)
         self.map = FeatureMap(self.scaling, anchors, self.gamma, self.mean)

@@ -52,10 +52,11 @@ def score(model):
     return model.score(rows(X, NEW), Y[NEW])
 
 
-def kill_a_worker(client):
-    address, pid = next(iter(client.run(os.getpid).items()))
-    os.kill(pid, signal.SIGKILL)
-    while address in client.nthreads():
+def kill_a_worker(client, count=1):
+    victims = dict([*client.run(os.getpid).items()][:count])
+    for pid in victims.values():
+        os.kill(pid, signal.SIGKILL)
+    while victims.keys() & client.nthreads().keys():
         time.sleep(0.05)
 
 
@@ -150,7 +151,8 @@ def test_shards_that_cannot_be_rebuilt_give_an_error(client):
     ]
     sharded = ShardedIndex(12)
     sharded.add(da.concatenate([da.from_delayed(part, codes.shape, codes.dtype) for part in parts]))
-    client.restart_workers(list(client.nthreads()))
+    kill_a_worker(client, count=2)
+    client.wait_for_workers(2, timeout=60)
     with pytest.raises(RuntimeError, match="lost part of the work"):
         sharded.search(codes, 3)
 

@@ -36,7 +36,7 @@ def test_content_trades_classes_for_pairs_smoothly(half):
     assert (np.diff(classes) < 0.03).all()
     assert (np.diff(pairs) > -0.03).all()
     assert pairs[2] > 3 * pairs[0]
-    assert classes[2] > classes[3] + 0.1
+    assert 1 - classes[2] < (1 - classes[3]) / 2
 
 
 def test_labels_make_no_difference_at_1():

@@ -66,8 +66,8 @@ def run(arguments: Namespace) -> None:
         print("Each query is the upper half of a new digit, and finds whole digits like it.\n")
         for row in range(_DRAWN):
             hits = zip(items[ids[row]], item_digits[ids[row]], distances[row], strict=True)
-            query = (f"query: a {query_digits[row]}", queries[row] * (np.arange(64) < 32))
-            _draw([query, *((f"{d}, {bits} bits away", image) for image, d, bits in hits)][:4])
+            shown = (f"query: a {query_digits[row]}", queries[row] * (np.arange(64) < 32))
+            _draw([shown, *((f"{d}, {bits} bits away", image) for image, d, bits in hits)][:4])
         print(f"Over all {len(queries)} queries, in mean average precision (1 is perfect):")
         _show(result)
 

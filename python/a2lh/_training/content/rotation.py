@@ -17,6 +17,8 @@ from a2lh._training.linalg import (
 
 _SHARED_DIRECTIONS = 128
 _WHITENED_DIRECTIONS = 256
+_ROWS_PER_DIRECTION = 30  # With fewer, the correlations that CCA finds are largely chance.
+_FEWEST_DIRECTIONS = 32
 _REGULARISATION = 0.3  # Of the canonical correlations, as a share of the mean variance.
 _CORRELATION_POWER = 1.5  # A direction counts as its correlation to this power.
 _ROTATION_ROWS = 6000
@@ -66,11 +68,12 @@ def _shared_directions(contents: Sequence[Array], count: int) -> list[Array]:
     """Regularised canonical correlation analysis, in Carroll's form for any number of views."""
     if len(contents) == 1:
         return [np.eye(contents[0].shape[1])]
-    whiteners = []
+    most = max(len(contents[0]) // _ROWS_PER_DIRECTION, _FEWEST_DIRECTIONS)
+    count, whiteners = min(count, most), []
     for x in contents:
         variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
         floor = _REGULARISATION * variances.mean() + 1e-30
-        kept = slice(-max(_WHITENED_DIRECTIONS, count), None)
+        kept = slice(-min(max(_WHITENED_DIRECTIONS, count), most), None)
         whiteners.append((axes / np.sqrt(np.maximum(variances, 0) + floor))[:, kept])
     white = np.hstack([x @ w.astype(np.float32) for x, w in zip(contents, whiteners, strict=True)])
     between = (white.T @ white).astype(np.float64) / len(white)
