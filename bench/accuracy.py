@@ -139,7 +139,7 @@ def on_small_sets():
             cells = [pair(s) if len(s) == 2 else figure(s.mean()) for s in (ours, *others)]
             rows.append([name, protocol, *cells, f"{min((ours - s).min() for s in others):+.3f}"])
             print(*rows[-1], file=sys.stderr)
-    print_table(["data", "protocol", *models, "worst difference"], rows)
+    print_table(["data", "protocol", *models, "default less the best other"], rows)
 
 
 if __name__ == "__main__":

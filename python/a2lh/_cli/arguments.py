@@ -61,9 +61,13 @@ def add_reading(parser: Parser, features: bool = True) -> None:
             default=None,
             help="treat every column as data, and number the items by row",
         )
-        add("--header", action=argparse.BooleanOptionalAction, help="whether tables have one")
+        add(
+            "--header",
+            action=argparse.BooleanOptionalAction,
+            help="whether tables have a header row",
+        )
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    add("--encoding", help="of text files, if not Unicode or Windows-1252")
+    add("--encoding", help="the encoding of text files, if not Unicode or Windows-1252")
 
 
 def add_output(parser: Parser, what: str, required: bool = True) -> None:

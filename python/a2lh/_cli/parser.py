@@ -23,16 +23,33 @@ def _method(parser: Parser) -> None:
         help="from 0 to 1: how much the codes follow the features and not the labels; "
         "use 0.5 for search, or 1 without labels (default: 0)",
     )
-    add("--anchors", type=positive, default=2500, metavar="N", help="RBF anchors (default: 2500)")
+    add(
+        "--anchors",
+        type=positive,
+        default=2500,
+        metavar="N",
+        help="the number of RBF features (default: 2500)",
+    )
     add("--no-refine", action="store_true", help="stop after the paper's two steps")
-    add("--paper", action="store_true", help="the published method at full size")
-    add("--variant", choices=("K", "M", "B"), help="one of the paper's ablations")
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="any parameter of A2LH")
+    add("--paper", action="store_true", help="run the method as it was published")
+    add(
+        "--variant",
+        choices=("K", "M", "B"),
+        help="an ablation: no kernel, no label embedding, or relaxed codes",
+    )
+    add(
+        "--set", action="append", default=[], metavar="NAME=VALUE", help="set any parameter of A2LH"
+    )
     _threads(parser)
 
 
 def _threads(parser: Parser) -> None:
-    parser.add_argument("--threads", type=positive, metavar="N", help="default: every core")
+    parser.add_argument(
+        "--threads",
+        type=positive,
+        metavar="N",
+        help="the most threads to use (default: one per core)",
+    )
 
 
 def _encoding(parser: Parser, split: str) -> None:
@@ -48,8 +65,13 @@ def _encoding(parser: Parser, split: str) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="a2lh",
-        description="Learn binary codes from labelled items, and search them across modalities.",
-        epilog=epilog_of("demo", "evaluate wikiData.mat --bits 16 64"),
+        description="Learn binary codes from tables or feature matrices, and search them fast.",
+        epilog=epilog_of(
+            "demo",
+            "collection build tickets.csv -o tickets --text text --labels category",
+            "duplicates hashes.csv --radius 4",
+            "evaluate wikiData.mat --bits 16 64",
+        ),
     )
     parser.add_argument("--version", action="version", version=f"a2lh {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -81,8 +103,8 @@ def _fit(commands: Any) -> None:
     )
     parser.add_argument("data", nargs="+", help=_DATA)
     add_output(parser, "the model file")
-    parser.add_argument("--bits", type=positive, default=64, help="code length (default: 64)")
-    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("--bits", type=positive, default=64, help="the code length (default: 64)")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _method(parser)
     add_reading(parser)
@@ -113,7 +135,7 @@ def _encode(commands: Any) -> None:
         "turn features into codes",
         "encode model.a2lh wikiData.mat --modality T --split query -o queries.npy",
     )
-    parser.add_argument("model", type=Path)
+    parser.add_argument("model", type=Path, help="the model or encoder file")
     parser.add_argument("data", nargs="*", help=f"{_DATA}; without any, the training items' codes")
     add_output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
     _encoding(parser, "all")
@@ -152,14 +174,16 @@ def _search(commands: Any) -> None:
         "search index.a2lh queries.npy -k 10",
         "search index.a2lh wikiData.mat --model model.a2lh --modality T -o hits.csv",
     )
-    parser.add_argument("index", type=Path)
+    parser.add_argument("index", type=Path, help="the index file")
     parser.add_argument(
         "data", nargs="+", metavar="queries", help="codes; with --model, data files"
     )
     parser.add_argument("--model", type=Path, help="encode the queries with this model")
     reach = parser.add_mutually_exclusive_group()
-    reach.add_argument("-k", type=positive, default=10, help="hits for each query (default: 10)")
-    reach.add_argument("--radius", type=int, help="every item within this distance instead")
+    reach.add_argument(
+        "-k", type=positive, default=10, help="the number of hits per query (default: 10)"
+    )
+    reach.add_argument("--radius", type=int, help="find every item within this distance")
     parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
     add_output(parser, "write the hits to .csv, .npy or .mat", required=False)
     _encoding(parser, "query, or all")
@@ -218,7 +242,12 @@ def _evaluate(commands: Any) -> None:
         metavar="N",
         help="also score the first N hits",
     )
-    add("--train-size", type=positive, metavar="N", help="items to train on under unseen")
+    add(
+        "--train-size",
+        type=positive,
+        metavar="N",
+        help="the number of training items in the unseen protocol",
+    )
     add(
         "--ties",
         choices=("average", "database"),
@@ -229,8 +258,12 @@ def _evaluate(commands: Any) -> None:
     add_output(parser, "write the table to .csv, .npy or .mat", required=False)
     add = parser.add_argument_group("scoring another tool's codes").add_argument
     for part in ("query", "database"):
-        add(f"--{part}-codes", metavar="FILE[:VARIABLE]")
-        add(f"--{part}-labels", metavar="FILE[:VARIABLE]", help="default: from the data's split")
+        add(f"--{part}-codes", metavar="FILE[:VARIABLE]", help=f"the {part} codes")
+        add(
+            f"--{part}-labels",
+            metavar="FILE[:VARIABLE]",
+            help="their labels (default: from the data)",
+        )
     add("--form", choices=_FORMS, help="how the files store codes")
     _method(parser)
     add_reading(parser)

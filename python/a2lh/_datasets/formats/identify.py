@@ -50,7 +50,7 @@ _REFUSED_MAGIC = {
     rb"SQLite format": f"an SQLite database; {_EXPORT}",
     rb"Obj\x01": f"an Avro file; {_EXPORT}",
     rb"%PDF": "a PDF document, not data",
-    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a": "an image; `a2lh photos` works on images",
+    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a": "an image; to search photos, build a collection",
     rb'(?s).{8}\{"[^"]*":\{"(dtype|format)': f"a safetensors file; {_EXPORT}",
     rb"%%MatrixMarket": "a Matrix Market file; convert it with scipy.io.mmread and save_npz",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": f"XML or HTML; {_EXPORT}",
