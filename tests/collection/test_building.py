@@ -65,8 +65,8 @@ def test_records_may_lack_any_column(products, roles, tmp_path):
 
 
 def test_vectors_in_several_columns_without_labels_or_ids(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 4)), columns=[*"wxyz"])
-    built = Collection.build(frame, tmp_path, vectors=[*"wxyz"])
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 4)))
+    built = Collection.build(frame, tmp_path, vectors=frame.columns)
     assert [built.search(vector=row + 0.01)[0].id for row in frame.to_numpy()] == [*range(50)]
 
 

@@ -14,7 +14,7 @@ def test_a_table_is_built_searched_changed_and_exported(a2lh, products):
     assert a2lh(f"collection build shop.csv -o shop {columns} --json")["records"] == 120
     assert a2lh("info shop --json")["columns"]["labels"] == ["kind"]
 
-    header, first, *rest = a2lh("collection search shop -k 3", "Fir olive watch").splitlines()
+    header, first, *rest = a2lh("collection search shop -k 3 Fir olive watch").splitlines()
     assert header.split() == ["score", "id", "title", "kind", "colour", "year"]
     assert (first.split()[:2], len(rest)) == (["1.000", "p111"], 2)
     where = "--where year>=2002 --where year<2008 --where colour=navy|amber"
@@ -44,4 +44,4 @@ def test_a_table_is_built_searched_changed_and_exported(a2lh, products):
     assert table.to_numpy().tolist() == pd.read_csv("codes.csv", dtype=str).to_numpy().tolist()
     codes = from_hex([*table["code"]])
     assert (codes.shape, table["id"].iloc[-1]) == ((119, 2), "007")
-    assert hamming_distances(codes[-1], codes[0]).item() < 8  # The model has learned since.
+    assert hamming_distances(codes[-1:], codes[:1]) < 8  # The model has learned since.

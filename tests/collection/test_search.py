@@ -133,6 +133,22 @@ def test_duplicates(shop, products):
     assert shop.duplicates() == [["p003", "copy"], ["p007", "near"]]
 
 
+def test_texts_that_differ_only_in_new_words_are_no_duplicates(shop):
+    titles = ["navy wool hat", "navy plastic bucket", "navy sports car", "Navy sports car!"]
+    shop.upsert([{"sku": n, "title": title} for n, title in enumerate(titles)])
+    assert shop.duplicates() == [[2, 3]]
+
+
+def test_a_day_is_its_midnight_however_it_is_written(shop):
+    day = datetime.date(2020, 1, 1)
+    moments = [day, datetime.datetime(2020, 1, 1), "2020-01-01 00:00", "2020-01-01 09:30:00"]
+    shop.upsert([{"sku": n, "title": "shirt", "at": at} for n, at in enumerate(moments)])
+    for same in (*moments[:3], np.datetime64("2020-01-01")):
+        for where, expected in ((same, {0, 1, 2}), ({"<=": same}, {0, 1, 2}), ({">": same}, {3})):
+            assert {*ids(shop.search("shirt", where={"at": where}))} == expected
+    assert ids(shop.search("shirt", where={"at": {">": datetime.datetime(2020, 1, 1, 9)}})) == [3]
+
+
 def test_a_pickle_holds_the_whole_collection(shop):
     hits, data = shop.search("amber watch"), pickle.dumps(shop)
     shop.close()

@@ -15,8 +15,8 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Before Python 3.13, argparse misses an optional positional that follows a flag."""
         found, rest = super().parse_known_args(args, namespace)
-        if vars(found).get("words", "") is None and rest and not rest[0].startswith("-"):
-            found.words = rest.pop(0)
+        while "words" in found and rest and not rest[0].startswith("-"):
+            found.words = [*found.words, rest.pop(0)]
         return found, rest
 
     def error(self, message: str) -> NoReturn:

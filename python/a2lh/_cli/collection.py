@@ -53,7 +53,7 @@ def remove(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> None:
     guard_page(arguments)
-    text = " ".join(filter(None, [arguments.words, arguments.text])) or None
+    text = " ".join(filter(None, [*arguments.words, arguments.text])) or None
     query = {"text": text, "image": arguments.image, "vector": _vector(arguments.vector)}
     options: dict[str, Any] = {"k": arguments.k, "where": _where(arguments.where)}
     collection = Collection.open(arguments.collection)

@@ -47,10 +47,10 @@ def add_collection(commands: Any) -> None:
     _add_models(build, n_bits=128)
 
     flag = search.add_argument
-    flag("words", nargs="?", help="the text to look for")
+    flag("words", nargs="*", default=[], help="the text to look for")
     flag("--text", help="the same, as a flag")
     flag("--image", type=Path, help="a photo to find the like of")
-    flag("--vector", help="numbers separated by commas, or a .npy file")
+    flag("--vector", help="a .npy file, or numbers written as --vector=-1,0,2")
     flag("--similar", metavar="ID", help="find the like of this record")
     flag(
         "--where",
@@ -64,7 +64,10 @@ def add_collection(commands: Any) -> None:
     add.add_argument("--learn", action="store_true", help="also learn the records and new labels")
     remove.add_argument("ids", nargs="+", help="the ids of the records")
     duplicates.add_argument(
-        "--threshold", type=float, default=0.95, help="the least cosine (default: 0.95)"
+        "--threshold",
+        type=float,
+        default=0.95,
+        help="the least cosine between two records' features; 1 finds only copies (default: 0.95)",
     )
     add_output(export, "a .parquet or .csv file")
 

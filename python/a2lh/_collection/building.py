@@ -164,7 +164,13 @@ class _Build:
             for span in spans(len(rest), changes.ENTRIES_AT_ONCE):
                 entries = [self._entries[row] for row in rest[span]]
                 batch = self.extractors.batch(entries, self._progress.advance)
-                waiting.append((len(entries), replace(batch, features={}), self._coder.code(batch)))
+                waiting.append(
+                    (
+                        len(entries),
+                        replace(batch, features={}, sketched={}),
+                        self._coder.code(batch),
+                    )
+                )
                 if time.monotonic() - last_commit > _SECONDS_BETWEEN_COMMITS:
                     ready, waiting = waiting, []
                     self._commit(ready)
@@ -217,7 +223,7 @@ def _require_enough(batch: Batch, roles: Roles) -> None:
         if columns and is_needed and counts.get(name, 0) < 2:
             cause = "; of {}, for one, {}".format(*batch.unreadable[0]) if batch.unreadable else ""
             raise ValueError(
-                f"too few records have a usable {name} in {columns[0]!r} to learn from{cause}"
+                f"too few records have a usable {name} in {columns[0]!r}: two are needed{cause}"
             )
 
 

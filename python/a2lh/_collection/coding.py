@@ -45,7 +45,7 @@ class Coder:
         if self.settings.from_version_1 and "image" in X:
             rows, matrix = batch.features["image"]
             values[rows] = self.encoder.project({"image": matrix})
-        return codes, quantised(self.settings.layout.vectors(values, batch.features))
+        return codes, quantised(self.settings.layout.vectors(values, batch.sketched))
 
     def known(self, labels: Iterable[str]) -> list[str]:
         return [self.classes[key] for name in labels if (key := name.casefold()) in self.classes]

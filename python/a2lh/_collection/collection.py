@@ -197,7 +197,8 @@ class Collection:
         vector : array of shape (n_features,), optional
             A vector of the kind that the records have.
         k : int, default=10
-            The number of hits. There are fewer only if fewer records match.
+            The number of hits. There are fewer if fewer records match, or if every word of the
+            text came after the build: only the records with those words are then found.
         where : dict, optional
             For each column a value, a list of values, or a range such as ``{">=": 5, "<": 9}``.
             None stands for an empty cell. Only records that meet all conditions are searched.
@@ -255,7 +256,10 @@ class Collection:
         rows = read_rows(records, roles.named, as_text, encoding)
         entries = roles.entries(rows, image_root_of(records, image_root))
         if rows and not any(column in row for row in rows for column in roles.searched):
-            raise ValueError(f"the records have none of the columns {listing(roles.searched)}")
+            raise ValueError(
+                "a record is replaced whole, but these have none of the columns that are searched: "
+                + listing(roles.searched)
+            )
         changes.require_width(entries, widths.get("vector"))
         n_written, self.skipped = changes.upsert(self._database, view, entries, learn)
         return n_written

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,10 +46,12 @@ class Roles:
         names: dict[str, list[str]] = {}
         for role, value in given.items():
             many = role not in ("id", "image")
-            names[role] = [] if value is None else [value] if isinstance(value, str) else value
-            is_list = isinstance(names[role], list | tuple) and (many or len(names[role]) < 2)
-            if not is_list or not all(isinstance(name, str) for name in names[role]):
+            is_list = isinstance(value, Iterable) and not isinstance(value, str)
+            listed = [*map(plain, value)] if is_list else [] if value is None else [plain(value)]
+            # The columns of a data frame are often numbered.
+            if not all(type(name) in (str, int) for name in listed) or (listed[1:] and not many):
                 raise ValueError(f"`{role}=` must name a column{', or list several' * many}")
+            names[role] = [*map(str, listed)]
         if not (names["text"] or names["image"] or names["vectors"]):
             raise ValueError("name the columns to search by, with `text=`, `image=` or `vectors=`")
         return cls(

@@ -25,6 +25,7 @@ Features = dict[str, tuple[Array, Matrix]]  # By modality: which entries have it
 class Batch:
     entries: Sequence[Entry]
     features: Features
+    sketched: Features  # The same, but TF-IDF keeps the words that came after the build.
     keys: list[list[int]]
     unreadable: list[tuple[Path, str]]
 
@@ -88,7 +89,12 @@ class Extractors:
             for row, vector in vectors.items():
                 keys[row].append(vector_key(vector))
         advance(sum(entry.image is None for entry in entries))
-        return Batch(entries, features, keys, unreadable)
+        return Batch(entries, features, features | self.open_text(texts), keys, unreadable)
+
+    def open_text(self, texts: dict[int, str]) -> Features:
+        if not texts or not isinstance(self.text, Tfidf):
+            return {}
+        return {"text": (np.array([*texts]), self.text.open_features([*texts.values()]))}
 
     def text_of(self, entry: Entry) -> str:
         return searchable_text(entry) if self._text_spec else ""

@@ -6,6 +6,7 @@ Every cell is a row of one indexed table, so column names and values are only ev
 import hashlib
 import json
 import operator
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from sqlite3 import Connection
@@ -20,6 +21,7 @@ from a2lh._collection.tables import Row, as_number, plain
 
 _COMPARISONS = {sign: f" AND value {sign} ?" for sign in (">=", ">", "<=", "<")}
 _LONGEST_TEXT = 100  # Longer text is indexed by its start and a hash.
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d\S*)?")
 Conditions = dict[str, list[Any] | dict[str, Any]]  # By column: the values allowed, or the bounds.
 
 
@@ -124,6 +126,9 @@ def _indexed(value: Any) -> int | float | str:
     text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
     if (number := as_number(text)) is not None:
         return number
+    if moment := _MOMENT.fullmatch(text):  # A day is its midnight, however either is written.
+        clock = moment[2] + (moment[3] or ":00")
+        return moment[1] if clock == "00:00:00" else f"{moment[1]}T{clock}"
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).encode(errors="backslashreplace").decode()
     if len(text) <= _LONGEST_TEXT:

@@ -31,10 +31,11 @@ def make_query(
 ) -> Query:
     widths, X, keys, labels = coder.encoder.modalities, dict[str, Matrix](), [], []
     given = {"text": text, "image": image, "vector": vector}
+    usable = " or ".join(f"`{name}=`" for name in widths)
     if all(value is None for value in given.values()):
-        raise ValueError(f"give a query: {' or '.join(f'`{name}=`' for name in widths)}")
+        raise ValueError(f"give a query: {usable}")
     if odd := [name for name, value in given.items() if value is not None and name not in widths]:
-        raise ValueError(f"this collection is searched by {' or '.join(widths)}, not by {odd[0]}")
+        raise ValueError(f"this collection is searched with {usable}, not by {odd[0]}")
     words: list[str] = []
     if text is not None:
         if not isinstance(text, str):
@@ -54,12 +55,15 @@ def make_query(
         keys.append(dict.fromkeys(photo_keys(Path(image)), 1.0))
     if vector is not None:
         X["vector"] = check_vector(vector)[None]
+        if (size := X["vector"].size) != widths["vector"]:
+            raise ValueError(f"the query's vector has {size} numbers, and not {widths['vector']}")
         keys.append({vector_key(X["vector"]): 1.0})
     values, code = np.zeros((1, coder.encoder.n_bits), np.float32), None
     if X or labels:
         values = coder.encoder.project(X or None, [labels] if labels else None)
         code = pack_bits(values)
     features = {name: (np.zeros(1, int), rows) for name, rows in X.items()}
+    features |= extractors.open_text({} if text is None else {0: text})
     word_keys = [*map(word_key, words)] if image is None and vector is None else []
     return Query(code, coder.settings.layout.vectors(values, features), keys, text, word_keys)
 

@@ -44,7 +44,7 @@ def read_rows(
     if not all(isinstance(row, Mapping) for row in rows):
         raise ValueError(
             "records must be the path of a table, a data frame or a list of dicts, "
-            f"not this {type(table).__name__}"
+            "such as [{'id': 1, 'title': 'red hat'}]"
         )
     return rows  # type: ignore[return-value]
 

@@ -72,7 +72,8 @@ class Layout:
         """Real vectors. ``features`` has, by modality, some row numbers and their features."""
         vectors = np.zeros((len(shared), self.size), np.float32)
         vectors[:, : self.n_bits] = shared
-        for name, (rows, matrix) in features.items():
+        for name in features.keys() & self.sketches.keys():
+            rows, matrix = features[name]
             vectors[rows, self.spans[name]] = self.sketches[name].of(matrix)
         for span in self.spans.values():  # Only its direction matters, so each part fills a byte.
             part = vectors[:, span]

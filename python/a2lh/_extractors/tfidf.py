@@ -5,6 +5,7 @@ import functools
 import itertools
 import re
 import unicodedata
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -89,17 +90,20 @@ class Tfidf:
 
     def features(self, texts: Sequence[str]) -> Matrix:
         """Rows of unit length; or of zeros, for a text without a known term."""
-        terms = _terms if self.spec.get("pieces") else set
-        rows = [
-            sorted(map(self._columns.__getitem__, terms(self.words_of(t)) & self._columns.keys()))
-            for t in texts
-        ]
-        counts = np.array([*map(len, rows)], np.int64)
-        columns = np.fromiter(itertools.chain.from_iterable(rows), np.int64)
-        values, owners = self._weights[columns], np.repeat(np.arange(len(rows)), counts)
-        values /= np.sqrt(np.bincount(owners, values**2))[owners]
-        offsets = np.concatenate([[0], np.cumsum(counts)])
-        return sparse.csr_array((values, columns, offsets), (len(rows), len(self._weights)))
+        known = self._columns.keys()
+        rows = [sorted(map(self._columns.__getitem__, self._terms_of(t) & known)) for t in texts]
+        return self._matrix(rows, len(known))
+
+    def open_features(self, texts: Sequence[str]) -> Matrix:
+        """The same with the unknown terms too, which are hashed to further columns."""
+        n_known = len(self._columns)
+
+        def column_of(term: str) -> int:
+            found = self._columns.get(term)
+            return n_known + zlib.crc32(term.encode(errors="replace")) if found is None else found
+
+        rows = [sorted({*map(column_of, self._terms_of(text))}) for text in texts]
+        return self._matrix(rows, n_known + 2**32)
 
     def knows(self, text: str) -> bool:
         """Whether some word is in the vocabulary, or is a typing error away from one that is."""
@@ -125,3 +129,16 @@ class Tfidf:
             return False
         known = [w for w in self._columns if abs(len(w) - len(word)) < 3 and w[0] != _PIECE]
         return bool(difflib.get_close_matches(word, known, 1, _LEAST_LIKENESS))
+
+    def _terms_of(self, text: str) -> set[str]:
+        return (_terms if self.spec.get("pieces") else set)(self.words_of(text))
+
+    def _matrix(self, rows: list[list[int]], width: int) -> Matrix:
+        """An unknown term weighs as much as the last of the vocabulary, which is the rarest."""
+        counts = np.array([*map(len, rows)], np.int64)
+        columns = np.fromiter(itertools.chain.from_iterable(rows), np.int64)
+        values = self._weights[np.minimum(columns, len(self._weights) - 1)]
+        owners = np.repeat(np.arange(len(rows)), counts)
+        values /= np.sqrt(np.bincount(owners, values**2))[owners]
+        offsets = np.concatenate([[0], np.cumsum(counts)])
+        return sparse.csr_array((values, columns, offsets), (len(rows), width))
