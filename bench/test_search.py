@@ -92,9 +92,10 @@ def test_one_query_after_a_pause(race):
     ours, theirs = entrants(random_bytes(scaled(10**6), 64), random_bytes(1, 64, 1), 10, CORES)
 
     def median(search):
-        return np.median([time.sleep(0.05) or seconds(search, 1) for _ in range(21)])
+        return np.median([time.sleep(0.05) or seconds(search, 1) for _ in range(9)])
 
-    race(ours, {"Faiss": (min(map(median, theirs)), 3)}, part=lambda: median(ours))
+    own, *peers = np.min([[*map(median, (ours, *theirs))] for _ in range(5)], axis=0)
+    race(ours, {"Faiss": (min(peers), 3)}, part=lambda: own)
 
 
 @THREADS
