@@ -52,11 +52,10 @@ def score(model):
     return model.score(rows(X, NEW), Y[NEW])
 
 
-def kill_a_worker(client, count=1):
-    victims = dict([*client.run(os.getpid).items()][:count])
-    for pid in victims.values():
-        os.kill(pid, signal.SIGKILL)
-    while victims.keys() & client.nthreads().keys():
+def kill_a_worker(client, address=None):
+    address = address or next(iter(client.nthreads()))
+    os.kill(client.run(os.getpid)[address], signal.SIGKILL)
+    while address in client.nthreads():
         time.sleep(0.05)
 
 
@@ -146,13 +145,11 @@ def test_a_worker_killed_between_searches(client):
 
 def test_shards_that_cannot_be_rebuilt_give_an_error(client):
     codes = random_codes(100, 12)
-    parts = [
-        client.scatter(codes + np.uint64(0), workers=[w], hash=False) for w in client.nthreads()
-    ]
+    victim = next(iter(client.nthreads()))
+    parts = [client.scatter(codes, workers=[victim], hash=False)]
     sharded = ShardedIndex(12)
     sharded.add(da.concatenate([da.from_delayed(part, codes.shape, codes.dtype) for part in parts]))
-    kill_a_worker(client, count=2)
-    client.wait_for_workers(2, timeout=60)
+    kill_a_worker(client, victim)
     with pytest.raises(RuntimeError, match="lost part of the work"):
         sharded.search(codes, 3)
 
