@@ -57,8 +57,13 @@ add_library(kernels STATIC
   cpp/index/search.cpp
   cpp/index/segment.cpp
   cpp/index/self_join.cpp
+  cpp/index/weighted.cpp
   cpp/metrics/first_hits.cpp
   cpp/metrics/ranking.cpp
+  cpp/partitions/blocks.cpp
+  cpp/partitions/clustering.cpp
+  cpp/partitions/margins.cpp
+  cpp/partitions/walk.cpp
   cpp/training/smooth_precision.cpp
   cpp/training/similarity.cpp)
 target_include_directories(kernels PUBLIC cpp)
@@ -94,6 +99,7 @@ if(SKBUILD)
     cpp/bindings/index.cpp
     cpp/bindings/metrics.cpp
     cpp/bindings/module.cpp
+    cpp/bindings/partitions.cpp
     cpp/bindings/simd.cpp
     cpp/bindings/training.cpp)
   target_link_libraries(_core PRIVATE kernels)

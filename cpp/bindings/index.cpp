@@ -3,11 +3,13 @@
 #include <memory>
 
 #include "bindings/database.hpp"
+#include "bindings/partitions.hpp"
 #include "bindings/topics.hpp"
 #include "index/components.hpp"
 #include "index/rerank.hpp"
 #include "index/search.hpp"
 #include "index/self_join.hpp"
+#include "index/weighted.hpp"
 
 namespace a2lh::bindings {
 namespace {
@@ -79,15 +81,20 @@ py::dict build_segment(const Database& database, Size first, Size count, Size n_
                   py::arg("starts") = starts);
 }
 
-std::atomic<Size> last_helped{0};
+std::atomic<Size> last_helped_by_tables{0};
+std::atomic<Size> last_helped_by_partitions{0};
 
 // An indexing::Index that keeps its parts alive.
 class Index {
  public:
-  Index(py::object database, py::tuple segments, py::object subset,
-        std::optional<Array<Size>> positions)
+  // `is_prepared` says that the mask is a filter that many searches will use.
+  Index(py::object database, py::tuple segments, py::tuple partitions, Size n_eligible,
+        bool is_prepared, py::object subset, std::optional<Array<Size>> positions)
       : database_(std::move(database)),
         segments_(std::move(segments)),
+        partitions_(std::move(partitions)),
+        n_eligible_(n_eligible),
+        is_prepared_(is_prepared),
         subset_(std::move(subset)),
         positions_(std::move(positions)) {
     view_.database = database_.cast<const Database&>().view();
@@ -100,6 +107,16 @@ class Index {
       end += segment.count;
     }
     require(end <= view_.database.n_items, "its tables cover more items than it has");
+    end = 0;
+    for (const py::handle object : partitions_) {
+      const partitions::Segment& segment = object.cast<const Partitions&>().view();
+      require(segment.first == end && segment.items.n_bits == n_bits(),
+              "its partitions are out of place");
+      partition_views_.push_back(&segment);
+      end = segment.end();
+    }
+    require(end <= view_.database.n_items, "its partitions cover more items than it has");
+    require(n_eligible >= 0 && n_eligible <= view_.database.n_items, "the count is out of range");
     if (positions_) {
       view_.subset = subset_.cast<const Database&>().view();
       require(view_.subset.n_bits == n_bits(), "the subset has other codes");
@@ -107,19 +124,37 @@ class Index {
     }
   }
 
-  [[nodiscard]] py::tuple nearest(const Array<Word>& array, Size k, Size n_threads) const {
+  py::tuple nearest(const Array<Word>& array, Size k, double recall, Size n_threads) {
     const Codes queries = codes_of(array, n_bits());
-    require(k >= 0 && k <= view_.database.n_items, "k is out of range");
+    require(k >= 0 && k <= n_eligible_, "k is out of range");
     const Output<std::int32_t> distances(queries.rows, k);
     const Output<Size> positions(queries.rows, k);
     if (k > 0) {
-      run({queries, k, n_bits()}, n_threads, [&](Size q, indexing::Hits&& hits) {
-        if (static_cast<Size>(hits.size()) != k)
-          throw std::invalid_argument("too few items were found");
+      run(request_for(queries, k, recall), n_threads, [&](Size q, indexing::Hits&& hits) {
+        require_count(hits, k);
         write(hits, distances.view[q], positions.view[q]);
       });
     }
     return py::make_tuple(distances.array, positions.array);
+  }
+
+  // The k cheapest of each query's `shortlist` nearest items, as costs and positions.
+  py::tuple nearest_weighted(const Array<Word>& array, const Array<double>& value_array, Size k,
+                             Size shortlist, double recall, Size n_threads) {
+    const Codes queries = codes_of(array, n_bits());
+    const Matrix<const double> values = matrix(value_array);
+    require(values.rows == queries.rows && values.cols == n_bits(), "the values do not fit");
+    require(k >= 0 && k <= shortlist && shortlist <= n_eligible_, "k is out of range");
+    const Output<float> costs(queries.rows, k);
+    const Output<Size> positions(queries.rows, k);
+    if (k > 0) {
+      run(request_for(queries, shortlist, recall), n_threads, [&](Size q, indexing::Hits&& hits) {
+        require_count(hits, shortlist);
+        indexing::rank_by_weights(view_.database, values[q], std::move(hits), k, costs.view[q],
+                                  positions.view[q]);
+      });
+    }
+    return py::make_tuple(costs.array, positions.array);
   }
 
   // Offsets, distances and positions; or None, if there are more than `most_hits`.
@@ -152,10 +187,40 @@ class Index {
  private:
   [[nodiscard]] Size n_bits() const { return view_.database.n_bits; }
 
+  indexing::Request request_for(Codes queries, Size k, double recall) {
+    indexing::Request request{queries, k, n_bits()};
+    const Size n_items = view_.database.n_items;
+    const Size n_scanned = positions_ ? view_.subset.n_items : n_items;
+    request.plan =
+        partitions::plan_search(partition_views_, k, recall, n_items, n_eligible_, n_scanned);
+    for (partitions::Route& route : request.plan.routes) route.eligible = view_.database.eligible;
+    if (view_.database.eligible == nullptr) return request;
+    // The masks take about a nanosecond for each item. The first search that repays this makes
+    // them, while it still holds the GIL.
+    const double nanoseconds = request.plan.nanoseconds * static_cast<double>(queries.rows);
+    if (!is_prepared_ && masks_.empty() && nanoseconds < static_cast<double>(n_items))
+      return request;
+    masks_.resize(partition_views_.size());
+    for (std::size_t i = 0; i < request.plan.routes.size(); ++i) {
+      if (masks_[i].empty()) {
+        masks_[i] = partitions::eligible_slots(*partition_views_[i], view_.database.eligible);
+      }
+      request.plan.routes[i].mask = masks_[i].data();
+    }
+    return request;
+  }
+
+  static void require_count(const indexing::Hits& hits, Size k) {
+    if (static_cast<Size>(hits.size()) != k)
+      throw std::invalid_argument("too few items were found");
+  }
+
   void run(const indexing::Request& request, Size n_threads,
            const std::function<void(Size, indexing::Hits&&)>& answer) const {
     run_released(n_threads, [&](Workers& workers) {
-      last_helped = indexing::search(view_, request, workers, answer);
+      const indexing::Helped helped = indexing::search(view_, request, workers, answer);
+      last_helped_by_tables = helped.by_tables;
+      last_helped_by_partitions = helped.by_partitions;
     });
   }
 
@@ -168,9 +233,14 @@ class Index {
 
   py::object database_;
   py::tuple segments_;
+  py::tuple partitions_;
+  Size n_eligible_;
+  bool is_prepared_;
   py::object subset_;
   std::optional<Array<Size>> positions_;
   indexing::Index view_;
+  std::vector<const partitions::Segment*> partition_views_;
+  std::vector<std::vector<Word>> masks_;
 };
 
 // Rows of the left position, the distance and the right position; or None.
@@ -246,12 +316,14 @@ void register_index(py::module_& module) {
   });
   sealed_class<Index>(module, "Index")
       .def_static("of",
-                  [](py::object database, py::tuple segments, py::object subset,
-                     std::optional<Array<Size>> positions) {
+                  [](py::object database, py::tuple segments, py::tuple partitions, Size n_eligible,
+                     bool is_prepared, py::object subset, std::optional<Array<Size>> positions) {
                     return std::make_unique<Index>(std::move(database), std::move(segments),
+                                                   std::move(partitions), n_eligible, is_prepared,
                                                    std::move(subset), std::move(positions));
                   })
-      .def("nearest", &Index::nearest, py::arg("queries"), py::arg("k"), py::arg("n_threads"))
+      .def("nearest", &Index::nearest)
+      .def("nearest_weighted", &Index::nearest_weighted)
       .def("within", &Index::within, py::arg("queries"), py::arg("radius"), py::arg("after"),
            py::arg("most_hits"), py::arg("n_threads"));
   module.def("build_segment", build_segment);
@@ -259,8 +331,9 @@ void register_index(py::module_& module) {
   module.def("distinct", distinct);
   module.def("similarities", similarities);
   module.def("connect", connect, py::arg("parents").noconvert(), py::arg("left"), py::arg("right"));
-  // How many queries of the last search the tables helped. Tests prove the choice with it.
-  module.def("last_helped_by_tables", [] { return last_helped.load(); });
+  // How many queries of the last search each structure helped. Tests prove the choice with these.
+  module.def("last_helped_by_tables", [] { return last_helped_by_tables.load(); });
+  module.def("last_helped_by_partitions", [] { return last_helped_by_partitions.load(); });
 }
 
 }  // namespace a2lh::bindings

@@ -5,6 +5,7 @@ PYBIND11_MODULE(_core, module) {
   a2lh::bindings::register_simd(module);
   a2lh::bindings::register_hamming(module);
   a2lh::bindings::register_index(module);
+  a2lh::bindings::register_partitions(module);
   a2lh::bindings::register_encoder(module);
   a2lh::bindings::register_training(module);
   a2lh::bindings::register_metrics(module);

@@ -60,6 +60,22 @@ struct Bucket {
   int limit;          // The most bits in which a candidate may differ.
 };
 
+// One query and one block whose codes are stored as their differences from a reference code. Only
+// the planes where the query also differs from the reference are read.
+struct Comparison {
+  const std::uint64_t* block;   // The planes of the bits, and then those of each item's zeros.
+  const std::uint32_t* planes;  // Offsets in words from the start of the block.
+  std::int64_t n_planes;
+  std::int64_t n_bits;
+  int n_digits;  // Enough to hold n_bits.
+};
+
+// The distances of a block's items from one query.
+struct BlockDistances {
+  std::uint64_t left[kPlaneWords];               // The items that have not been taken yet.
+  std::uint64_t digit[kMaxDigits][kPlaneWords];  // As planes, the lowest digit first.
+};
+
 struct Kernel {
   // Returns the width in bits of the vectors that it used.
   int (*scan)(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
@@ -72,6 +88,12 @@ struct Kernel {
   // Distances from one query to the codes whose rows are the low halves of `candidates`.
   void (*distances_at)(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_words,
                        const std::uint64_t* candidates, std::int64_t count, std::int32_t* out);
+  // Writes the distances, and clears the items beyond the radius from `out.left`. Returns whether
+  // any item is left.
+  bool (*compare)(const Comparison& comparison, std::int64_t radius, BlockDistances& out);
+  // Moves the nearest of the items that are left to `taken`, and returns their distance. Returns
+  // -1 if no item is left.
+  std::int64_t (*take_nearest)(BlockDistances& distances, int n_digits, std::uint64_t* taken);
   // About how long the scan takes for one plane of a block and one query of a batch.
   double plane_nanoseconds;
 };

@@ -6,6 +6,8 @@
 //     majority(a, b, c), and add(sum, a, b), which adds two bits into `sum` and returns the carry.
 #pragma once
 
+#include <type_traits>
+
 #include "common/inline.hpp"
 #include "hamming/kernel.hpp"
 
@@ -193,9 +195,110 @@ void distances_at(const std::uint64_t* query, const std::uint64_t* codes, std::i
   }
 }
 
+// Two vectors as one. They share each plane's offset and each branch.
+template <class Vec>
+struct Pair {
+  static constexpr int kWords = 2 * Vec::kWords;
+  Vec low;
+  Vec high;
+
+  A2LH_INLINE static Pair load(const std::uint64_t* p) {
+    return {Vec::load(p), Vec::load(p + Vec::kWords)};
+  }
+  A2LH_INLINE static Pair splat(std::uint64_t word) { return {Vec::splat(word), Vec::splat(word)}; }
+  A2LH_INLINE void store(std::uint64_t* p) const {
+    low.store(p);
+    high.store(p + Vec::kWords);
+  }
+  [[nodiscard]] A2LH_INLINE bool any() const { return (low ^ high ^ (low & high)).any(); }
+  A2LH_INLINE Pair operator&(Pair b) const { return {low & b.low, high & b.high}; }
+  A2LH_INLINE Pair operator^(Pair b) const { return {low ^ b.low, high ^ b.high}; }
+  A2LH_INLINE static Pair majority(Pair a, Pair b, Pair c) {
+    return {Vec::majority(a.low, b.low, c.low), Vec::majority(a.high, b.high, c.high)};
+  }
+  A2LH_INLINE static Pair add(Pair& sum, Pair a, Pair b) {
+    return {Vec::add(sum.low, a.low, b.low), Vec::add(sum.high, a.high, b.high)};
+  }
+};
+
+// With c the ones that an item has among the listed planes,
+//     distance = n_bits + n_planes - (zeros + 2c),
+// so in two's complement ~distance = ~(n_bits + n_planes) + zeros + 2c.
+template <class Vec, int kDigits = 5>
+bool compare(const Comparison& comparison, std::int64_t radius, BlockDistances& out) {
+  if constexpr (kDigits < kMaxDigits) {
+    constexpr int kWider = kDigits < 13 ? kDigits + 1 : kMaxDigits;
+    if (comparison.n_digits > kDigits) return compare<Vec, kWider>(comparison, radius, out);
+  }
+  const Vec every = Vec::splat(~std::uint64_t{0});
+  const auto digit_of = [](std::int64_t number, int d) { return Vec::splat(-((number >> d) & 1)); };
+  const std::int64_t start = ~(comparison.n_bits + comparison.n_planes);
+  bool is_any_left = false;
+  for (std::int64_t word = 0; word < kPlaneWords; word += Vec::kWords) {
+    const std::uint64_t* items = comparison.block + word;
+    Counter<Vec, kDigits> inverted;
+    Vec carry = Vec::splat(0);
+    for (int d = 0; d < kDigits; ++d) {
+      const bool is_stored = d < comparison.n_digits;
+      inverted.digit[d] =
+          is_stored ? Vec::load(items + (comparison.n_bits + d) * kPlaneWords) : Vec::splat(0);
+      carry = Vec::add(inverted.digit[d], carry, digit_of(start, d));
+    }
+    const auto plane = [items, planes = comparison.planes](std::int64_t i) {
+      return Vec::load(items + planes[i]);
+    };
+    inverted.template add_planes<1>(plane, comparison.n_planes);
+
+    // distance <= radius exactly where radius + ~distance + 1 carries out.
+    Vec near = every;
+    for (int d = 0; d < kDigits; ++d) {
+      near = Vec::majority(near, inverted.digit[d], digit_of(radius, d));
+      (inverted.digit[d] ^ every).store(out.digit[d] + word);
+    }
+    const Vec left = near & Vec::load(out.left + word);
+    left.store(out.left + word);
+    is_any_left |= left.any();
+  }
+  return is_any_left;
+}
+
+// From the highest digit down, the items with a one drop out wherever some item has a zero.
+template <class Vec>
+std::int64_t take_nearest(BlockDistances& distances, int n_digits, std::uint64_t* taken) {
+  constexpr std::int64_t kPerBlock = kPlaneWords / Vec::kWords;
+  Vec nearest[kPerBlock];
+  bool is_any_left = false;
+  for (std::int64_t i = 0; i < kPerBlock; ++i) {
+    nearest[i] = Vec::load(distances.left + i * Vec::kWords);
+    is_any_left |= nearest[i].any();
+  }
+  if (!is_any_left) return -1;
+
+  std::int64_t least = 0;
+  for (int d = n_digits - 1; d >= 0; --d) {
+    Vec ones[kPerBlock];
+    bool has_zero = false;
+    for (std::int64_t i = 0; i < kPerBlock; ++i) {
+      ones[i] = nearest[i] & Vec::load(distances.digit[d] + i * Vec::kWords);
+      has_zero |= (nearest[i] ^ ones[i]).any();
+    }
+    const Vec dropping = Vec::splat(-static_cast<std::int64_t>(has_zero));
+    for (std::int64_t i = 0; i < kPerBlock; ++i) nearest[i] = nearest[i] ^ (ones[i] & dropping);
+    least = 2 * least + (has_zero ? 0 : 1);
+  }
+  for (std::int64_t i = 0; i < kPerBlock; ++i) {
+    std::uint64_t* left = distances.left + i * Vec::kWords;
+    (Vec::load(left) ^ nearest[i]).store(left);
+    nearest[i].store(taken + i * Vec::kWords);
+  }
+  return least;
+}
+
 template <class Vec>
 Kernel kernel_of(double plane_nanoseconds) {
-  return {scan<Vec>, distances<Vec>, sift<Vec>, distances_at<Vec>, plane_nanoseconds};
+  using Wide = std::conditional_t<(Vec::kWords < kPlaneWords), Pair<Vec>, Vec>;
+  return {scan<Vec>,     distances<Vec>,     sift<Vec>,        distances_at<Vec>,
+          compare<Wide>, take_nearest<Wide>, plane_nanoseconds};
 }
 
 }  // namespace a2lh::hamming

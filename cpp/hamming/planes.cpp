@@ -31,6 +31,23 @@ void transpose(Square& square) {
   swap_corners<1>(square, 0x5555555555555555);
 }
 
+// For each byte, the offsets of the planes of its set bits. Copying all eight and then advancing
+// by their count is much faster than a loop over the bits, whose end is mispredicted.
+struct ByteTable {
+  constexpr ByteTable() {
+    for (int byte = 0; byte < 256; ++byte) {
+      for (int bit = 0; bit < 8; ++bit) {
+        if ((byte >> bit & 1) != 0) offsets[byte][counts[byte]++] = bit * kPlaneWords;
+      }
+    }
+  }
+
+  alignas(64) std::uint32_t offsets[256][8] = {};
+  std::uint8_t counts[256] = {};
+};
+
+constexpr ByteTable kByteTable;
+
 const Word* first_plane(const Database& database, Size group) {
   return database.block(group / kPlaneWords) + group % kPlaneWords;
 }
@@ -45,6 +62,22 @@ void read_one(const Database& database, Size position, Word* out) {
 }
 
 }  // namespace
+
+Size list_planes(const Word* code, Size n_bits, std::uint32_t* offsets) {
+  std::uint32_t* end = offsets;
+  std::uint32_t base = 0;
+  for (Size first = 0; first < n_bits; first += kWordBits) {
+    Word word = *code++;
+    if (n_bits - first < kWordBits) word &= (Word{1} << (n_bits - first)) - 1;
+    for (int shift = 0; shift < kWordBits; shift += 8) {
+      const auto byte = static_cast<std::uint8_t>(word >> shift);
+      for (int i = 0; i < 8; ++i) end[i] = base + kByteTable.offsets[byte][i];
+      end += kByteTable.counts[byte];
+      base += 8 * kPlaneWords;
+    }
+  }
+  return end - offsets;
+}
 
 void write_planes(Codes codes, Size n_bits, Size first, Word* blocks) {
   for (Size done = 0; done < codes.rows;) {

@@ -27,30 +27,43 @@ Scanner::Scanner(const Database& database, Codes queries)
   const Size n_bits = database.n_bits;
   while ((n_bits + n_bits / 2 + 1) >> n_digits_ != 0) ++n_digits_;
 
-  const Size stride = n_bits / 2 + 1;
+  const Size stride = n_bits / 2 + kListSlack;
   planes_.resize(queries.rows * stride);
   std::vector<Word> query(queries.cols);
   for (Size q = 0; q < queries.rows; ++q) {
     // A copy, as another thread may write to the caller's array between the two passes.
     std::copy_n(queries[q], queries.cols, query.begin());
     Size ones = 0;
-    for (Size bit = 0; bit < n_bits; ++bit) ones += static_cast<Size>(bit_at(query.data(), bit));
+    if (n_bits % kWordBits != 0) query.back() &= (Word{1} << (n_bits % kWordBits)) - 1;
+    for (const Word word : query) ones += count_ones(word);
     const Word listed = 2 * ones <= n_bits ? 1 : 0;
     std::uint32_t* planes = &planes_[q * stride];
-    Size count = 0;
-    for (Size bit = 0; bit < n_bits; ++bit) {
-      planes[count] = static_cast<std::uint32_t>(bit * kPlaneWords);
-      count += bit_at(query.data(), bit) == listed ? 1 : 0;
-    }
+    for (Word& word : query) word ^= listed - 1;
+    const Size count = list_planes(query.data(), n_bits, planes);
     probes_[q] = {planes, count, listed - 1, {}};
     bases_[q] = listed == 1 ? n_bits + ones : count;
   }
 }
 
+Size Scanner::threshold_of(Size query, Size bound) const {
+  return probes_[query].flip != 0 ? bases_[query] + bound : bases_[query] - bound + 1;
+}
+
 void Scanner::set_bound(Size query, Size bound) {
+  const Size threshold = threshold_of(query, bound);
   Probe& probe = probes_[query];
-  const Size threshold = probe.flip != 0 ? bases_[query] + bound : bases_[query] - bound + 1;
   for (int d = 0; d < kMaxDigits; ++d) probe.threshold_inverted[d] = ((threshold >> d) & 1) - 1;
+}
+
+Word Scanner::below_bound(const Hits& hits, Size word, Size bound) const {
+  const Size threshold = threshold_of(hits.probe, bound);
+  Word reached = ~Word{0};
+  for (int d = 0; d < n_digits_; ++d) {
+    const Word digit = hits.score[d][word];
+    const Word inverted = ((threshold >> d) & 1) - 1;
+    reached = (reached & digit) | (inverted & (reached | digit));
+  }
+  return reached ^ probes_[hits.probe].flip;
 }
 
 void Scanner::scan(Size first_block, Size end_block, Report report, void* context,

@@ -38,7 +38,10 @@ class Scanner {
 
  private:
   void scan(Size first_block, Size end_block, Report report, void* context, Workers& workers);
+  [[nodiscard]] Size threshold_of(Size query, Size bound) const;
   void set_bound(Size query, Size bound);
+  // The items of one word of the hits whose distances are below the bound.
+  [[nodiscard]] Word below_bound(const Hits& hits, Size word, Size bound) const;
 
   template <class Collector>
   void deliver(const Hits& hits, Collector& collector) {
@@ -53,16 +56,20 @@ class Scanner {
     for (Size w = 0; w < hits.n_words; ++w) busy |= static_cast<Word>(hits.mask[w] != 0) << w;
     for (; busy != 0; busy &= busy - 1) {
       const int w = lowest_bit(busy);
-      for (Word mask = hits.mask[w]; mask != 0; mask &= mask - 1) {
+      Word mask = hits.mask[w];
+      // At the start of a scan every item is a hit, and the bound falls fast.
+      if (collector.bound() != old_bound) mask &= below_bound(hits, w, collector.bound());
+      for (; mask != 0; mask &= mask - 1) {
         const int lane = lowest_bit(mask);
+        const Size position = first + w * kWordBits + lane;
+        if (position >= n_items) break;
         Word digits = 0;
         for (int d = n_digits - 1; d >= 0; --d) digits += digits + ((hits.score[d][w] >> lane) & 1);
         const auto score = static_cast<Size>(digits);
         const Size distance = rising ? score - base : base - score;
-        const Size position = first + w * kWordBits + lane;
         // Unsigned, so that memory that changes under the scan cannot give a negative distance.
         if (static_cast<Word>(distance) < static_cast<Word>(collector.bound()) &&
-            position < n_items && position >= first_item_) {
+            position >= first_item_) {
           collector.add(distance, position);
         }
       }

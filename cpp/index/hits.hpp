@@ -1,6 +1,7 @@
 // A hit is a distance and a position in one integer, so that hits sort as answers must.
 #pragma once
 
+#include <algorithm>
 #include <numeric>
 #include <vector>
 
@@ -17,6 +18,15 @@ constexpr Size kLastPosition = (Size{1} << kPositionBits) - 1;
 constexpr Hit hit_of(Size distance, Size position) { return distance << kPositionBits | position; }
 constexpr Size distance_of(Hit hit) { return hit >> kPositionBits; }
 constexpr Size position_of(Hit hit) { return hit & kLastPosition; }
+
+// Leaves the first k hits, in order.
+inline void keep_nearest(Hits& hits, Size k) {
+  if (static_cast<Size>(hits.size()) > k) {
+    std::nth_element(hits.begin(), hits.begin() + k, hits.end());
+    hits.resize(k);
+  }
+  std::sort(hits.begin(), hits.end());
+}
 
 // A counting sort, for hits whose ties already stand in order of position.
 inline Hits sorted_by_distance(const Hits& hits, Size greatest) {

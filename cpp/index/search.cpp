@@ -1,6 +1,7 @@
 #include "index/search.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <utility>
 
 #include "index/nearest.hpp"
@@ -9,9 +10,11 @@
 namespace a2lh::indexing {
 namespace {
 
-constexpr Size kQueriesPerRound = 1 << 14;  // Their hits from the tables are held at once.
+constexpr Size kQueriesPerRound = 1 << 14;  // Their hits before the scan are held at once.
 constexpr Size kQueriesPerTask = 16;
 constexpr double kCostOfAThread = 200e3;
+// A larger batch of walks shares more trips to memory, but it holds more and is slower to stop.
+constexpr double kCostOfABatch = 100e6;
 
 // Counts the hits of all threads, and stops the search when there are too many.
 class HitCount {
@@ -58,8 +61,8 @@ class Within {
   Hits hits_;
 };
 
-// One round of queries. Each takes the tables for the first few segments, perhaps all or none, and
-// leaves the rest of the index to a scan that it shares with the others.
+// One round of queries. Each takes the partitions, or the tables of the first few segments, or
+// neither. It leaves the rest of the index to a scan that it shares with the others.
 class Round {
  public:
   using Answer = std::function<void(Size, Hits&&)>;
@@ -73,15 +76,22 @@ class Round {
         workers_(workers),
         answer_(answer),
         covered_(count),
-        hits_(index.segments.empty() ? 0 : count) {}
+        hits_(index.segments.empty() && request.plan.routes.empty() ? 0 : count) {}
 
-  // Returns how many queries the tables have helped.
-  Size run() {
-    if (!index_.segments.empty()) look_up_all();
+  void run(Helped& helped) {
+    const bool has_plan = !request_.plan.routes.empty();
+    if (has_plan) {
+      walk_all();
+    } else if (!index_.segments.empty()) {
+      look_up_all();
+    }
+    const Size n_uncovered = std::count(covered_.begin(), covered_.end(), 0);
+    helped.by_tables += size() - n_uncovered - n_walked_;
+    helped.by_partitions += n_walked_;
+
     scan_the_rest(0);
+    if (has_plan) scan_the_rest(request_.plan.end());
     for (const Segment* segment : index_.segments) scan_the_rest(segment->first + segment->count);
-    return size() -
-           std::count_if(covered_.begin(), covered_.end(), [](Size end) { return end == 0; });
   }
 
  private:
@@ -145,22 +155,68 @@ class Round {
       covered_[q] = segment->first + segment->count;
     }
     if (covered_[q] == 0) return false;
-    hits_[q] = lookup.finish();
-    if (covered_[q] == index_.database.n_items) {
-      if (request_.k == kAll) hit_count_.add(static_cast<Size>(hits_[q].size()));
-      covered_[q] = kAnswered;
-      answer_(first_ + q, std::move(hits_[q]));
-    }
+    keep(q, covered_[q], lookup.finish());
     return true;
   }
 
-  // Finishes the queries for which the tables have covered the positions below `covered`.
+  void walk_all() {
+    const double cost = request_.plan.nanoseconds * static_cast<double>(size());
+    const auto n_threads = std::clamp<Size>(std::lround(cost / kCostOfAThread), 1, workers_.size());
+    const Size n_batches = ceil_div(std::lround(cost / kCostOfABatch) + 1, n_threads) * n_threads;
+    const Size batch = ceil_div(size(), n_batches);
+    workers_.run(ceil_div(size(), batch),
+                 [&](Size task) { walk(task * batch, std::min(size(), (task + 1) * batch)); });
+  }
+
+  void walk(Size first, Size end) {
+    const partitions::Plan& plan = request_.plan;
+    std::vector<Size> group;
+    std::vector<Word> codes;
+    for (Size q = first; q < end; ++q) {
+      if (look_up_sooner(q, plan.nanoseconds)) continue;
+      group.push_back(q);
+      codes.insert(codes.end(), request_.queries[first_ + q], request_.queries[first_ + q + 1]);
+    }
+    const Codes queries{codes.data(), static_cast<Size>(group.size()), request_.queries.cols};
+    std::vector<Hits> hits = partitions::search(plan.routes, queries, request_.k);
+    for (Size i = 0; i < queries.rows; ++i) keep(group[i], plan.end(), std::move(hits[i]));
+    n_walked_ += queries.rows;
+  }
+
+  // Takes the exact answer from the tables, if they give it at less than this cost. The choice
+  // changes the answer, so it starts afresh for each query.
+  bool look_up_sooner(Size q, double cost) {
+    if (index_.segments.empty()) return false;
+    Lookup lookup(index_.database);
+    lookup.start({request_.queries[first_ + q], request_.k, request_.radius});
+    for (const Segment* segment : index_.segments) {
+      if (!lookup.search(*segment, cost)) return false;
+    }
+    const Segment* last = index_.segments.back();
+    keep(q, last->first + last->count, lookup.finish());
+    return true;
+  }
+
+  // Keeps a query's hits among the positions below `covered`, or answers if those are all.
+  void keep(Size q, Size covered, Hits&& hits) {
+    if (covered < index_.database.n_items) {
+      covered_[q] = covered;
+      hits_[q] = std::move(hits);
+      return;
+    }
+    if (request_.k == kAll) hit_count_.add(static_cast<Size>(hits.size()));
+    covered_[q] = kAnswered;
+    answer_(first_ + q, std::move(hits));
+  }
+
+  // Finishes the queries that have their hits among the positions below `covered`.
   void scan_the_rest(Size covered) {
     std::vector<Size> group;
     std::vector<Word> codes;
     Size start = index_.database.n_items;
     for (Size q = 0; q < size(); ++q) {
       if (covered_[q] != covered) continue;
+      covered_[q] = kAnswered;
       group.push_back(q);
       codes.insert(codes.end(), request_.queries[first_ + q], request_.queries[first_ + q + 1]);
       start = std::min(start, std::max(covered, after(q) + 1));
@@ -175,7 +231,7 @@ class Round {
     }
   }
 
-  // Each collector starts with the query's hits from the tables, whose positions are earlier.
+  // Each collector starts with the query's hits so far, whose positions are earlier.
   template <class Make>
   void scan(const std::vector<Size>& group, Codes queries, Size start, const Make& make) {
     const Size* positions = index_.subset_positions;
@@ -215,19 +271,20 @@ class Round {
   const Answer& answer_;
   std::vector<Size> covered_;
   std::vector<Hits> hits_;
+  std::atomic<Size> n_walked_{0};
 };
 
 }  // namespace
 
-Size search(const Index& index, const Request& request, Workers& workers,
-            const std::function<void(Size, Hits&&)>& answer) {
+Helped search(const Index& index, const Request& request, Workers& workers,
+              const std::function<void(Size, Hits&&)>& answer) {
   HitCount hit_count(request.most_hits);
-  Size n_helped = 0;
+  Helped helped;
   for (Size first = 0; first < request.queries.rows; first += kQueriesPerRound) {
     const Size count = std::min(kQueriesPerRound, request.queries.rows - first);
-    n_helped += Round(index, request, first, count, hit_count, workers, answer).run();
+    Round(index, request, first, count, hit_count, workers, answer).run(helped);
   }
-  return n_helped;
+  return helped;
 }
 
 }  // namespace a2lh::indexing

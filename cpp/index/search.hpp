@@ -1,10 +1,12 @@
-// Exact Hamming search, by the tables or by the scan. Hits are sorted by distance, then position.
+// Hamming search, by the tables, the partitions or the scan. Hits are sorted by distance, then
+// position.
 #pragma once
 
 #include <functional>
 #include <stdexcept>
 
 #include "index/lookup.hpp"
+#include "partitions/margins.hpp"
 
 namespace a2lh::indexing {
 
@@ -22,15 +24,21 @@ struct Request {
   Size radius;
   const Size* after = nullptr;  // For each query, the position that its hits must come after.
   Size most_hits = kAll;        // Over all queries, where k is kAll.
+  partitions::Plan plan = {};   // If it has routes, the k nearest are approximate.
 };
 
 struct TooManyHits : std::length_error {
   TooManyHits() : std::length_error("there are too many hits") {}
 };
 
-// Calls answer(query, hits) once for each query, from any thread. Returns how many of the queries
-// the tables answered, at least in part.
-Size search(const Index& index, const Request& request, Workers& workers,
-            const std::function<void(Size, Hits&&)>& answer);
+// How many queries each structure answered, at least in part.
+struct Helped {
+  Size by_tables = 0;
+  Size by_partitions = 0;
+};
+
+// Calls answer(query, hits) once for each query, from any thread.
+Helped search(const Index& index, const Request& request, Workers& workers,
+              const std::function<void(Size, Hits&&)>& answer);
 
 }  // namespace a2lh::indexing

@@ -17,6 +17,7 @@
 #include "index/search.hpp"
 #include "index/self_join.hpp"
 #include "metrics/ranking.hpp"
+#include "partitions/clustering.hpp"
 
 namespace a2lh {
 namespace {
@@ -91,6 +92,65 @@ struct OwnedSegment {
   indexing::Segment view;
 };
 
+struct OwnedBlocks {
+  OwnedBlocks(Codes codes, Size n_bits)
+      : n_blocks(ceil_div(codes.rows, hamming::kBlockItems)),
+        planes(n_blocks * partitions::planes_per_block(n_bits) * hamming::kPlaneWords),
+        references(n_blocks * codes.cols),
+        view{planes.data(), {references.data(), n_blocks, codes.cols}, codes.rows, n_bits} {
+    partitions::pack_blocks(codes, n_bits, planes.data(),
+                            {references.data(), n_blocks, codes.cols});
+  }
+
+  Size n_blocks;
+  std::vector<Word> planes;
+  std::vector<Word> references;
+  partitions::Blocks view;
+};
+
+// The first codes serve as centres. With the widest margin, the partitions give the exact answer.
+void test_partitions(Size n_items, Size n_bits, Size n_centres) {
+  std::mt19937_64 random(n_bits);
+  const std::vector<Word> stored = random_codes(n_items, n_bits, n_items / 2, random);
+  const Codes codes{stored.data(), n_items, words_for(n_bits)};
+  const OwnedBlocks centres(codes.slice(0, n_centres), n_bits);
+  Workers workers(3);
+  std::vector<std::uint32_t> labels(n_items);
+  partitions::assign(centres.view, codes, workers, labels.data());
+  const std::vector<Hits> nearest = sort_everything(codes, codes.slice(0, n_centres), 1, n_bits);
+  const auto is_label = [](const Hits& hits, Size label) {
+    return indexing::position_of(hits[0]) == label;
+  };
+  expect(std::equal(nearest.begin(), nearest.end(), labels.begin(), is_label), "the centres");
+
+  std::vector<std::uint32_t> members(n_items);
+  std::iota(members.begin(), members.end(), 0);
+  std::sort(members.begin(), members.end(), [&](Size a, Size b) { return labels[a] < labels[b]; });
+  std::vector<std::uint32_t> starts(n_centres + 1);
+  for (const std::uint32_t label : labels) ++starts[label + 1];
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  for (Size first = 0; first < n_items; first += hamming::kBlockItems) {
+    const Size end = std::min(first + hamming::kBlockItems, n_items);
+    std::sort(members.begin() + first, members.begin() + end);
+  }
+  std::vector<Word> sorted;
+  for (const Size member : members) sorted.insert(sorted.end(), codes[member], codes[member + 1]);
+  const OwnedBlocks items({sorted.data(), n_items, codes.cols}, n_bits);
+  const partitions::Segment segment{
+      0, centres.view, items.view, starts.data(), members.data(), nullptr, nullptr};
+
+  const std::vector<Word> asked = random_codes(9, n_bits, 9, random);
+  const Codes queries{asked.data(), 9, codes.cols};
+  const auto widest = static_cast<double>(n_bits + 1);
+  expect(partitions::search({{&segment, 1, widest}}, queries, 12) ==
+             sort_everything(queries, codes, 12, n_bits),
+         "the partitions");
+  const Codes copies = codes.slice(n_items - 9, 9);
+  expect(partitions::search({{&segment, 1, -widest}}, copies, 1) ==
+             sort_everything(copies, codes, 1, n_bits),
+         "the copies");
+}
+
 void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
   std::mt19937_64 random(n_bits);
   const std::vector<Word> stored = random_codes(n_items, n_bits, n_distinct, random);
@@ -119,7 +179,7 @@ void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
     indexing::search(index, request, workers, keep);
     expect(found == expected, "the scan");
     index.segments = {&segment.view};
-    const Size n_helped = indexing::search(index, request, workers, keep);
+    const Size n_helped = indexing::search(index, request, workers, keep).by_tables;
     expect(found == expected, "the tables");
     expect(n_items < 70'000 || request.k != indexing::kAll || n_helped > 0, "the tables are used");
   }
@@ -247,6 +307,8 @@ void test_everything() {
     test_search(70'001, 64, 70'001, 40);
     test_search(200'001, 256, 200'001, 3);  // Threads share out the items.
     test_search(70'001, 32, 200, 60);       // Threads share out the queries.
+    for (const Size n_bits : {3, 43, 256}) test_partitions(2100, n_bits, 600);
+    test_partitions(1100, 9000, 5);
     test_encoder(1, 1, 1);
     test_encoder(17, 37, 5);
     test_encoder(131, 150, 70);

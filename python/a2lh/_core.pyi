@@ -32,16 +32,55 @@ class Segment:
     @staticmethod
     def of(first: int, arrays: dict[str, NDArray[Any]], /) -> Segment: ...
 
+class Partitions:
+    @staticmethod
+    def of(first: int, n_bits: int, arrays: dict[str, NDArray[Any]], /) -> Partitions: ...
+    def measure_gains(self, queries: _Words, ignores_copies: bool, n_threads: int, /) -> _Int64: ...
+
+MARGINS_SHAPE: tuple[int, int]
+COLUMNS_PER_HALVING: float
+
+def pack_blocks(codes: _Words, n_bits: int, planes: _Words, references: _Words) -> None: ...
+def assign_to_centres(
+    planes: _Words,
+    references: _Words,
+    n_centres: int,
+    n_bits: int,
+    codes: _Words,
+    n_threads: int,
+    /,
+) -> NDArray[np.uint32]: ...
+def move_centres(
+    centres: _Words, codes: _Words, labels: NDArray[np.uint32], n_threads: int
+) -> None: ...
+def chain_centres(centres: _Words, /) -> _Int64: ...
+def last_helped_by_partitions() -> int: ...
+
 class Index:
     @staticmethod
     def of(
         database: Database,
         segments: tuple[Segment, ...],
+        partitions: tuple[Partitions, ...],
+        n_eligible: int,
+        is_prepared: bool,
         subset: Database | None,
         positions: _Int64 | None,
         /,
     ) -> Index: ...
-    def nearest(self, queries: _Words, k: int, n_threads: int, /) -> tuple[_Int32, _Int64]: ...
+    def nearest(
+        self, queries: _Words, k: int, recall: float, n_threads: int, /
+    ) -> tuple[_Int32, _Int64]: ...
+    def nearest_weighted(
+        self,
+        queries: _Words,
+        values: NDArray[np.float64],
+        k: int,
+        shortlist: int,
+        recall: float,
+        n_threads: int,
+        /,
+    ) -> tuple[NDArray[np.float32], _Int64]: ...
     def within(
         self, queries: _Words, radius: int, after: _Int64 | None, most_hits: int, n_threads: int, /
     ) -> tuple[_Int64, _Int32, _Int64] | None: ...

@@ -119,7 +119,7 @@ def test_info(a2lh, model):
     assert facts["variables"]["text (900 x 90)"] == "features 'text', items as rows"
     assert a2lh("info model.a2lh --json")["modalities"]["text"]["ridge"] == model.ridge_["text"]
     a2lh("index model.a2lh -o index.a2lh")
-    assert "items     600" in a2lh("info index.a2lh")
+    assert "items       600" in a2lh("info index.a2lh")
 
 
 def test_evaluate_and_its_report(a2lh, items):

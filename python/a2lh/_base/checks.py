@@ -10,7 +10,8 @@ _T = TypeVar("_T")
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+    # The test for int comes first, as it is several times faster.
+    if isinstance(value, (int, numbers.Integral)) and not isinstance(value, bool):
         number = int(value)
         if number >= low and (high is None or number <= high):
             return number

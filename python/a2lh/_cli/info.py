@@ -36,6 +36,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
             "bits": index.n_bits,
             "next_id": index.next_id,
             "tables": index.has_tables,
+            "partitions": index.has_partitions,
             "space_id": index.space_id,
         }
     if kind == "collection":

@@ -145,23 +145,36 @@ def _index(commands: Any) -> None:
     parser = command(
         commands,
         "index",
-        "indexes:build",
-        "build an index of codes",
+        "indexing:run",
+        "build an index of codes, or change one",
         "index model.a2lh -o index.a2lh                  # the training items",
         "index model.a2lh new.npy -o index.a2lh          # items to encode",
         "index codes.mat:B --bits 64 -o index.a2lh       # any tool's codes",
+        "index new_hashes.csv --add-to index.a2lh        # add or replace, in place",
+        "index index.a2lh --remove old.jpg --partitions  # change it in place",
     )
-    parser.add_argument("source", help="a model, or a file of codes")
-    parser.add_argument("data", nargs="*", help="data files for the model to encode")
-    add_output(parser, "the index file")
-    parser.add_argument("--bits", type=positive, help="the length of packed codes")
-    parser.add_argument("--ids", metavar="FILE", help="an integer id for each item")
-    parser.add_argument(
-        "--add-to", type=Path, metavar="INDEX", help="start from this index's items"
+    add = parser.add_argument
+    add("source", help="a model, an index, or a file of codes or hashes; - is standard input")
+    add("data", nargs="*", help="data files for the model to encode")
+    add_output(parser, "the index file (default: the index that is changed)", required=False)
+    add("--bits", type=positive, help="the length of packed codes")
+    add("--ids", metavar="FILE", help="an integer id for each item")
+    add(
+        "--add-to",
+        type=Path,
+        metavar="INDEX",
+        help="start from this index's items; a name that comes again replaces its old items",
     )
-    parser.add_argument(
-        "--tables", action="store_true", help="build hash tables, for faster searches"
+    add(
+        "--remove",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="first remove the items with these names; an item without a name goes by its id",
     )
+    add("--tables", action="store_true", help="build hash tables, for faster exact searches")
+    add("--partitions", action="store_true", help="build partitions, for search --recall")
+    add("--queries", metavar="FILE", help="codes of real queries, to measure the recall on")
     _encoding(parser, "database, or train, or all")
 
 
@@ -169,14 +182,18 @@ def _search(commands: Any) -> None:
     parser = command(
         commands,
         "search",
-        "indexes:search",
+        "searching:search",
         "find the nearest items of each query",
-        "search index.a2lh queries.npy -k 10",
+        "search index.a2lh queries.npy -k 10 --recall 0.95",
+        "search index.a2lh c3a1e0f09b5d2e47 --radius 4",
         "search index.a2lh wikiData.mat --model model.a2lh --modality T -o hits.csv",
     )
     parser.add_argument("index", type=Path, help="the index file")
     parser.add_argument(
-        "data", nargs="+", metavar="queries", help="codes; with --model, data files"
+        "data",
+        nargs="+",
+        metavar="queries",
+        help="hashes, or a file of codes or hashes (- is standard input); with --model, data files",
     )
     parser.add_argument("--model", type=Path, help="encode the queries with this model")
     reach = parser.add_mutually_exclusive_group()
@@ -184,6 +201,13 @@ def _search(commands: Any) -> None:
         "-k", type=positive, default=10, help="the number of hits per query (default: 10)"
     )
     reach.add_argument("--radius", type=int, help="find every item within this distance")
+    parser.add_argument(
+        "--recall",
+        type=float,
+        metavar="SHARE",
+        help="the share of the true k nearest to find; below 1 it is faster, "
+        "if the index has partitions (default: exact)",
+    )
     parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
     add_output(parser, "write the hits to .csv, .npy or .mat", required=False)
     _encoding(parser, "query, or all")
@@ -193,7 +217,7 @@ def _duplicates(commands: Any) -> None:
     parser = command(
         commands,
         "duplicates",
-        "indexes:duplicates",
+        "searching:duplicates",
         "find all pairs or groups of items whose codes are near each other",
         "duplicates hashes.csv --radius 4",
         "duplicates hashes.csv:phash --form hex --radius 4 --groups -o groups.csv",
@@ -202,7 +226,7 @@ def _duplicates(commands: Any) -> None:
     add(
         "source",
         metavar="FILE",
-        help="an index, or a file of codes or hashes, with or without names",
+        help="an index, or a file of codes or hashes, with or without names; - is standard input",
     )
     add("--radius", type=int, required=True, help="the greatest Hamming distance within a pair")
     add("--groups", action="store_true", help="list the connected groups, and not the pairs")

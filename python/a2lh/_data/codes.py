@@ -16,6 +16,7 @@ from a2lh._base.public import public
 from a2lh._base.types import Array, Codes
 
 BitOrder = Literal["little", "big"]
+_UINT64 = np.dtype(np.uint64)
 
 
 def words_for(n_bits: int) -> int:
@@ -34,6 +35,9 @@ def check_space_id(space_id: object) -> str | None:
 
 def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Codes:
     """Packed codes as a matrix, without a copy. Nothing else is guessed at."""
+    # The usual case comes first, since these checks would take much of a small search's time.
+    if type(codes) is np.ndarray and n_bits is not None and _is_plainly_right(codes, n_bits):
+        return codes
     array = _exact_array(codes)
     if array.shape == (0,) and n_bits is not None:
         return np.empty((0, words_for(n_bits)), np.uint64)
@@ -63,6 +67,15 @@ def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Co
             f"n_bits={n_bits}, or were packed in the other bit order (see from_bytes)"
         )
     return matrix
+
+
+def _is_plainly_right(codes: Array, n_bits: int) -> bool:
+    """Whether these are codes that have no padding, or one code whose padding is clear."""
+    if codes.dtype is not _UINT64 or codes.ndim != 2:
+        return False
+    if 64 * codes.shape[1] == n_bits:
+        return True
+    return codes.shape == (1, words_for(n_bits)) and codes.item(-1) >> (n_bits % 64) == 0
 
 
 def _exact_array(codes: ArrayLike) -> Array:

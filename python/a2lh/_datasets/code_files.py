@@ -18,6 +18,7 @@ from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.hash_files import find_hashes, parse_hashes
 from a2lh._datasets.layout.joins import rows_of
 from a2lh._datasets.layout.roles import unclear
+from a2lh._datasets.pipes import is_stream, regular_file
 from a2lh._datasets.readers import naming, read_variables
 from a2lh._datasets.variables import Variable
 
@@ -35,7 +36,7 @@ class CodeFile:
 def split_variable(source: str) -> tuple[Path, str | None]:
     """``FILE:VARIABLE``, unless a file has that whole name."""
     file, _, variable = source.rpartition(":")
-    if Path(source).exists() or not Path(file).is_file():
+    if Path(source).exists() or not (Path(file).is_file() or is_stream(Path(file))):
         return Path(source), None
     return Path(file), variable
 
@@ -50,11 +51,12 @@ def read_codes(
 ) -> CodeFile:
     """``n_bits`` and ``count``, where they are known, tell rows from columns."""
     path, name = split_variable(source)
-    file = _read_hash_list(path, name, options, form, n_bits)
-    if file is None:
-        variables = read_variables(path, options)
-        with naming(path):
-            file = _codes_of(_code_variable(variables, name), form, n_bits, items, count)
+    with regular_file(path) as regular:
+        file = _read_hash_list(regular, name, options, form, n_bits)
+        if file is None:
+            variables = read_variables(regular, options)
+            with naming(regular):
+                file = _codes_of(_code_variable(variables, name), form, n_bits, items, count)
     if len(file.codes) > 2 and (file.codes == file.codes[0]).all():
         warn(
             f"all {len(file.codes):,} codes of {path} are equal; "
@@ -188,7 +190,8 @@ def _guess_form(matrix: Array) -> str:
 
 def read_ids(source: str, options: TableOptions) -> Array:
     path, name = split_variable(source)
-    variables = read_variables(path, replace(options, id_column=False))
+    with regular_file(path) as regular:
+        variables = read_variables(regular, replace(options, id_column=False))
     found = [v for v in variables if v.is_numeric and name in (None, v.name)]
     if len(found) != 1 or np.prod(found[0].shape) != max(found[0].shape):
         raise ValueError(f"{path} must hold one vector of ids; FILE:VARIABLE picks one")

@@ -1,5 +1,6 @@
 """Lists of hashes: a column of hex, of 0 and 1, or of whole numbers, perhaps beside their names."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -58,6 +59,13 @@ def _is_spelled(text: str, base: str) -> bool:
 
 def _is_hash(text: str, shortest: int) -> bool:
     return len(text) >= shortest and any(_is_spelled(text, base) for base in _SPELLINGS)
+
+
+def are_hashes(texts: Sequence[str], form: str | None, n_bits: int) -> bool:
+    """Whether some words of a command line are hashes of this length, and not names of files."""
+    shortest = 1 if form in ("hex", "decimal") else min(_SHORTEST, -(-n_bits // 4))
+    # Path.exists would raise an error for a hash that is longer than a file's name may be.
+    return all(_is_hash(text, shortest) and not os.access(text, os.F_OK) for text in texts)
 
 
 def find_hashes(

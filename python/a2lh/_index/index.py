@@ -15,11 +15,12 @@ from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.machine import resolve_threads
 from a2lh._base.public import public
-from a2lh._base.types import Array, Codes, Ids, PathLike
+from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
 from a2lh._index.filters import IdFilter, searcher_for
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
+from a2lh._index.partitions import check_recall, check_sample
 from a2lh._index.searcher import Searcher
 from a2lh._index.snapshot import Snapshot
 from a2lh._index.tables import Tables
@@ -27,7 +28,7 @@ from a2lh._index.tables import Tables
 
 @public()
 class HammingIndex:
-    """Exact nearest neighbours of packed binary codes.
+    """Nearest neighbours of packed binary codes. A search is exact unless it states a recall.
 
     Answers are sorted by distance, then by order of insertion, on every CPU and thread count.
     Any number of threads may search, add and remove at once; a search sees the index as it was
@@ -62,7 +63,7 @@ class HammingIndex:
     def _change(self, change: Callable[[Snapshot], Snapshot]) -> None:
         """Searches see the new snapshot only once it is whole."""
         with self._write_lock:
-            changed = change(self._snapshot).with_current_tables(resolve_threads(None))
+            changed = change(self._snapshot).with_current_segments(resolve_threads(None))
             self._searcher = Searcher.of_all(changed)
 
     @property
@@ -87,7 +88,7 @@ class HammingIndex:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the index holds, in memory or mapped, with its tables."""
+        """The bytes that the index holds, in memory or mapped, with its tables and partitions."""
         return self._snapshot.nbytes
 
     @property
@@ -99,6 +100,11 @@ class HammingIndex:
     def has_tables(self) -> bool:
         """Whether `build_tables` is in effect."""
         return self._snapshot.tables is not None
+
+    @property
+    def has_partitions(self) -> bool:
+        """Whether `build_partitions` is in effect."""
+        return self._snapshot.partitions is not None
 
     def __len__(self) -> int:
         return len(self._snapshot)
@@ -154,7 +160,7 @@ class HammingIndex:
             If any of them is not in the index, `UnknownIdError` is raised and nothing is removed.
         """
         checked = check_ids(ids)
-        self._change(lambda snapshot: snapshot.removed(checked))
+        self._change(lambda snapshot: snapshot.without(checked))
 
     def merge(self, other: "HammingIndex", *, keep_ids: bool = True) -> None:
         """Add the items of another index, in their order. If any is refused, nothing changes.
@@ -205,8 +211,42 @@ class HammingIndex:
         self._change(lambda s: dataclasses.replace(s, tables=Tables.build(s.planes, threads)))
 
     def drop_tables(self) -> None:
-        """Free the memory of the tables. Every search is then a scan."""
+        """Free the memory of the tables."""
         self._change(lambda snapshot: dataclasses.replace(snapshot, tables=None))
+
+    def build_partitions(
+        self, queries: ArrayLike | None = None, *, n_threads: int | None = None
+    ) -> None:
+        """Cluster the codes, so that a search that states a ``recall`` reads only a few clusters.
+
+        The build also measures how many clusters each k and each recall need. The partitions
+        follow later changes, and are saved with the index. They take one more copy of the codes
+        and about 6 bytes per item. An index of fewer than 16,384 items is scanned until it grows.
+
+        Parameters
+        ----------
+        queries : uint64 array of shape (n_queries, ceil(n_bits / 64)), optional
+            A sample of real queries to measure the recall on; a thousand are plenty. Give it if
+            the queries differ from the stored codes, as those of another modality do. Up to 2,000
+            are kept with the index. By default, the measure uses stored codes.
+        n_threads : int, optional
+            The most threads to use. The default is one per core.
+
+        Examples
+        --------
+        >>> index = HammingIndex(8)
+        >>> index.add(from_hex(["f0", "0f", "f1"]))
+        >>> index.build_partitions()
+        >>> index.search(from_hex(["f1"]), k=2, recall=0.95)[1].tolist()
+        [[2, 0]]
+        """
+        sample = check_sample(queries, self.n_bits)
+        threads = resolve_threads(n_threads)
+        self._change(lambda snapshot: snapshot.with_partitions(sample, threads))
+
+    def drop_partitions(self) -> None:
+        """Free the memory of the partitions. Every search is then exact."""
+        self._change(lambda snapshot: dataclasses.replace(snapshot, partitions=None))
 
     def filter(self, ids: IdsLike) -> IdFilter:
         """Prepare a set of eligible ids, to pass as ``allow=`` to many searches.
@@ -285,6 +325,7 @@ class HammingIndex:
         queries: ArrayLike,
         k: int,
         *,
+        recall: float | None = None,
         allow: IdsLike | IdFilter | None = None,
         n_threads: int | None = None,
     ) -> tuple[NDArray[np.int32], Ids]:
@@ -296,6 +337,12 @@ class HammingIndex:
             A 1-D array is one query.
         k : int
             The number of neighbours. If fewer items are eligible, all of them are returned.
+        recall : float, optional
+            The mean share of the true k nearest to find, above 0 and at most 1. An item that ties
+            with the true k-th counts as one of them. After `build_partitions`, a lower recall is
+            faster. There are still k hits, in order and with their true distances, and a stored
+            copy of the query is always found. The search is exact by default, above a recall of
+            0.999, and wherever a scan is about as fast.
         allow : integers or IdFilter, optional
             The eligible ids. Those that are not in the index are ignored.
         n_threads : int, optional
@@ -306,11 +353,9 @@ class HammingIndex:
         distances : int32 array of shape (n_queries, min(k, eligible items))
         ids : int64 array of the same shape
         """
-        searcher = self._searcher_for(allow)
-        distances, positions = searcher.nearest(
-            self._queries(queries), check_integer("k", k, 0), resolve_threads(n_threads)
-        )
-        return distances, searcher.snapshot.ids.ids_at(positions)
+        searcher = self._searcher if allow is None else self._searcher_for(allow)
+        codes = check_codes(queries, searcher.snapshot.planes.n_bits, "queries")
+        return searcher.nearest(codes, check_integer("k", k, 0), check_recall(recall), n_threads)
 
     def range_search(
         self,
@@ -337,8 +382,9 @@ class HammingIndex:
         ids : int64 array of shape (n_hits,)
         """
         searcher = self._searcher_for(allow)
+        codes = native(check_codes(queries, self.n_bits, "queries"))
         offsets, distances, positions = searcher.within(
-            self._queries(queries), self._radius(radius), resolve_threads(n_threads)
+            codes, self._radius(radius), resolve_threads(n_threads)
         )
         return offsets, distances, searcher.snapshot.ids.ids_at(positions)
 
@@ -348,6 +394,7 @@ class HammingIndex:
         k: int,
         *,
         shortlist: int | None = None,
+        recall: float | None = None,
         allow: IdsLike | IdFilter | None = None,
         n_threads: int | None = None,
     ) -> tuple[NDArray[np.float32], Ids]:
@@ -362,6 +409,8 @@ class HammingIndex:
         shortlist : int, optional
             How many of the nearest items by Hamming distance are ranked again. By default
             ``max(10 * k, 100)``. With ``len(index)`` the answer is exact.
+        recall : float, optional
+            The mean share of that shortlist to find, as in `search`.
 
         Returns
         -------
@@ -378,11 +427,9 @@ class HammingIndex:
             raise ValueError("values contain NaN or infinity")
         k = check_integer("k", k, 0)
         length = max(10 * k, 100) if shortlist is None else check_integer("shortlist", shortlist, k)
-        searcher = self._searcher_for(allow)
-        distances, positions = searcher.nearest_weighted(
-            matrix.astype(np.float64), k, length, resolve_threads(n_threads)
+        return self._searcher_for(allow).nearest_weighted(
+            matrix.astype(np.float64), k, length, check_recall(recall), resolve_threads(n_threads)
         )
-        return distances, searcher.snapshot.ids.ids_at(positions)
 
     def save(self, path: PathLike) -> None:
         """Write the index to one file.
@@ -421,9 +468,6 @@ class HammingIndex:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._start_from(container.loads(state["file"], "index", Snapshot.from_contents))
 
-    def _queries(self, queries: ArrayLike) -> Codes:
-        return native(check_codes(queries, self.n_bits, "queries"))
-
     def _radius(self, radius: int) -> int:
         return min(check_integer("radius", radius, 0), self.n_bits)
 
@@ -459,24 +503,8 @@ def index_over(snapshot: Snapshot) -> HammingIndex:
     return HammingIndex(snapshot.planes.n_bits)._start_from(snapshot)
 
 
-def add_named(
-    index: HammingIndex, codes: Codes, ids: Array | None, names: Array | None, space_id: str | None
-) -> None:
-    """Add items of a given space, with the names that `names_of` is to give them."""
-
-    def change(snapshot: Snapshot) -> Snapshot:
-        given = None if ids is None else check_ids(ids)
-        added = snapshot.in_space(space_id).added(check_codes(codes, index.n_bits), given)
-        numbers = snapshot.next_id + np.arange(len(codes)) if given is None else given
-        return added if names is None else added.named(numbers, names.tolist())
-
-    index._change(change)
-
-
-def names_of(index: HammingIndex, ids: Ids) -> Array | None:
-    """The names of some items, if the index has any names."""
-    names = index._snapshot.names
-    return names.of(ids) if names else None
+def apply(index: HammingIndex, function: Callable[[Snapshot], Snapshot]) -> None:
+    index._change(function)
 
 
 def require_length(index: HammingIndex, n_bits: int) -> None:

@@ -52,7 +52,7 @@ def _pairs_in_batches(
         if later_only and (pairs := _join_buckets(right, radius, n_threads)):
             yield pairs
             return
-        index, first, size = right.native(right.live), 0, _BATCH
+        index, first, size = right.native(), 0, _BATCH
         while first < len(positions):
             batch = positions[first : first + size]
             most = max(_HITS_AT_ONCE, 2 * len(right))
@@ -110,7 +110,7 @@ def _flood_dense_groups(
     while len(rest) > _DENSE:
         positions = rest.live_positions()
         seeds = rest.ids.ids_at(positions[:: -(-len(positions) // _SAMPLED)])
-        hits = rest.native(rest.live).within(codes[seeds], radius, None, 2**62, n_threads)
+        hits = rest.native().within(codes[seeds], radius, None, 2**62, n_threads)
         assert hits is not None
         if (degrees := np.diff(hits[0])).mean() < _DENSE:
             break
@@ -126,7 +126,7 @@ def _flood(
     waiting, group, size = np.array([seed]), [], 1
     while len(waiting) and len(rest):
         most = max(_HITS_AT_ONCE, 2 * len(rest))
-        hits = rest.native(rest.live).within(codes[waiting[:size]], radius, None, most, n_threads)
+        hits = rest.native().within(codes[waiting[:size]], radius, None, most, n_threads)
         if hits is None:
             size = max(size // 8, 1)
             continue

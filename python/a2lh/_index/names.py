@@ -1,9 +1,11 @@
 """Names such as file names, which the command line keeps for the items of an index."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Ids
@@ -11,7 +13,10 @@ from a2lh._base.types import Array, Ids
 
 @dataclass(frozen=True)
 class Names:
-    """The names of some ids, as one run of UTF-8, so that a mapped index opens at once."""
+    """The names of some ids, as one run of UTF-8, so that a mapped index opens at once.
+
+    No method decodes more names than it is given or returns.
+    """
 
     ids: Ids  # Ascending.
     text: Array
@@ -26,24 +31,68 @@ class Names:
         return self.ids.nbytes + self.text.nbytes + self.ends.nbytes
 
     def of(self, ids: Ids) -> Array:
-        """An id without a name stands for itself."""
+        """The name of each id. An id without a name stands for itself."""
         distinct, places = np.unique(ids, return_inverse=True)
-        rows = np.searchsorted(self.ids, distinct).tolist()
+        rows = self.rows_of(distinct).tolist()
         names = [
-            self._at(row) if row < len(self.ids) and self.ids[row] == own else str(own)
+            self._at(row) if row >= 0 else str(own)
             for row, own in zip(rows, distinct.tolist(), strict=True)
         ]
         return np.array(names, str)[places]
 
+    def rows_of(self, ids: Ids) -> Ids:
+        """The place of each id in `ids`, or -1 if it has no name."""
+        if len(self.ids) == 0:
+            return np.full(len(ids), -1)
+        rows = np.searchsorted(self.ids, ids).clip(max=len(self.ids) - 1)
+        return np.where(self.ids[rows] == ids, rows, -1)
+
+    def ids_named(self, names: Sequence[str]) -> Ids:
+        """Every id that has one of these names."""
+        by_length = defaultdict(list)
+        for name in _encoded(names):
+            by_length[len(name)].append(name)
+        lengths = self._lengths()
+        found = [self.ids[:0]]
+        for length, wanted in by_length.items():
+            rows = np.flatnonzero(lengths == length)
+            if length > 0 and len(rows) > 0:
+                letters = sliding_window_view(self.text, length)[self.ends[rows] - length]
+                rows = rows[np.isin(letters.view(f"S{length}").ravel(), wanted)]
+            found.append(self.ids[rows])
+        return np.concatenate(found)
+
+    def without(self, ids: Ids) -> "Names":
+        rows = self.rows_of(ids)
+        if not (rows >= 0).any():
+            return self
+        is_kept = np.ones(len(self.ids), bool)
+        is_kept[rows[rows >= 0]] = False
+        lengths = self._lengths()
+        text = self.text[np.repeat(is_kept, lengths)]
+        return Names(self.ids[is_kept], text, np.cumsum(lengths[is_kept]))
+
     def updated(self, ids: Ids, names: Sequence[str]) -> "Names":
-        known = dict(zip(self.ids.tolist(), map(self._at, range(len(self.ids))), strict=True))
-        ordered = sorted((known | dict(zip(ids.tolist(), names, strict=True))).items())
-        encoded = [name.encode(errors="replace") for _, name in ordered]
-        return Names(
-            np.array([own for own, _ in ordered], np.int64),
-            np.frombuffer(b"".join(encoded), np.uint8),
-            np.cumsum([*map(len, encoded)], dtype=np.int64),
-        )
+        """The same with these names for these ids, which are distinct."""
+        old = self.without(ids)
+        order = np.argsort(ids)
+        encoded = _encoded([names[row] for row in order.tolist()])
+        new_text = np.frombuffer(b"".join(encoded), np.uint8)
+        new_lengths = np.array([*map(len, encoded)], np.int64)
+
+        places = np.searchsorted(old.ids, ids[order])
+        lengths = np.insert(old._lengths(), places, new_lengths)
+        if (places == len(old.ids)).all():
+            text = np.concatenate([old.text, new_text])
+        else:
+            is_new = np.repeat(np.insert(np.zeros(len(old.ids), bool), places, True), lengths)
+            text = np.empty(len(is_new), np.uint8)
+            text[is_new] = new_text
+            text[~is_new] = old.text
+        return Names(np.insert(old.ids, places, ids[order]), text, np.cumsum(lengths))
+
+    def _lengths(self) -> Ids:
+        return np.diff(self.ends, prepend=0)
 
     def _at(self, row: int) -> str:
         start = self.ends[row - 1] if row else 0
@@ -58,3 +107,7 @@ class Names:
         return cls(
             ids, contents.array("text", np.uint8, None), contents.array("ends", np.int64, len(ids))
         )
+
+
+def _encoded(names: Sequence[str]) -> list[bytes]:
+    return [name.encode(errors="replace") for name in names]

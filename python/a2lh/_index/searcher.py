@@ -1,7 +1,5 @@
 """The searches over the eligible items of one snapshot."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +7,15 @@ from numpy.typing import NDArray
 
 from a2lh import _core
 from a2lh._base.errors import FormatError, TooLargeError
-from a2lh._base.machine import require_memory, usable_memory
+from a2lh._base.machine import require_memory, resolve_threads, usable_memory
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._data.codes import pack_bits, unpack_bits
+from a2lh._data.codes import pack_bits
 from a2lh._index.snapshot import Snapshot
 
 BYTES_PER_HIT = 36  # A distance, a position and an id; and two copies during the search.
-_RERANKED_AT_ONCE = 1 << 22
+# A search that compares fewer words than this needs one thread and little memory. Asking the
+# system for its cores and memory would take much of its time.
+_SMALL_SEARCH = 1 << 19
 _MODEST_HITS = 1 << 23
 _SAMPLED = 1024  # Queries and items, from which the size of a large result is estimated.
 
@@ -36,23 +36,32 @@ class Searcher:
 
     @classmethod
     def of_all(cls, snapshot: Snapshot) -> "Searcher":
-        return cls(snapshot, snapshot.native(snapshot.live), len(snapshot))
+        return cls(snapshot, snapshot.native(), len(snapshot))
 
     @classmethod
     def of_some(cls, snapshot: Snapshot, ids: Ids, *, reused: bool) -> "Searcher":
         positions = np.sort(snapshot.find(ids))
         positions = positions[np.diff(positions, prepend=-1) > 0]
         share = _COPIED_FOR_REUSE if reused else _COPIED_FOR_ONE_CALL
-        subset = positions if len(positions) * share <= snapshot.planes.n_items else None
-        mask = snapshot.mask_of(positions) if subset is None or snapshot.tables else None
-        return cls(snapshot, snapshot.native(mask, subset), len(positions), positions)
+        copied = len(positions) * share <= snapshot.planes.n_items
+        native = snapshot.native_of(positions, copied=copied, reused=reused)
+        return cls(snapshot, native, len(positions), positions)
 
-    def nearest(self, queries: Codes, k: int, n_threads: int) -> tuple[NDArray[np.int32], Ids]:
-        """Distances and positions."""
+    def nearest(
+        self, queries: Codes, k: int, recall: float, n_threads: int | None
+    ) -> tuple[NDArray[np.int32], Ids]:
+        """Distances and ids."""
         k = min(k, self.n_eligible)
-        require_room(len(queries) * k, "lower k, or search fewer queries at a time")
-        with self._blaming_the_tables():
-            return self.native.nearest(queries, k, n_threads)
+        if n_threads is None and queries.size * self.snapshot.planes.n_items < _SMALL_SEARCH:
+            threads = 1
+        else:
+            threads = resolve_threads(n_threads)
+            require_room(len(queries) * k, "lower k, or search fewer queries at a time")
+        try:
+            distances, positions = self.native.nearest(queries, k, recall, threads)
+        except ValueError as error:
+            raise self._explained(error) from None
+        return distances, self.snapshot.ids.ids_at(positions)
 
     def within(self, queries: Codes, radius: int, n_threads: int) -> Hits:
         """A modest result needs no estimate of its size, so that is tried first."""
@@ -81,34 +90,28 @@ class Searcher:
         return int(max(near.mean() - 4 * error, 0) * n_queries * self.n_eligible)
 
     def nearest_weighted(
-        self, values: Array, k: int, shortlist: int, n_threads: int
+        self, values: Array, k: int, shortlist: int, recall: float, n_threads: int
     ) -> tuple[NDArray[np.float32], Ids]:
-        """Weighted distances and positions."""
-        queries, n_bits = pack_bits(values), values.shape[1]
-        _, candidates = self.nearest(queries, shortlist, n_threads)
-        candidates.sort(axis=1)
-        costs, step = np.empty(candidates.shape, np.float32), max(_RERANKED_AT_ONCE // n_bits, 1)
-        for first in range(0, candidates.size, step):
-            part = slice(first, min(first + step, candidates.size))
-            owners = np.arange(part.start, part.stop) // candidates.shape[1]
-            codes = self.snapshot.planes.read(candidates.ravel()[part])
-            # Not a BLAS product, whose rounding could differ between two equal codes.
-            differing = unpack_bits(codes ^ queries[owners], n_bits)
-            costs.ravel()[part] = (differing * np.abs(values[owners])).sum(axis=1)
-        order = np.argsort(costs, axis=1, kind="stable")[:, :k]
-        return np.take_along_axis(costs, order, 1), np.take_along_axis(candidates, order, 1)
-
-    @contextlib.contextmanager
-    def _blaming_the_tables(self) -> Iterator[None]:
-        """A mapped file's arrays are not checked when it is loaded."""
+        """Weighted distances and ids."""
+        k = min(k, self.n_eligible)
+        shortlist = min(shortlist, self.n_eligible)
+        require_room(len(values) * shortlist, "lower k, or search fewer queries at a time")
+        queries = pack_bits(values)
         try:
-            yield
+            costs, positions = self.native.nearest_weighted(
+                queries, values, k, shortlist, recall, n_threads
+            )
         except ValueError as error:
-            if self.snapshot.tables is None:
-                raise
-            raise FormatError(
-                f"the index's tables are damaged ({error}): build them again"
-            ) from None
+            raise self._explained(error) from None
+        return costs, self.snapshot.ids.ids_at(positions)
+
+    def _explained(self, error: ValueError) -> Exception:
+        """A mapped file's arrays are not checked when it is loaded, so a search may find damage."""
+        parts = {"tables": self.snapshot.tables, "partitions": self.snapshot.partitions}
+        suspects = " or ".join(name for name, part in parts.items() if part)
+        if not suspects:
+            return error
+        return FormatError(f"the index's {suspects} are damaged ({error}): build them again")
 
 
 def most_hits() -> int:
@@ -116,7 +119,8 @@ def most_hits() -> int:
 
 
 def require_room(n_hits: int, remedy: str) -> None:
-    require_memory(n_hits * BYTES_PER_HIT, f"a result of {n_hits:,} neighbours", remedy)
+    if n_hits >= _SMALL_SEARCH:
+        require_memory(n_hits * BYTES_PER_HIT, f"a result of {n_hits:,} neighbours", remedy)
 
 
 def too_many(most: int, remedy: str) -> TooLargeError:

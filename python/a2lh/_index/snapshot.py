@@ -4,6 +4,7 @@ A change makes a new snapshot and a search keeps the one it began with. So searc
 and a change that fails or is interrupted leaves nothing half done.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,10 +20,12 @@ from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
 from a2lh._index.names import Names
+from a2lh._index.partitions import Partitions
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
 from a2lh._index.tables import Tables
 
 _BATCH = 1 << 20
+_ID = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Snapshot:
     tables: Tables | None = None
     space_id: str | None = None
     names: Names | None = None
+    partitions: Partitions | None = None
 
     @classmethod
     def empty(cls, n_bits: int, space_id: str | None = None) -> "Snapshot":
@@ -47,17 +51,35 @@ class Snapshot:
     @property
     def nbytes(self) -> int:
         mask = 0 if self.live is None else self.live.nbytes
-        others = sum(part.nbytes for part in (self.ids, self.tables, self.names) if part)
+        parts = (self.ids, self.tables, self.partitions, self.names)
+        others = sum(part.nbytes for part in parts if part)
         return sum(chunk.nbytes for chunk in self.planes.chunks) + others + mask
 
-    def native(self, eligible: Array | None, subset: Ids | None = None) -> _core.Index:
-        """The kernels' view. A scan reads a copy of the codes at the positions ``subset``."""
-        copied = (
-            None if subset is None else Planes(self.planes.n_bits).append(self.planes.read(subset))
-        )
-        segments = self.tables.native if self.tables else ()
+    def native(self) -> _core.Index:
+        """The kernels' view of all the items."""
+        return self._native(self.live, len(self), False, None, None)
+
+    def native_of(self, positions: Ids, *, copied: bool, reused: bool) -> _core.Index:
+        """The kernels' view of some items. A scan may read a copy of their codes alone."""
+        if not copied:
+            return self._native(self.mask_of(positions), len(positions), reused, None, None)
+        mask = self.mask_of(positions) if self.tables or self.partitions else None
+        subset = Planes(self.planes.n_bits).append(self.planes.read(positions))
+        return self._native(mask, len(positions), reused, subset.database(), positions)
+
+    def _native(
+        self,
+        eligible: Array | None,
+        n_eligible: int,
+        is_prepared: bool,
+        subset: _core.Database | None,
+        positions: Ids | None,
+    ) -> _core.Index:
+        tables = self.tables.native if self.tables else ()
+        partitions = self.partitions.native if self.partitions else ()
+        database = self.planes.database(eligible)
         return _core.Index.of(
-            self.planes.database(eligible), segments, copied.database() if copied else None, subset
+            database, tables, partitions, n_eligible, is_prepared, subset, positions
         )
 
     def find(self, ids: Ids) -> Ids:
@@ -91,7 +113,7 @@ class Snapshot:
             yield self.planes.read(part), self.ids.ids_at(part)
 
     def added(self, codes: Codes, ids: Ids | None) -> "Snapshot":
-        """The tables stay as they are until `with_current_tables`."""
+        """The tables and partitions stay as they are until `with_current_segments`."""
         if ids is not None and len(ids) != len(codes):
             raise ValueError(f"there are {len(codes)} codes but {len(ids)} ids")
         if len(codes) == 0:
@@ -126,10 +148,28 @@ class Snapshot:
     def named(self, ids: Ids, names: Sequence[str]) -> "Snapshot":
         return replace(self, names=(self.names or Names.none()).updated(ids, names))
 
-    def with_current_tables(self, n_threads: int) -> "Snapshot":
-        if self.tables is None:
+    def without(self, ids: Ids) -> "Snapshot":
+        """The same without these items, and without their names, which `removed` keeps."""
+        return replace(self.removed(ids), names=self.names and self.names.without(ids))
+
+    def ids_called(self, names: Sequence[str]) -> Ids:
+        """The ids of the items with these names. An item without a name goes by its id."""
+        known = self.names or Names.none()
+        numbers = [int(name) for name in names if _ID.fullmatch(name)]
+        ids = np.array([number for number in numbers if -MAX_ID - 1 <= number <= MAX_ID], np.int64)
+        ids = np.union1d(ids[known.rows_of(ids) < 0], known.ids_named(names))
+        return ids[self.find(ids) >= 0]
+
+    def with_partitions(self, queries: Codes | None, n_threads: int) -> "Snapshot":
+        return replace(self, partitions=Partitions.build(self.planes, queries, n_threads))
+
+    def with_current_segments(self, n_threads: int) -> "Snapshot":
+        """The same, with tables and partitions that have caught up with the items."""
+        if self.tables is None and self.partitions is None:
             return self
-        return replace(self, tables=self.tables.after_adding(self.planes, n_threads))
+        tables = self.tables and self.tables.after_adding(self.planes, n_threads)
+        partitions = self.partitions and self.partitions.after_adding(self.planes, n_threads)
+        return replace(self, tables=tables, partitions=partitions)
 
     def removed(self, ids: Ids) -> "Snapshot":
         positions = np.unique(self.positions_of(ids))
@@ -149,7 +189,8 @@ class Snapshot:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
         more: dict[str, object] = {"space_id": self.space_id}
-        for name, part in (("tables", self.tables), ("names", self.names)):
+        parts = {"tables": self.tables, "partitions": self.partitions, "names": self.names}
+        for name, part in parts.items():
             if part is not None:
                 more[name] = (contents := part.to_contents()).meta
                 arrays |= contents.nest(name)
@@ -164,15 +205,17 @@ class Snapshot:
         lowest = size if ids is None else 0
         next_id = check_integer("next_id", contents.meta["next_id"], lowest, MAX_ID + 1)
         parts: dict[str, Any] = {
-            name: kind.from_contents(contents.nested(name, contents.meta[name]))
-            for name, kind in (("tables", Tables), ("names", Names))
+            name: kind.from_contents(contents.nested(name, contents.meta[name]), n_bits)
+            for name, kind in (("tables", Tables), ("partitions", Partitions))
             if name in contents.meta
         }
+        if "names" in contents.meta:
+            parts["names"] = Names.from_contents(contents.nested("names", {}))
         space_id = check_space_id(contents.meta.get("space_id"))
         snapshot = cls(
             Planes.over(blocks, size), IdMap(size, ids), next_id, space_id=space_id, **parts
         )
-        snapshot.native(None)  # This checks that the tables fit the codes.
+        snapshot.native()  # This checks that the tables and partitions fit the codes.
         if "live" not in contents.arrays:
             return snapshot
         live = contents.array("live", np.uint8, _mask_bytes(size))
@@ -189,8 +232,15 @@ class Snapshot:
         planes, id_map = Planes(self.planes.n_bits), IdMap()
         for codes, ids in self.batches():
             planes, id_map = planes.append(codes), id_map.append(ids)
-        tables = self.tables and Tables()
-        return replace(self, planes=planes, ids=id_map, n_removed=0, live=None, tables=tables)
+        return replace(
+            self,
+            planes=planes,
+            ids=id_map,
+            n_removed=0,
+            live=None,
+            tables=self.tables and self.tables.emptied(),
+            partitions=self.partitions and self.partitions.emptied(),
+        )
 
 
 def _mask_bytes(n_items: int) -> int:

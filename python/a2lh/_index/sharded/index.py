@@ -1,4 +1,4 @@
-"""`ShardedIndex`, and the tasks that it runs on the workers."""
+"""`ShardedIndex`: one index whose shards live on the workers of a Dask cluster."""
 
 import contextlib
 import dataclasses
@@ -16,11 +16,13 @@ from a2lh._base.errors import UnknownIdError
 from a2lh._base.machine import require_memory
 from a2lh._base.public import public
 from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
-from a2lh._base.types import Array, Codes, Ids, PathLike
+from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id
 from a2lh._index.filters import IdFilter, shifted
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
-from a2lh._index.index import HammingIndex, index_over, snapshot_of
+from a2lh._index.index import HammingIndex
+from a2lh._index.partitions import check_recall, check_sample
+from a2lh._index.sharded import tasks
 from a2lh._index.sharded.manifest import SHARD_FILE, Entry, Manifest
 
 
@@ -62,6 +64,8 @@ class ShardedIndex:
     def __init__(self, n_bits: int, client: Any = None, *, space_id: str | None = None) -> None:
         self.space_id = check_space_id(space_id)
         self._has_tables = False
+        self._has_partitions = False
+        self._sample: Codes | None = None
         self._filters: weakref.WeakKeyDictionary[IdFilter, dict[str, Any]] = (
             weakref.WeakKeyDictionary()
         )
@@ -70,6 +74,11 @@ class ShardedIndex:
         self._shards: list[_Shard] = []
         self._next_id = 0
         self._mapped = False
+
+    @property
+    def has_partitions(self) -> bool:
+        """Whether `build_partitions` is in effect."""
+        return self._has_partitions
 
     def __len__(self) -> int:
         return sum(shard.size for shard in self._shards)
@@ -104,13 +113,14 @@ class ShardedIndex:
         for size, chunk in zip(sizes, chunks, strict=True):
             own = None if given is None else given[first : first + size].copy()
             with large_graphs():
-                future = self._client.compute(
-                    dask.delayed(_build)(self.n_bits, chunk, own, self._has_tables)
+                shard = dask.delayed(tasks.build)(
+                    self.n_bits, chunk, own, self._has_tables, self._has_partitions, self._sample
                 )
+                future = self._client.compute(shard)
             shards.append(_Shard(future, size, self._next_id + first if given is None else 0))
             first += size
         self._check_sizes(shards)
-        kept = self._without(self._ask(_holds, given)) if replace else self._shards
+        kept = self._without(self._ask(tasks.holds, given)) if replace else self._shards
         self._shards = kept + shards
         self._next_id = (
             self._next_id + first if given is None else max(self._next_id, int(given.max()) + 1)
@@ -125,18 +135,39 @@ class ShardedIndex:
             The ids of the items.
         """
         doomed = np.unique(check_ids(ids))
-        by_shard = self._ask(_holds, doomed)
+        by_shard = self._ask(tasks.holds, doomed)
         if len(missing := np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))):
             raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
         self._shards = self._without(by_shard)
 
     def build_tables(self) -> None:
         """Have every shard build its tables, now and when it is added. See `HammingIndex`."""
-        self._set_tables(True)
+        self._change_shards(tasks.with_tables, True)
+        self._has_tables = True
 
     def drop_tables(self) -> None:
         """Free the memory of the shards' tables."""
-        self._set_tables(False)
+        self._change_shards(tasks.with_tables, False)
+        self._has_tables = False
+
+    def build_partitions(self, queries: ArrayLike | None = None) -> None:
+        """Have every shard build its partitions, now and when it is added.
+
+        Parameters
+        ----------
+        queries : uint64 array of shape (n_queries, ceil(n_bits / 64)), optional
+            This is as in `HammingIndex.build_partitions`.
+        """
+        sample = check_sample(queries, self.n_bits)
+        self._change_shards(tasks.with_partitions, True, sample)
+        self._has_partitions = True
+        self._sample = sample
+
+    def drop_partitions(self) -> None:
+        """Free the memory of the shards' partitions. Every search is then exact."""
+        self._change_shards(tasks.with_partitions, False, None)
+        self._has_partitions = False
+        self._sample = None
 
     def filter(self, ids: IdsLike) -> IdFilter:
         """Prepare a set of eligible ids on the workers. See `HammingIndex.filter`.
@@ -148,18 +179,20 @@ class ShardedIndex:
         """
         return IdFilter(ids)
 
-    def _set_tables(self, has_tables: bool) -> None:
+    def _change_shards(self, function: Callable[..., HammingIndex], *arguments: Any) -> None:
         shards = [
-            dataclasses.replace(s, future=self._submit(_with_tables, s.future, has_tables))
+            dataclasses.replace(s, future=self._submit(function, s.future, *arguments))
             for s in self._shards
         ]
         self._check_sizes(shards)
-        self._shards, self._has_tables = shards, has_tables
+        self._shards = shards
 
     def _without(self, by_shard: Sequence[Ids]) -> list[_Shard]:
         shards = [
             dataclasses.replace(
-                s, future=self._submit(_without, s.future, s.offset, own), size=s.size - len(own)
+                s,
+                future=self._submit(tasks.without, s.future, s.offset, own),
+                size=s.size - len(own),
             )
             if len(own)
             else s
@@ -169,20 +202,26 @@ class ShardedIndex:
         return shards
 
     def search(
-        self, queries: ArrayLike, k: int, *, allow: IdsLike | IdFilter | None = None
+        self,
+        queries: ArrayLike,
+        k: int,
+        *,
+        recall: float | None = None,
+        allow: IdsLike | IdFilter | None = None,
     ) -> tuple[NDArray[np.int32], Ids]:
         """Find the k nearest items of each query, in all shards.
 
         Parameters
         ----------
-        queries, k, allow
+        queries, k, recall, allow
             These and the result are as in `HammingIndex.search`.
         """
         checked, k = check_codes(queries, self.n_bits, "queries"), check_integer("k", k, 0)
         n_hits = len(checked) * sum(min(k, shard.size) for shard in self._shards)
         require_memory(32 * n_hits, "merging this result", "lower k, or search fewer queries")
         parts = [HammingIndex(self.n_bits).search(checked, k)]
-        parts += gather(self._client, self._start_search(_search, checked, k, allow))
+        found = self._start_search(tasks.search, allow, checked, k, check_recall(recall))
+        parts += gather(self._client, found)
         distances, ids = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
         # The shards stand in order of insertion, so a stable sort keeps the order of ties.
         order = np.argsort(distances, axis=1, kind="stable")[:, :k]
@@ -200,8 +239,8 @@ class ShardedIndex:
         """
         checked = check_codes(queries, self.n_bits, "queries")
         parts = [HammingIndex(self.n_bits).range_search(checked, radius)]
-        found = self._start_search(_range_search, checked, radius, allow)
-        n_hits = sum(gather(self._client, [self._submit(_count_hits, part) for part in found]))
+        found = self._start_search(tasks.range_search, allow, checked, radius)
+        n_hits = sum(gather(self._client, [self._submit(tasks.count_hits, part) for part in found]))
         require_memory(48 * n_hits, "merging this result", "lower the radius")
         parts += gather(self._client, found)
         offsets, distances, ids = zip(*parts, strict=True)
@@ -231,7 +270,15 @@ class ShardedIndex:
         paths = {root / entry.file for entry in entries}
         if not all(path.exists() for path in paths):
             raise ValueError(f"{folder} is not the same folder on the client and the workers")
-        Manifest(self.n_bits, self._next_id, entries, self._has_tables, self.space_id).save(root)
+        Manifest(
+            self.n_bits,
+            self._next_id,
+            entries,
+            self._has_tables,
+            self.space_id,
+            self._has_partitions,
+            self._sample,
+        ).save(root)
         # From here on a lost shard is rebuilt from its file, and its old sources can go.
         self._shards = self.load(root, self._client, mmap=self._mapped)._shards
         for path in set(root.iterdir()) - paths:
@@ -258,6 +305,8 @@ class ShardedIndex:
         manifest = Manifest.load(root)
         index = cls(manifest.n_bits, client, space_id=manifest.space_id)
         index._has_tables = manifest.has_tables
+        index._has_partitions = manifest.has_partitions
+        index._sample = manifest.sample
         index._next_id, index._mapped = manifest.next_id, mmap
         index._shards = [
             _Shard(index._submit(e.open, root, index.n_bits, mmap, verify), e.size, e.offset)
@@ -274,23 +323,19 @@ class ShardedIndex:
         return [self._submit(function, s.future, s.offset, *arguments) for s in self._shards]
 
     def _start_search(
-        self,
-        function: Callable[..., Any],
-        queries: Codes,
-        reach: int,
-        allow: IdsLike | IdFilter | None,
+        self, function: Callable[..., Any], allow: IdsLike | IdFilter | None, *arguments: Any
     ) -> list[Any]:
         """A prepared filter stays on the workers, once for each shard that still exists."""
         if not isinstance(allow, IdFilter):
             ids = None if allow is None else check_ids(allow, "allow")
-            return self._start(function, queries, reach, ids)
+            return self._start(function, ids, *arguments)
         known = self._filters.get(allow, {})
         own = self._filters[allow] = {
             s.future.key: known.get(s.future.key) or self._submit(shifted, allow, s.offset)
             for s in self._shards
         }
         return [
-            self._submit(function, s.future, s.offset, queries, reach, own[s.future.key])
+            self._submit(function, s.future, s.offset, own[s.future.key], *arguments)
             for s in self._shards
         ]
 
@@ -308,50 +353,6 @@ class ShardedIndex:
         if len(given) != n_codes:
             raise ValueError(f"there are {n_codes} codes but {len(given)} ids")
         refuse_repeats(
-            given, np.concatenate([given[:0], *([] if replace else self._ask(_holds, given))])
+            given, np.concatenate([given[:0], *([] if replace else self._ask(tasks.holds, given))])
         )
         return given
-
-
-# What follows runs on the workers, with one thread a task: Dask runs the shards side by side.
-
-
-def _build(n_bits: int, codes: Codes, ids: Ids | None, has_tables: bool) -> HammingIndex:
-    index = HammingIndex(n_bits)
-    index.add(codes, ids)
-    return _with_tables(index, has_tables)
-
-
-def _with_tables(index: HammingIndex, has_tables: bool) -> HammingIndex:
-    copy = index_over(dataclasses.replace(snapshot_of(index), tables=None))
-    if has_tables:
-        copy.build_tables(n_threads=1)
-    return copy
-
-
-def _holds(index: HammingIndex, offset: int, ids: Ids) -> Ids:
-    return ids[snapshot_of(index).find(ids - offset) >= 0]
-
-
-def _without(index: HammingIndex, offset: int, ids: Ids) -> HammingIndex:
-    return index_over(snapshot_of(index).removed(ids - offset).with_current_tables(1))
-
-
-def _search(
-    index: HammingIndex, offset: int, queries: Codes, k: int, allow: Ids | IdFilter | None
-) -> tuple[Array, Ids]:
-    own = allow - offset if isinstance(allow, np.ndarray) else allow
-    distances, ids = index.search(queries, k, allow=own, n_threads=1)
-    return distances, ids + offset
-
-
-def _range_search(
-    index: HammingIndex, offset: int, queries: Codes, radius: int, allow: Ids | IdFilter | None
-) -> tuple[Ids, Array, Ids]:
-    own = allow - offset if isinstance(allow, np.ndarray) else allow
-    offsets, distances, ids = index.range_search(queries, radius, allow=own, n_threads=1)
-    return offsets, distances, ids + offset
-
-
-def _count_hits(answer: tuple[Ids, Array, Ids]) -> int:
-    return len(answer[2])

@@ -5,12 +5,16 @@ import uuid
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import numpy as np
+
 from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.errors import FormatError
+from a2lh._base.types import Codes
 from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._index.ids import MAX_ID
 from a2lh._index.index import HammingIndex
+from a2lh._index.partitions import check_sample
 
 FILE = "manifest.a2lh"
 SHARD_FILE = re.compile(r"shard-[0-9a-f]{32}\.a2lh")
@@ -47,9 +51,14 @@ class Manifest:
     shards: list[Entry]
     has_tables: bool
     space_id: str | None
+    has_partitions: bool
+    sample: Codes | None  # The queries that the partitions of new shards are measured on.
 
     def save(self, folder: Path) -> None:
-        container.save(folder / FILE, container.Contents(_KIND, asdict(self), {}))
+        meta = asdict(self)
+        del meta["sample"]
+        arrays = {} if self.sample is None else {"sample": self.sample}
+        container.save(folder / FILE, container.Contents(_KIND, meta, arrays))
 
     @classmethod
     def load(cls, folder: Path) -> "Manifest":
@@ -69,5 +78,16 @@ class Manifest:
             size = check_integer("size", shard["size"], 0, MAX_ID)
             offset = check_integer("offset", shard["offset"], 0, min(next_id, MAX_ID))
             shards.append(Entry(shard["file"], size, offset))
-        has_tables, space_id = bool(meta.get("has_tables")), check_space_id(meta.get("space_id"))
-        return cls(check_n_bits(meta["n_bits"]), next_id, shards, has_tables, space_id)
+        n_bits = check_n_bits(meta["n_bits"])
+        sample = None
+        if "sample" in contents.arrays:
+            sample = check_sample(contents.array("sample", np.uint64, None, None), n_bits)
+        return cls(
+            n_bits,
+            next_id,
+            shards,
+            has_tables=bool(meta.get("has_tables")),
+            space_id=check_space_id(meta.get("space_id")),
+            has_partitions=bool(meta.get("has_partitions")),
+            sample=sample,
+        )

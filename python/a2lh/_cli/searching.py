@@ -1,80 +1,22 @@
-"""a2lh index, a2lh duplicates and a2lh search."""
+"""a2lh duplicates and a2lh search."""
 
 import itertools
 from argparse import Namespace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from a2lh._base import container
-from a2lh._base.types import Array, Codes, Ids
+from a2lh._base.types import Array
 from a2lh._cli import data
+from a2lh._cli.indexing import items_in_file, saved_kind
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
-from a2lh._datasets.code_files import read_codes, read_ids, split_variable
-from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.code_files import read_codes, split_variable
+from a2lh._datasets.hash_files import are_hashes, parse_hashes
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._encoder.encoder import Encoder
-from a2lh._index.index import HammingIndex, add_named, names_of, require_length, snapshot_of
-
-
-def build(arguments: Namespace) -> None:
-    inputs = [split_variable(source)[0] for source in (arguments.source, arguments.ids) if source]
-    guard_output(arguments.output, [*inputs, arguments.add_to, *data.paths_of(arguments)])
-    start = HammingIndex.load(arguments.add_to) if arguments.add_to else None
-    items = _items(arguments, None if start is None else start.n_bits)
-    if arguments.ids:
-        options = TableOptions() if arguments.data else data.table_options(arguments)
-        items = items._replace(ids=read_ids(arguments.ids, options))
-    index = HammingIndex(items.n_bits) if start is None else start
-    require_length(index, items.n_bits)
-    add_named(index, items.codes, items.ids, items.names, items.space_id)
-    if arguments.tables:
-        index.build_tables(n_threads=arguments.threads)
-    index.save(arguments.output)
-    print_facts(
-        {"index": arguments.output, "items": len(index), "bits": index.n_bits}, arguments.json
-    )
-
-
-class _Items(NamedTuple):
-    codes: Codes
-    n_bits: int
-    ids: Array | None
-    names: Array | None
-    space_id: str | None = None
-
-
-def _items(arguments: Namespace, known_bits: int | None) -> _Items:
-    path = split_variable(arguments.source)[0]
-    if not _is_saved(path):
-        if arguments.data:
-            raise ValueError(f"{path} is not a model, so it cannot encode {arguments.data[0]}")
-        return _codes_in(arguments.source, arguments, known_bits)
-    encoder = Encoder.load(path)
-    if arguments.bits not in (None, encoder.n_bits):
-        remark(f"not using --bits: the model's codes have {encoder.n_bits}")
-    if not arguments.data:
-        from a2lh._training.estimator import A2LH, fitted_model
-
-        fitted = fitted_model(A2LH.load(path))
-        return _Items(fitted.codes, encoder.n_bits, fitted.ids, fitted.names, encoder.space_id)
-    chosen = data.select_for(encoder, arguments, ("database", "train"))
-    ids, names = data.numbers_and_names(chosen.own_ids, None if arguments.add_to else chosen.rows)
-    codes = encoder.encode(
-        chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
-    )
-    return _Items(codes, encoder.n_bits, ids, names, encoder.space_id)
-
-
-def _is_saved(path: Path) -> bool:
-    return not path.is_dir() and container.kind_of(path) is not None
-
-
-def _codes_in(source: str, arguments: Namespace, known_bits: int | None) -> _Items:
-    options, n_bits = data.table_options(arguments), arguments.bits or known_bits
-    file = read_codes(source, options, arguments.form, n_bits, arguments.items)
-    return _Items(file.codes, file.n_bits, *data.numbers_and_names(file.ids, None))
+from a2lh._index.index import HammingIndex, require_length, snapshot_of
+from a2lh._index.named import add_items, has_names, titles_of
+from a2lh._index.partitions import check_recall
 
 
 def duplicates(arguments: Namespace) -> None:
@@ -82,24 +24,24 @@ def duplicates(arguments: Namespace) -> None:
     guard_output(arguments.output, [path])
     if arguments.output:
         check_suffix(arguments.output)
-    if _is_saved(path):
+    if saved_kind(path):
         index = HammingIndex.load(path, mmap=True, verify=True)
     else:
-        items = _codes_in(arguments.source, arguments, None)
+        items = items_in_file(arguments, None)
         index = HammingIndex(items.n_bits)
-        add_named(index, items.codes, items.ids, items.names, None)
-
-    def titles(ids: Ids) -> Array:
-        return ids if (names := names_of(index, ids)) is None else names
-
+        add_items(index, items)
     if arguments.groups:
         groups = index.groups(arguments.radius, n_threads=arguments.threads)
         sizes = [*map(len, groups)]
-        members = titles(np.concatenate([index.ids[:0], *groups]))
+        members = titles_of(index, np.concatenate([index.ids[:0], *groups]))
         columns = {"group": np.repeat(np.arange(len(groups)) + 1, sizes), "item": members}
     else:
         left, right, distances = index.pairs(arguments.radius, n_threads=arguments.threads)
-        columns = {"left": titles(left), "right": titles(right), "distance": distances}
+        columns = {
+            "left": titles_of(index, left),
+            "right": titles_of(index, right),
+            "distance": distances,
+        }
     if arguments.output:
         write_table(arguments.output, columns)
         counts = {"groups": len(groups)} if arguments.groups else {"pairs": len(left)}
@@ -115,13 +57,17 @@ def duplicates(arguments: Namespace) -> None:
 
 
 def search(arguments: Namespace) -> None:
-    files = data.paths_of(arguments) if arguments.model else [split_variable(arguments.data[0])[0]]
-    guard_output(arguments.output, [arguments.index, arguments.model, *files])
     if arguments.output:
+        guard_output(arguments.output, [arguments.index, arguments.model, *_query_files(arguments)])
         check_suffix(arguments.output)
     if arguments.weighted and (arguments.radius is not None or not arguments.model):
         raise ValueError("--weighted needs --model, and does not go with --radius")
+    if arguments.recall is not None and arguments.radius is not None:
+        raise ValueError("--recall does not go with --radius: a search by radius is always exact")
+    recall = check_recall(arguments.recall)
     index = HammingIndex.load(arguments.index, mmap=True, verify=True)
+    if recall < 1 and not index.has_partitions:
+        remark(f"the search is exact, since {arguments.index} was built without --partitions")
     queries, names = _queries(arguments, index)
     distances: Array
     if arguments.radius is not None:
@@ -130,7 +76,7 @@ def search(arguments: Namespace) -> None:
         )
     else:
         nearest = index.search_weighted if arguments.weighted else index.search
-        found, ids = nearest(queries, arguments.k, n_threads=arguments.threads)
+        found, ids = nearest(queries, arguments.k, recall=recall, n_threads=arguments.threads)
         offsets, distances, ids = (
             np.arange(len(queries) + 1) * ids.shape[1],
             found.ravel(),
@@ -141,8 +87,8 @@ def search(arguments: Namespace) -> None:
     ranks = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) + 1
     columns = {"query": np.repeat(names, counts), "rank": ranks, "id": ids, "distance": distances}
     lists = {"ids": ids, "distances": distances}
-    if (hit_names := names_of(index, ids)) is not None:
-        columns["name"] = lists["names"] = hit_names
+    if has_names(index):
+        columns["name"] = lists["names"] = titles_of(index, ids)
     if arguments.output:
         write_table(arguments.output, columns)
         print_facts(
@@ -160,11 +106,23 @@ def search(arguments: Namespace) -> None:
         print_table([*columns], zip(*columns.values(), strict=True))
 
 
+def _query_files(arguments: Namespace) -> list[Path]:
+    if arguments.model:
+        return data.paths_of(arguments)
+    if are_hashes(arguments.data, "hex", 1):
+        return []
+    return [split_variable(arguments.data[0])[0]]
+
+
 def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
     """Codes, or real values for a weighted search; and what to call each query."""
     if not arguments.model:
+        if are_hashes(arguments.data, arguments.form, index.n_bits):
+            codes, n_bits = parse_hashes(arguments.data, arguments.form, index.n_bits)
+            require_length(index, n_bits)
+            return codes, np.array(arguments.data)
         if len(arguments.data) > 1:
-            raise ValueError("give one file of codes, or --model to encode data files")
+            raise ValueError("give hashes, or one file of codes, or --model to encode data files")
         options = data.table_options(arguments)
         file = read_codes(arguments.data[0], options, arguments.form, index.n_bits, arguments.items)
         require_length(index, file.n_bits)

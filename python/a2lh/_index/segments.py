@@ -1,0 +1,105 @@
+"""Structures that speed up a search, kept as segments that each cover a stretch of positions.
+
+A segment never changes. New items are scanned until there are enough for a segment of their own,
+which takes in the earlier ones of a similar size. So an item is rebuilt O(log n) times.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+from a2lh import _core
+from a2lh._base.container import Contents
+from a2lh._base.types import Array
+from a2lh._index.planes import Planes
+
+# Each segment is more than this many times as large as the next. A higher ratio leaves a search
+# fewer segments to visit, and rebuilds each item more often.
+_GROWTH = 4
+
+
+@dataclass(frozen=True)
+class Segment:
+    arrays: dict[str, Array]  # As they are named in a file.
+    native: Any
+
+    def __len__(self) -> int:
+        return len(self.arrays["members"])
+
+
+@dataclass(frozen=True)
+class Segmented(ABC):
+    """The segments stand side by side from position 0, and may end before the items do."""
+
+    segments: tuple[Segment, ...] = ()
+
+    MOST_SCANNED: ClassVar[int]  # This many new items get a segment.
+    ARRAYS: ClassVar[dict[str, tuple[type, int]]]  # Each array's type and number of dimensions.
+
+    @staticmethod
+    @abstractmethod
+    def _native(first: int, n_bits: int, arrays: dict[str, Array]) -> Any:
+        """The kernels' view of a segment, which checks that its arrays go together."""
+
+    @abstractmethod
+    def _build(self, planes: Planes, first: int, count: int, n_threads: int) -> dict[str, Array]:
+        """The arrays of a new segment."""
+
+    @property
+    def end(self) -> int:
+        """The first position that no segment covers."""
+        return sum(map(len, self.segments))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for segment in self.segments for array in segment.arrays.values())
+
+    @property
+    def native(self) -> tuple[Any, ...]:
+        return tuple(segment.native for segment in self.segments)
+
+    def emptied(self) -> Self:
+        """The same without its segments, for items whose positions have changed."""
+        return replace(self, segments=())
+
+    def after_adding(self, planes: Planes, n_threads: int) -> Self:
+        """The same with a segment for the new items, if there are enough of them."""
+        size = planes.n_items - self.end
+        if size < self.MOST_SCANNED:
+            return self
+        kept = list(self.segments)
+        while kept and len(kept[-1]) <= min(_GROWTH * size, _core.MAX_SEGMENT_ITEMS - size):
+            size += len(kept.pop())
+        return replace(self, segments=tuple(kept)).extended(planes, n_threads)
+
+    def extended(self, planes: Planes, n_threads: int) -> Self:
+        """The same with every further item covered, in as few segments as can be."""
+        extended = self
+        for first in range(self.end, planes.n_items, _core.MAX_SEGMENT_ITEMS):
+            count = min(planes.n_items - first, _core.MAX_SEGMENT_ITEMS)
+            arrays = self._build(planes, first, count, n_threads)
+            extended = extended._with_segment(planes.n_bits, arrays)
+        return extended
+
+    def _with_segment(self, n_bits: int, arrays: dict[str, Array]) -> Self:
+        segment = Segment(arrays, self._native(self.end, n_bits, arrays))
+        return replace(self, segments=(*self.segments, segment))
+
+    def to_contents(self) -> Contents:
+        arrays = {
+            f"{number}/{name}": array
+            for number, segment in enumerate(self.segments)
+            for name, array in segment.arrays.items()
+        }
+        return Contents("segments", {"n_segments": len(self.segments)}, arrays)
+
+    @classmethod
+    def from_contents(cls, contents: Contents, n_bits: int) -> Self:
+        loaded = cls()
+        for number in range(contents.meta["n_segments"]):
+            arrays = {
+                name: contents.array(f"{number}/{name}", dtype, *[None] * n_dimensions)
+                for name, (dtype, n_dimensions) in cls.ARRAYS.items()
+            }
+            loaded = loaded._with_segment(n_bits, arrays)
+        return loaded

@@ -1,0 +1,143 @@
+"""Keeping a list of hashes up to date from the command line."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from a2lh import HammingIndex, to_hex
+from a2lh._index.named import titles_of
+from a2lh._index.names import Names
+
+A, B, C, D = "ff00ff00ff00ff00", "0123456789abcdef", "a5a5a5a5a5a5a5a5", "00000000000000fe"
+COMMAND = [sys.executable, "-m", "a2lh"]
+
+
+def write(name, *rows):
+    Path(name).write_text("".join(f"{a},{b}\n" for a, b in [("file", "hash"), *rows]), "utf-8")
+
+
+def held(path="index.a2lh"):
+    index = HammingIndex.load(path)
+    titles = titles_of(index, index.ids).astype(str).tolist()
+    return list(zip(titles, to_hex(index[index.ids], 64), strict=True))
+
+
+@pytest.fixture
+def _started(a2lh):
+    write("first.csv", ("a.jpg", A), ("é.jpg", B), ("c.jpg", C))
+    a2lh("index first.csv -o index.a2lh")
+
+
+@pytest.mark.usefixtures("_started")
+@pytest.mark.parametrize("output", ["", "-o index.a2lh"])
+def test_adding_in_place_replaces_a_name_that_comes_again(a2lh, output):
+    write("more.csv", ("é.jpg", D), ("a.jp", B))
+    facts = a2lh(f"index more.csv --add-to index.a2lh {output} --json")
+    assert (facts["items"], facts["replaced"]) == (4, 1)
+    assert held() == [("a.jpg", A), ("c.jpg", C), ("é.jpg", D), ("a.jp", B)]
+
+
+@pytest.mark.usefixtures("_started")
+def test_removing_by_name_leaves_no_trace_of_the_name(a2lh):
+    before = Path("index.a2lh").read_bytes()
+    assert "called 'x.jpg'" in a2lh("index index.a2lh --remove a.jpg x.jpg", fails=True)
+    assert "called '0'" in a2lh("index index.a2lh --remove 0", fails=True)
+    a2lh("index index.a2lh --remove a.jpg -o other.a2lh")
+    assert Path("index.a2lh").read_bytes() == before
+    assert a2lh("index index.a2lh --remove a.jpg --json")["removed"] == 1
+    assert held() == held("other.a2lh") == [("é.jpg", B), ("c.jpg", C)]
+    assert b"a.jpg" not in Path("index.a2lh").read_bytes()
+
+
+def test_one_name_may_have_several_hashes(a2lh):
+    write("first.csv", ("a.gif", A), ("a.gif", B), ("c.jpg", C))
+    a2lh("index first.csv -o index.a2lh")
+    assert len(held()) == 3
+    write("more.csv", ("a.gif", D))
+    assert a2lh("index more.csv --add-to index.a2lh --json")["replaced"] == 2
+    assert held() == [("c.jpg", C), ("a.gif", D)]
+
+
+@pytest.mark.usefixtures("_started")
+def test_a_number_never_replaces_an_item_of_another_name(a2lh):
+    write("more.csv", (1, D), (70, A))
+    a2lh("index more.csv --add-to index.a2lh")
+    write("more.csv", (1, C))
+    a2lh("index more.csv --add-to index.a2lh --remove 70")
+    assert held() == [("a.jpg", A), ("é.jpg", B), ("c.jpg", C), ("1", C)]
+
+
+def test_items_without_names_go_by_their_ids(a2lh):
+    write("first.csv", (10, A), (20, B), (30, C))
+    a2lh("index first.csv -o index.a2lh")
+    write("more.csv", (20, D))
+    a2lh("index more.csv --add-to index.a2lh --remove 30")
+    assert held() == [("10", A), ("20", D)]
+
+
+@pytest.mark.usefixtures("_started")
+def test_hashes_from_standard_input_and_as_arguments(a2lh, monkeypatch):
+    def feed(text):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+
+    feed(f"{D}  my photo.jpg\n")
+    a2lh("index - --add-to index.a2lh")
+    found = a2lh(f"search index.a2lh {D[:-1]}f 0x{A.upper()} -k 1 --json")
+    assert [(f["names"], f["distances"]) for f in found] == [
+        (["my photo.jpg"], [1]),
+        (["a.jpg"], [0]),
+    ]
+    feed(f"{C}\n")
+    assert a2lh("search index.a2lh - --radius 0 --json")[0]["names"] == ["c.jpg"]
+    feed("")
+    assert "standard input: is empty" in a2lh("index - --add-to index.a2lh", fails=True)
+    assert "64 bits, but these have 60" in a2lh(f"search index.a2lh {A[1:]}", fails=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdin and locks")
+@pytest.mark.usefixtures("_started")
+def test_commands_that_add_at_once_lose_nothing():
+    line = [*COMMAND, "index", "/dev/stdin", "--add-to", "index.a2lh"]
+    started = [subprocess.Popen(line, stdin=subprocess.PIPE) for _ in range(4)]
+    for number, process in enumerate(started):
+        process.stdin.write(f"{D}  {number}.jpg\n".encode())
+        process.stdin.close()
+    assert [process.wait() for process in started] == [0] * 4
+    assert sorted(name for name, _ in held()[3:]) == [f"{number}.jpg" for number in range(4)]
+
+
+@pytest.mark.usefixtures("_started")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("first.csv", "with -o"),
+        ("first.csv -o first.csv", "also an input"),
+        ("first.csv -o new.a2lh --remove a.jpg", "needs an index"),
+        ("index.a2lh first.csv", "--add-to index.a2lh"),
+        ("index.a2lh --queries first.csv", "--partitions"),
+    ],
+)
+def test_mistakes_are_named(a2lh, line, message):
+    assert message in a2lh(f"index {line}", fails=True)
+
+
+def test_names_agree_with_a_dictionary():
+    rng = np.random.default_rng(0)
+    words = ["", "a", "b", "ab", "a\0", "é", "ba", "long name"]
+    names, plain = Names.none(), {}
+    for _ in range(200):
+        ids = rng.permutation(np.arange(-5, 20))[: rng.integers(6)]
+        if rng.random() < 0.6:
+            given = [words[i] for i in rng.integers(len(words), size=len(ids))]
+            names = names.updated(ids, given)
+            plain |= dict(zip(ids.tolist(), given, strict=True))
+        else:
+            names = names.without(ids)
+            plain = {own: name for own, name in plain.items() if own not in ids}
+        assert {own: names._at(row) for row, own in enumerate(names.ids.tolist())} == plain
+        wanted = [words[i] for i in rng.integers(len(words), size=2)]
+        assert sorted(names.ids_named(wanted)) == sorted(i for i in plain if plain[i] in wanted)
