@@ -128,3 +128,18 @@ def test_one_query_at_the_speed_of_memory(race):
     with ThreadPoolExecutor(CORES) as pool:
         reads = [lambda f=f: list(pool.map(f, parts)) for f in (np.max, np.bitwise_or.reduce)]
         race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.8)}, peer_rounds=5)
+
+
+@pytest.mark.parametrize("n_bits", [32, 64, 256])
+def test_the_cost_of_a_call(race, n_bits):
+    """A thousand searches of a hundred codes."""
+    data, query = random_bytes(100, n_bits), random_bytes(1, n_bits, 1)
+    index = HammingIndex(n_bits)
+    index.add(from_bytes(data, bit_order="little"))
+    peer = faiss.IndexBinaryFlat(n_bits)
+    peer.add(data)
+    faiss.omp_set_num_threads(1)
+    code = from_bytes(query, bit_order="little")
+    np.testing.assert_array_equal(index.search(code, 10)[0], peer.search(query, 10)[0])
+    theirs = {"Faiss": (lambda: [peer.search(query, 10) for _ in range(1000)], 1)}
+    race(lambda: [index.search(code, 10) for _ in range(1000)], theirs, rounds=20, peer_rounds=20)
