@@ -178,9 +178,13 @@ class Round {
       codes.insert(codes.end(), request_.queries[first_ + q], request_.queries[first_ + q + 1]);
     }
     const Codes queries{codes.data(), static_cast<Size>(group.size()), request_.queries.cols};
-    std::vector<Hits> hits = partitions::search(plan.routes, queries, request_.k);
-    for (Size i = 0; i < queries.rows; ++i) keep(group[i], plan.end(), std::move(hits[i]));
-    n_walked_ += queries.rows;
+    std::vector<partitions::Answer> answers = partitions::search(plan.routes, queries, request_.k);
+    for (Size i = 0; i < queries.rows; ++i) {
+      partitions::Answer& answer = answers[i];
+      if (!answer) continue;
+      keep(group[i], plan.end(), std::move(*answer));
+      ++n_walked_;
+    }
   }
 
   // Takes the exact answer from the tables, if they give it at less than this cost. The choice

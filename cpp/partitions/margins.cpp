@@ -119,9 +119,12 @@ Plan plan_search(const std::vector<const Segment*>& segments, Size k, double rec
     n_blocks +=
         static_cast<double>(segment->centres.size()) + n_blocks_of(*segment, wider_k, column);
   }
-  const double walk_planes = n_blocks * (kPlanesPerBit * n_bits + kPlanesPerBlock);
+  const double block_planes = kPlanesPerBit * n_bits + kPlanesPerBlock;
+  const double walk_planes = n_blocks * block_planes;
   const double covered = static_cast<double>(plan.end()) / static_cast<double>(n_items);
   const double scan_planes = covered * static_cast<double>(n_scanned) / kBlockItems * n_bits;
+  // A query that is far from the eligible codes reads many more blocks than the mean.
+  for (Route& route : plan.routes) route.most_blocks = std::lround(scan_planes / block_planes);
   plan.nanoseconds = walk_planes * kPlaneNanoseconds;
   return walk_planes < scan_planes ? plan : Plan{};
 }

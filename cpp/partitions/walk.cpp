@@ -29,22 +29,30 @@ Walk::Walk(const Route& route)
       order_(segment_.centres),
       readers_{BlockReader(segment_.items), BlockReader(segment_.items)} {}
 
-std::vector<Hits> Walk::search(Codes queries, Size k) {
+std::vector<Answer> Walk::search(Codes queries, Size k) {
   std::vector<Candidates> found(queries.rows, Candidates(k, segment_.items.n_bits));
+  std::vector<Answer> answers(queries.rows, Hits());
   std::vector<Visit> visits;
   for (Size q = 0; q < queries.rows; ++q) {
     read_first_round(queries[q], found[q]);
     // Equal codes share a partition, so there are no further copies of the query.
     if (found[q].radius == 0) continue;
     const double limit = static_cast<double>(found[q].radius) + route_.margin;
+    const std::size_t n_before = visits.size();
     list_second_round(limit, static_cast<std::uint32_t>(q), visits);
+    if (static_cast<Size>(visits.size() - n_before) <= route_.most_blocks) continue;
+    visits.resize(n_before);
+    answers[q].reset();
   }
+  // Empty blocks go only now, since a mask must not change which queries give up.
+  const auto reads_nothing = [&](Visit visit) { return is_empty(visit.block); };
+  visits.erase(std::remove_if(visits.begin(), visits.end(), reads_nothing), visits.end());
   if (queries.rows > 1) visits = by_block(visits);
   read(visits, queries, found.data());
 
-  std::vector<Hits> answers;
-  answers.reserve(queries.rows);
-  for (Candidates& own : found) answers.push_back(finish(own));
+  for (Size q = 0; q < queries.rows; ++q) {
+    if (answers[q]) answers[q] = finish(found[q]);
+  }
   return answers;
 }
 
@@ -90,7 +98,7 @@ void Walk::list_second_round(double limit, std::uint32_t query, std::vector<Visi
       if (block <= last) return;
       last = block;
       while (first_block != first_blocks_.cend() && *first_block < block) ++first_block;
-      if ((first_block != first_blocks_.cend() && *first_block == block) || is_empty(block)) return;
+      if (first_block != first_blocks_.cend() && *first_block == block) return;
       visits.push_back({static_cast<std::uint32_t>(block), query});
     });
   }
@@ -173,13 +181,19 @@ Hits Walk::finish(Candidates& found) const {
 }
 
 // Each segment finds its own k nearest, since those are what its margins were measured on.
-std::vector<Hits> search(const std::vector<Route>& routes, Codes queries, Size k) {
-  std::vector<Hits> answers = Walk(routes.front()).search(queries, k);
+std::vector<Answer> search(const std::vector<Route>& routes, Codes queries, Size k) {
+  std::vector<Answer> answers = Walk(routes.front()).search(queries, k);
   for (auto route = routes.begin() + 1; route != routes.end(); ++route) {
-    const std::vector<Hits> more = Walk(*route).search(queries, k);
+    const std::vector<Answer> more = Walk(*route).search(queries, k);
     for (Size q = 0; q < queries.rows; ++q) {
-      answers[q].insert(answers[q].end(), more[q].begin(), more[q].end());
-      indexing::keep_nearest(answers[q], k);
+      Answer& answer = answers[q];
+      const Answer& further = more[q];
+      if (!answer || !further) {
+        answer.reset();
+        continue;
+      }
+      answer->insert(answer->end(), further->begin(), further->end());
+      indexing::keep_nearest(*answer, k);
     }
   }
   return answers;

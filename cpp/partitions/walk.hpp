@@ -6,6 +6,8 @@
 #pragma once
 
 #include <cstdint>
+#include <limits>
+#include <optional>
 #include <vector>
 
 #include "index/hits.hpp"
@@ -15,6 +17,7 @@ namespace a2lh::partitions {
 
 using indexing::Hit;
 using indexing::Hits;
+using Answer = std::optional<Hits>;
 
 // The partitions of a stretch of an index's positions. They never change once they are built. The
 // arrays may come from a file whose checksums were not read, so a search trusts no offset.
@@ -54,6 +57,7 @@ struct Route {
   const Segment* segment;
   Size n_first_blocks;
   double margin;
+  Size most_blocks = std::numeric_limits<Size>::max();  // Past this, a query gives up.
   const Word* eligible = nullptr;  // One bit for each position, which is checked for each hit.
   const Word* mask = nullptr;      // The same from `eligible_slots`, which changes the speed alone.
   Size least_distance = 0;         // Nearer items do not count.
@@ -76,8 +80,8 @@ class Walk {
  public:
   explicit Walk(const Route& route);
 
-  // The k nearest hits of each query, in order.
-  std::vector<Hits> search(Codes queries, Size k);
+  // The k nearest hits of each query, in order; or nothing, where it gives up.
+  std::vector<Answer> search(Codes queries, Size k);
 
   // What follows are the steps of `search`, which the measure of the recall takes one by one.
 
@@ -112,7 +116,7 @@ class Walk {
   alignas(64) BlockDistances distances_{};
 };
 
-// The k nearest hits of each query along all the routes, in order.
-std::vector<Hits> search(const std::vector<Route>& routes, Codes queries, Size k);
+// The k nearest hits of each query along all the routes, in order; or nothing, where it gives up.
+std::vector<Answer> search(const std::vector<Route>& routes, Codes queries, Size k);
 
 }  // namespace a2lh::partitions

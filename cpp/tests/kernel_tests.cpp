@@ -142,13 +142,13 @@ void test_partitions(Size n_items, Size n_bits, Size n_centres) {
   const std::vector<Word> asked = random_codes(9, n_bits, 9, random);
   const Codes queries{asked.data(), 9, codes.cols};
   const auto widest = static_cast<double>(n_bits + 1);
-  expect(partitions::search({{&segment, 1, widest}}, queries, 12) ==
-             sort_everything(queries, codes, 12, n_bits),
-         "the partitions");
-  const Codes copies = codes.slice(n_items - 9, 9);
-  expect(partitions::search({{&segment, 1, -widest}}, copies, 1) ==
-             sort_everything(copies, codes, 1, n_bits),
-         "the copies");
+  const auto is_exact = [&](double margin, Codes some, Size k) {
+    const auto found = partitions::search({{&segment, 1, margin}}, some, k);
+    const std::vector<Hits> expected = sort_everything(some, codes, k, n_bits);
+    return std::equal(found.begin(), found.end(), expected.begin(), expected.end());
+  };
+  expect(is_exact(widest, queries, 12), "the partitions");
+  expect(is_exact(-widest, codes.slice(n_items - 9, 9), 1), "the copies");
 }
 
 void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {

@@ -46,7 +46,7 @@ def index():
 def reached(index, queries, k, recall, **options):
     """The recall of a search that must have used the partitions."""
     found = index.search(queries, k, recall=recall, **options)[0]
-    assert _core.last_helped_by_partitions() == len(queries)
+    assert _core.last_helped_by_partitions() > len(queries) / 2
     return np.mean(found <= index.search(queries, k, **options)[0][:, -1:])
 
 
@@ -115,7 +115,7 @@ def test_an_answer_depends_on_neither_the_batch_nor_the_threads_nor_the_cpu(inde
             _core.set_simd_level(level)
             whole = index.search(QUERIES, 100, recall=0.8, allow=allow, n_threads=3)
             _core.set_simd_level(before)
-            assert _core.last_helped_by_partitions() == len(QUERIES)
+            assert _core.last_helped_by_partitions() > len(QUERIES) / 2
             assert_same([part[:100] for part in whole], singles)
 
 
@@ -138,6 +138,13 @@ def test_a_search_is_exact_without_a_recall_and_where_partitions_do_not_pay(inde
         found = other.search(QUERIES, 10, recall=0.95)
         assert (_core.last_helped_by_partitions(), other.has_partitions) == (0, True)
         assert_same(found, other.search(QUERIES, 10))
+
+
+def test_a_query_that_would_read_most_partitions_takes_the_scan(index):
+    far = random_codes(200, 128)
+    found = index.search(np.vstack([far, QUERIES[:200]]), 100, recall=0.99)
+    assert 200 <= _core.last_helped_by_partitions() < 400
+    assert_same([part[:200] for part in found], one_by_one(index, far, 100, recall=0.99))
 
 
 def test_tables_answer_the_queries_that_they_answer_sooner():
