@@ -26,6 +26,7 @@ nav:
   - glossary.md
   - Guides:
       - guides/collections.md
+      - guides/columns.md
       - guides/photos.md
       - guides/databases.md
       - guides/models.md

@@ -117,7 +117,7 @@ def test_commands_that_add_at_once_lose_nothing():
         ("first.csv", "with -o"),
         ("first.csv -o first.csv", "also an input"),
         ("first.csv -o new.a2lh --remove a.jpg", "needs an index"),
-        ("index.a2lh first.csv", "--add-to index.a2lh"),
+        ("index.a2lh first.csv", "FILE --add-to INDEX"),
         ("index.a2lh --queries first.csv", "--partitions"),
     ],
 )
@@ -141,3 +141,63 @@ def test_names_agree_with_a_dictionary():
         assert {own: names._at(row) for row, own in enumerate(names.ids.tolist())} == plain
         wanted = [words[i] for i in rng.integers(len(words), size=2)]
         assert sorted(names.ids_named(wanted)) == sorted(i for i in plain if plain[i] in wanted)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["2020 01", "2020 02"],
+        ["a  b.jpg", "a b.jpg"],
+        ["Smith, John.jpg", "x;y.jpg"],
+        ["photo,2024", "20240101"],
+    ],
+)
+@pytest.mark.parametrize("gap", ["  ", " *"])
+def test_names_after_a_hash_are_kept_whole(a2lh, names, gap):
+    Path("sums").write_text(f"{A}{gap}{names[0]}\n{B}{gap}{names[1]}\n")
+    a2lh("index sums -o index.a2lh")
+    assert held() == [(names[0], A), (names[1], B)]
+
+
+@pytest.mark.parametrize(
+    "text", [f'{{"a.jpg": "{A}", "b": "{B}"}}', f"a.jpg: {A}\nb: {B}\n"], ids=["json", "colons"]
+)
+def test_other_lists_of_names_and_hashes(a2lh, text):
+    Path("list").write_text(text)
+    a2lh("index list -o index.a2lh")
+    assert held() == [("a.jpg", A), ("b", B)]
+
+
+@pytest.mark.usefixtures("_started")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"a.jpg,ERROR\nb.jpg,{B}\n", "has a bad hash, or is a header"),
+        (f"a.jpg,\nb.jpg,{B}\n", "has a bad hash, or is a header"),
+        (f"x.jpg,{B}\ny.jpg,\n", "row 2, column 2 has no hash"),
+    ],
+)
+def test_a_missing_hash_is_named(a2lh, text, message):
+    Path("more.csv").write_text(text)
+    assert message in a2lh("index more.csv --add-to index.a2lh", fails=True)
+
+
+def test_a_running_id_is_never_another_items_name(a2lh):
+    write("first.csv", (2, A), ("x", B))
+    a2lh("index first.csv -o index.a2lh")
+    Path("bare.txt").write_text(C)
+    a2lh("index bare.txt --add-to index.a2lh")
+    assert held() == [("2", A), ("x", B), ("3", C)]
+
+
+@pytest.mark.usefixtures("_started")
+def test_numbers_may_repeat_and_accents_may_be_decomposed(a2lh):
+    write("more.csv", (50, A), (50, B))
+    a2lh("index more.csv --add-to index.a2lh --remove a.jpg c.jpg e\u0301.jpg")
+    assert held() == [("50", A), ("50", B)]
+
+
+def test_a_folder_of_photos_is_called_that(a2lh):
+    Path("album").mkdir()
+    Path("album/a.jpg").touch()
+    assert "is a folder of photos" in a2lh("duplicates album --radius 4", fails=True)

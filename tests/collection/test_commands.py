@@ -24,7 +24,7 @@ def test_a_table_is_built_searched_changed_and_exported(a2lh, products):
     assert a2lh(f"collection search shop --json --vector={vector}")[0]["id"] == "p009"
     assert len(a2lh("collection search shop --json --similar p009")) == 10
     assert "knows no word" in a2lh("collection search shop qzxwv", fails=True)
-    assert "looks like" in a2lh("collection search shop shirt --where year!=1", fails=True)
+    assert "looks like" in a2lh("collection search shop shirt --where year", fails=True)
 
     new = [products[0] | {"sku": "007"}, products[1] | {"title": "<script> hat", "kind": "hat"}]
     pd.DataFrame(new).to_csv("new.csv", index=False)

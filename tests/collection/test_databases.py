@@ -1,5 +1,6 @@
 """The guide's examples run against the real databases, which must give our distances."""
 
+import contextlib
 import csv
 import os
 import re
@@ -10,16 +11,29 @@ from pathlib import Path
 
 import pytest
 
-from a2lh import from_hex, hamming_distances
-from tests.examples import blocks, run_examples
+from a2lh import DataWarning, from_hex, hamming_distances
+from tests.examples import blocks
 
 GUIDE = Path(__file__).parents[2] / "docs/guides/databases.md"
 
 
-@pytest.fixture
-def names(tmp_path, monkeypatch):
+@pytest.fixture(params=[128, 50, 100])
+def names(request, tmp_path, monkeypatch):
+    """The guide's variables, after its first example has run at some length of code."""
     monkeypatch.chdir(tmp_path)
-    return run_examples(GUIDE)
+    n_bits = request.param
+    code = blocks(GUIDE, "python")[0].replace("overwrite=True", f"n_bits={n_bits}")
+    variables = {}
+    with pytest.warns(DataWarning, match="whole bytes") if n_bits % 8 else contextlib.nullcontext():
+        exec(code, variables)
+    return variables
+
+
+def recipe(kind, names):
+    """One of the guide's blocks, with the numbers that it says to put in."""
+    [block] = blocks(GUIDE, re.escape(kind))
+    n_bytes = -(-names["shop"].describe()["bits"] // 8)
+    return re.sub("128|32", lambda n: str(n_bytes * int(n[0]) // 16), block)
 
 
 def check(hits, names):
@@ -31,14 +45,14 @@ def check(hits, names):
     assert names["shop"][hits[0][0]]["title"] == "red watch"
 
 
+@pytest.mark.filterwarnings("ignore:codes of")
 @pytest.mark.parametrize(
     ("database", "modules"), [("sqlite", ["apsw", "sqlite_vec"]), ("duckdb", ["duckdb"])]
 )
 def test_embedded_databases(names, database, modules):
     for module in modules:
         pytest.importorskip(module, reason=f"needs the package {module}")
-    [block] = blocks(GUIDE, re.escape(f"{{.python .{database}}}"))
-    exec(block, names)
+    exec(recipe(f"{{.python .{database}}}", names), names)
     check(names["hits"], names)
 
 
@@ -67,7 +81,7 @@ def psql():
 
 
 def test_postgresql(names, psql):
-    [script] = blocks(GUIDE, "postgresql")
+    script = recipe("postgresql", names)
     command = [*psql, "-v", "ON_ERROR_STOP=1", "-v", f"query={names['query']}"]
     lines = subprocess.check_output(command, input=script, text=True).split()
     check([[*map(int, line.split("|"))] for line in lines], names)

@@ -176,3 +176,51 @@ def test_json_columns_of_numbers_are_never_dropped(tmp_path):
     assert (dataset.features["t"][:, 0].tolist(), [*dataset.classes]) == ([1.5, 2.25, 3], ["cat"])
     with pytest.raises(ValueError, match=r"row 2, column 1 \('w'\) has 'n/a'"):
         load([1.5, '"n/a"', 3])
+
+
+def test_columns_beside_numbered_runs_are_features_too(tmp_path):
+    titles = ["tempo", *(f"{run}_{n}" for run in ("band", "spread") for n in range(3))]
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 7)).round(3), columns=titles)
+    frame.assign(label=np.arange(30) % 3).to_csv(tmp_path / "songs.csv", index=False)
+    with pytest.warns(DataWarning, match="'tempo' belong to no numbered run"):
+        dataset = load_dataset(tmp_path / "songs.csv")
+    assert [*dataset.features] == ["band", "spread", "other"]
+    np.testing.assert_array_equal(dataset.features["other"], frame[["tempo"]])
+
+
+def test_a_class_that_each_view_repeats_is_no_feature(tmp_path):
+    views = {name: np.random.default_rng(0).random((60, n)) for name, n in (("a", 5), ("b", 7))}
+    for name, matrix in views.items():
+        np.savetxt(tmp_path / f"{name}.csv", np.c_[matrix, np.arange(60) // 15], "%.18g", ",")
+    with pytest.warns(DataWarning, match="feature 6 of a is left out"):
+        dataset = load_dataset(tmp_path / "a.csv", tmp_path / "b.csv", labels="8")
+    for name, matrix in views.items():
+        np.testing.assert_allclose(dataset.features[name], matrix)
+
+
+def test_an_arff_file_of_only_binary_attributes(tmp_path):
+    cells = (np.random.default_rng(0).random((40, 5)) < 0.4).astype(int)
+    attributes = (f"@attribute {title} {{0,1}}" for title in ("path", "b", "c", "sky", "sea"))
+    rows = (",".join(map(str, row)) for row in cells)
+    (tmp_path / "t.arff").write_text("\n".join(["@relation r", *attributes, "@data", *rows]))
+    with pytest.warns(DataWarning, match="only the last, 'sea', is read as the class"):
+        load_dataset(tmp_path / "t.arff")
+    dataset = load_dataset(tmp_path / "t.arff", labels=["sky", "sea"])
+    np.testing.assert_array_equal(np.c_[dataset.features["t"], dataset.labels], cells)
+
+
+def test_a_numbered_header_above_whole_numbers(tmp_path):
+    cells = np.c_[np.random.default_rng(0).integers(900, size=(15, 6)), np.arange(15) // 5]
+    np.savetxt(tmp_path / "t.csv", cells, "%d", ",", header="0,1,2,3,4,5,0", comments="")
+    np.testing.assert_array_equal(
+        load_dataset(tmp_path / "t.csv", labels="7").features["t"], cells[:, :6]
+    )
+
+
+def test_labels_between_commas(tmp_path):
+    genres = ["Drama, Comedy", "Drama", "Comedy, Horror", "Horror"] * 3
+    frame = pd.DataFrame(np.random.default_rng(0).random((12, 3))).assign(label=genres)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    dataset = load_dataset(tmp_path / "t.csv")
+    assert dataset.classes.tolist() == ["Comedy", "Drama", "Horror"]
+    assert dataset.labels[:3].tolist() == [[1, 1, 0], [0, 1, 0], [1, 0, 1]]

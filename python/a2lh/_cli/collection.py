@@ -13,7 +13,7 @@ from a2lh._collection.collection import Collection
 from a2lh._collection.hits import Hit
 from a2lh._collection.sheet import Card, write_sheet
 
-_CONDITION = re.compile(r"(.+?)(>=|<=|==|=|>|<)(.*)", re.DOTALL)
+_CONDITION = re.compile(r"(.+?)(>=|<=|==|!=|=|>|<)(.*)", re.DOTALL)
 _WIDEST_CELL = 70
 _MOST_COLUMNS = 8
 
@@ -26,6 +26,7 @@ def build(arguments: Namespace) -> None:
         arguments.output,
         n_bits=arguments.bits,
         random_state=arguments.seed,
+        types=_types(arguments.type),
         **given,
     )
     _report(collection, collection.describe(), arguments.json)
@@ -37,6 +38,7 @@ def add(arguments: Namespace) -> None:
     n_written = collection.upsert(
         arguments.table,
         learn=arguments.learn or None,
+        types=_types(arguments.type),
         encoding=arguments.encoding,
         image_root=arguments.image_root,
     )
@@ -55,8 +57,8 @@ def search(arguments: Namespace) -> None:
     guard_page(arguments)
     text = " ".join(filter(None, [*arguments.words, arguments.text])) or None
     query = {"text": text, "image": arguments.image, "vector": _vector(arguments.vector)}
-    options: dict[str, Any] = {"k": arguments.k, "where": _where(arguments.where)}
     collection = Collection.open(arguments.collection)
+    options: dict[str, Any] = {"k": arguments.k, "where": _where(arguments.where, collection)}
     if arguments.similar is None:
         hits = collection.search(**query, **options)
     elif any(part is not None for part in query.values()):
@@ -74,6 +76,17 @@ def search(arguments: Namespace) -> None:
         columns = _columns([hit.record for hit in hits], roles)
         rows = [[f"{hit.score:.3f}", hit.id, *_cells(hit.record, columns)] for hit in hits]
         print_table(["score", "id", *columns], rows)
+    else:
+        remark("no record matches")
+
+
+def select(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    ids = collection.select(_where(arguments.where, collection))
+    if arguments.json:
+        print_json(ids)
+    elif ids:
+        print_table([], [[id] for id in ids])
     else:
         remark("no record matches")
 
@@ -112,21 +125,41 @@ def _report(collection: Collection, facts: dict[str, Any], as_json: bool) -> Non
     print_facts(shown | ({"unreadable": unreadable} if as_json else {}), as_json)
 
 
-def _where(conditions: list[str]) -> dict[str, Any]:
+def _types(statements: list[str]) -> dict[str, str]:
+    for statement in statements:
+        if "=" not in statement:
+            raise ValueError(f"--type looks like added=day-first, not {statement!r}")
+    return dict(statement.rsplit("=", 1) for statement in statements)
+
+
+def _where(conditions: list[str], collection: Collection) -> dict[str, Any]:
     """Several values for one column are alternatives, and several bounds make one range."""
     where: dict[str, Any] = {}
     for condition in conditions:
-        if not (match := _CONDITION.fullmatch(condition)) or match[1].endswith("!"):
+        match = _CONDITION.fullmatch(condition)
+        if match is None:
             raise ValueError(f"a condition looks like gender=Men or year>=2012, not {condition!r}")
         column, sign, value = (part.strip() for part in match.groups())
-        is_range = sign not in ("=", "==")
-        if isinstance(where.setdefault(column, {} if is_range else []), dict) != is_range:
+        is_value = sign in ("=", "==")
+        own = where.setdefault(column, [] if is_value else {})
+        if isinstance(own, list) != is_value:
             raise ValueError(f"give values or a range for {column!r}, and not both")
-        if is_range:
-            where[column][sign] = value
-        else:
-            where[column] += [value, *value.split("|")]
+        if is_value:
+            own += _alternatives(value, column, collection)
+        elif sign == "!=":
+            own[sign] = own.get(sign, []) + _alternatives(value, column, collection)
+        elif own.setdefault(sign, value) != value:
+            raise ValueError(f"{column!r} has two bounds with {sign}; give one")
     return where
+
+
+def _alternatives(value: str, column: str, collection: Collection) -> list[str]:
+    """The values that bars part. In a column of text, a cell may also be the whole."""
+    if "|" not in value:
+        return [value]
+    types = {name.casefold(): kind for name, kind in collection.describe()["types"].items()}
+    is_text = types.get(column.casefold()) in ("text", "list of text")
+    return [value, *value.split("|")] if is_text else value.split("|")
 
 
 def _vector(given: str | None) -> Any:

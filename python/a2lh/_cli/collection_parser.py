@@ -10,6 +10,7 @@ def add_collection(commands: Any) -> None:
     examples = (
         "collection build tickets.csv -o tickets --text text --labels category",
         'collection search tickets "my card is lost" --where category=card_arrival',
+        "collection select tickets --where category!=card_arrival",
         "collection add tickets new.csv --learn",
         "collection remove tickets 17 18",
         "collection duplicates tickets",
@@ -19,6 +20,7 @@ def add_collection(commands: Any) -> None:
     summaries = {
         "build": "learn a collection from a table",
         "search": "find the records that suit a query",
+        "select": "list the ids of the records that meet some conditions",
         "add": "add records, or replace those with the same ids",
         "remove": "delete records",
         "duplicates": "list the groups of records that are nearly the same",
@@ -28,13 +30,21 @@ def add_collection(commands: Any) -> None:
         command(actions, name, f"collection:{name}", summary, example)
         for (name, summary), example in zip(summaries.items(), examples, strict=True)
     ]
-    build, search, add, remove, duplicates, export = parsers
+    build, search, select, add, remove, duplicates, export = parsers
     for parser in parsers[1:]:
         parser.add_argument("collection", type=Path, help="the collection's folder")
     for parser in (build, add):
         parser.add_argument("table", type=Path, help="a CSV, Parquet, JSON Lines or Excel file")
         parser.add_argument(
             "--image-root", type=Path, metavar="FOLDER", help="where the paths of photos start"
+        )
+        parser.add_argument(
+            "--type",
+            action="append",
+            default=[],
+            metavar="COLUMN=TYPE",
+            help="settle a doubt about a column: text, day-first, month-first, year-first, "
+            "decimal-point or decimal-comma; may be repeated",
         )
         add_reading(parser, features=False)
 
@@ -52,13 +62,14 @@ def add_collection(commands: Any) -> None:
     flag("--image", type=Path, help="a photo to find the like of")
     flag("--vector", help="a .npy file, or numbers written as --vector=-1,0,2")
     flag("--similar", metavar="ID", help="find the like of this record")
-    flag(
-        "--where",
-        action="append",
-        default=[],
-        metavar="CONDITION",
-        help="such as gender=Men, 'colour=Red|Blue' or 'year>=2012'; may be repeated",
-    )
+    for parser in (search, select):
+        parser.add_argument(
+            "--where",
+            action="append",
+            default=[],
+            metavar="CONDITION",
+            help="such as gender=Men, 'colour!=Red|Blue' or 'year>=2012'; may be repeated",
+        )
     _add_hits(search)
 
     add.add_argument("--learn", action="store_true", help="also learn the records and new labels")

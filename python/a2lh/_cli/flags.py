@@ -1,6 +1,7 @@
 """Turning the Python arguments that a message names into the flags that mean the same."""
 
 import re
+import shlex
 
 _FLAGS = {
     "features=": "--features",
@@ -24,9 +25,11 @@ _FLAGS = {
     "image=": "--image",
     "vector=": "--vector",
     "vectors=": "--vectors",
+    "types=": "--type",
     "learn=True": "--learn",
     "overwrite=True": "--overwrite",
 }
+_STATEMENT = re.compile(r"""types=\{['"](.*)['"]: '(.*)'\}""")
 _ARGUMENT = re.compile(r"`(\w+=)([^`]*)`")
 
 
@@ -35,6 +38,9 @@ def with_flags(message: str) -> str:
 
     def flag(argument: re.Match[str]) -> str:
         name, value = argument.groups()
+        statement = _STATEMENT.fullmatch(name + value)
+        if statement is not None:
+            return "--type " + shlex.quote(f"{statement[1]}={statement[2].replace(' ', '-')}")
         if name + value in _FLAGS:
             return _FLAGS[name + value]
         return _FLAGS[name] + " " + value.strip("'") if name in _FLAGS else argument[0]

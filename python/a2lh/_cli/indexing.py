@@ -12,6 +12,7 @@ from a2lh._cli import data
 from a2lh._cli.output import guard_output, print_facts, remark
 from a2lh._datasets.code_files import read_codes, read_ids, split_variable
 from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.pipes import STANDARD_INPUT
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex, require_length, snapshot_of
 from a2lh._index.named import Items, add_items, remove_named
@@ -21,7 +22,9 @@ def run(arguments: Namespace) -> None:
     source = split_variable(arguments.source)[0]
     is_index = saved_kind(source) == "index"
     if is_index and (arguments.add_to or arguments.data or arguments.ids):
-        raise ValueError(f"{source} is an index; to add to it, give FILE --add-to {source}")
+        raise ValueError(
+            f"{source} is an index, but only codes can be added: give FILE --add-to INDEX"
+        )
     start = source if is_index else arguments.add_to
     output = arguments.output or start
     if output is None:
@@ -32,6 +35,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--queries is the sample for --partitions, so give that too")
     others = [None if is_index else arguments.source, arguments.ids, arguments.queries]
     inputs = [split_variable(other)[0] for other in others if other]
+    if inputs.count(Path(STANDARD_INPUT)) > 1:
+        raise ValueError("standard input is named twice, but can be read only once")
     guard_output(output, [*inputs, *data.paths_of(arguments)])
 
     # The input is read before the lock is taken, since a pipe may take any time to fill.

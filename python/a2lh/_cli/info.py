@@ -11,6 +11,7 @@ from a2lh._cli import data
 from a2lh._cli.output import print_facts
 from a2lh._collection import COLLECTION_FILE
 from a2lh._datasets.dataset import Dataset
+from a2lh._datasets.pipes import is_stream
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
 from a2lh._index.sharded import manifest
@@ -20,7 +21,7 @@ def run(arguments: Namespace) -> None:
     path, *others = data.paths_of(arguments)
     inside = [path / name for name in (COLLECTION_FILE, manifest.FILE) if (path / name).exists()]
     file = inside[0] if inside else path
-    kind = None if others or file.is_dir() else container.kind_of(file)
+    kind = None if others or is_stream(file) or file.is_dir() else container.kind_of(file)
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
     if not arguments.json:
         facts.pop("roles", None)  # The variables' lines say the same in words.

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from a2lh._base.errors import DataWarning
-from a2lh._cli.flags import with_flags
 from a2lh._cli.output import remark
 from a2lh._cli.parser import build_parser
 
@@ -34,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             os._exit(130)  # An orderly exit would wait for threads that are deep in LAPACK.
         return 130
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        print(f"a2lh: error: {_one_line(error)}", file=sys.stderr)
+        remark(f"error: {_one_line(error)}")
         return 1
     return 0
 
@@ -57,4 +56,4 @@ def _warnings_as_remarks() -> Iterator[None]:
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(with_flags(str(error)).split()) or "there is not enough memory"
+    return " ".join(str(error).split()) or "there is not enough memory"

@@ -12,6 +12,7 @@ from a2lh._cli.indexing import items_in_file, saved_kind
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._datasets.code_files import read_codes, split_variable
 from a2lh._datasets.hash_files import are_hashes, parse_hashes
+from a2lh._datasets.pipes import is_stream
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex, require_length, snapshot_of
@@ -123,6 +124,9 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
             return codes, np.array(arguments.data)
         if len(arguments.data) > 1:
             raise ValueError("give hashes, or one file of codes, or --model to encode data files")
+        path = split_variable(arguments.data[0])[0]
+        if not (is_stream(path) or path.exists() or path.suffix):
+            raise ValueError(f"{path} is neither a file nor a hash of {index.n_bits} bits")
         options = data.table_options(arguments)
         file = read_codes(arguments.data[0], options, arguments.form, index.n_bits, arguments.items)
         require_length(index, file.n_bits)

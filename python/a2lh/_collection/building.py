@@ -6,8 +6,8 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from a2lh._base.checks import listing
 from a2lh._base.container import Contents
-from a2lh._base.errors import FormatError
+from a2lh._base.errors import FormatError, warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes
@@ -23,11 +23,12 @@ from a2lh._collection import COLLECTION_FILE, changes, learning
 from a2lh._collection.changes import Unreadable
 from a2lh._collection.coding import Coder
 from a2lh._collection.database import connect, publish
-from a2lh._collection.entries import Entry, Roles, image_root_of
+from a2lh._collection.entries import Entry, Roles, check_id, image_root_of
 from a2lh._collection.features import WORK_FOLDER, Batch, Extractors, searchable_text
+from a2lh._collection.schema import Types, separators_of, typed
 from a2lh._collection.settings import Settings
 from a2lh._collection.store import Store, create_tables
-from a2lh._collection.tables import read_rows
+from a2lh._collection.tables import Cells, read_cells
 from a2lh._collection.vectors import Layout, Sketch
 from a2lh._collection.view import View
 from a2lh._extractors.backbone import Backbone
@@ -49,6 +50,7 @@ class Recipe:
     sample_size: int
     random_state: int | None
     skip_unreadable: bool
+    types: Types = field(default_factory=dict)
 
 
 def require_room(folder: Path, overwrite: bool) -> None:
@@ -59,21 +61,36 @@ def require_room(folder: Path, overwrite: bool) -> None:
 
 
 def read_entries(
-    table: Any, roles: Roles, encoding: str | None, image_root: Any
-) -> tuple[Roles, list[Entry]]:
+    table: Any, roles: Roles, stated: Mapping[str, str], encoding: str | None, image_root: Any
+) -> tuple[Roles, Types, list[Entry]]:
     """The roles come back with the column "id", if the table has one and none was named."""
-    rows = read_rows(table, roles.named, [*roles.text, *filter(None, [roles.image])], encoding)
-    columns = dict.fromkeys(column for row in rows for column in row)
-    if not rows:
+    cells = read_cells(table, [*roles.named, *stated], roles.vectors, encoding)
+    if not cells.numbers:
         raise ValueError("the table has no records")
-    if missing := [column for column in roles.named if column not in columns]:
+    missing = [column for column in roles.named if column not in cells.columns]
+    if missing:
         raise ValueError(
-            f"the table has no column {listing(missing)}; it has {listing(columns, 30)}"
+            f"the table has no column {listing(missing)}; it has {listing(cells.columns, 30)}"
         )
-    roles = replace(roles, id=roles.id or ("id" if "id" in columns else None))
-    entries = roles.entries(rows, image_root_of(table, image_root))
+    roles = replace(roles, id=roles.id or _column_of_ids(cells))
+    cells, types = typed(cells, roles, {}, stated, classes=())
+    entries = roles.entries(cells, separators_of(types), image_root_of(table, image_root))
     changes.require_width(entries, None)
-    return roles, entries
+    return roles, types, entries
+
+
+def _column_of_ids(cells: Cells) -> str | None:
+    """The column "id". In another case, it counts only if it can tell the records apart."""
+    if "id" in cells.columns:
+        return "id"
+    for name, values in cells.columns.items():
+        if name.strip().casefold() != "id":
+            continue
+        with contextlib.suppress(ValueError):
+            if len({str(check_id(value)) for value in values} - {""}) == len(values):
+                return name
+        warn(f"the column {name!r} has gaps or repeats, so the records are numbered instead")
+    return None
 
 
 def build(recipe: Recipe, entries: Sequence[Entry], folder: Path) -> Unreadable:
@@ -141,9 +158,8 @@ class _Build:
         model = A2LH(recipe.n_bits, content=recipe.content, random_state=recipe.random_state)
         learning.fit(batch, model, expects_labels=bool(recipe.roles.labels))
         sketches = {name: Sketch.fit(batch.features[name][1]) for name in model.modalities_}
-        text_ids = any(isinstance(entry.id, str) for entry in self._entries)
         layout = Layout(recipe.n_bits, sketches)
-        settings = Settings(recipe.roles, *specs, layout, text_ids, recipe.skip_unreadable)
+        settings = Settings(recipe.roles, *specs, layout, recipe.skip_unreadable)
         self._coder = Coder(settings, model.encoder_)
 
         self.connection.close()
@@ -154,6 +170,7 @@ class _Build:
         self.connection.execute("BEGIN")
         store = Store(self.connection, self._path)
         store.save(settings.to_contents())
+        store.set_types(recipe.roles, recipe.types)
         learning.save_model(store, model)
         self._commit([(len(sample), batch, self._coder.code(batch))])
 
@@ -231,6 +248,7 @@ def _signature(recipe: Recipe, entries: Sequence[Entry]) -> str:
     model = recipe.text_model
     arguments: dict[str, Any] = vars(recipe) | {
         "roles": asdict(recipe.roles),
+        "types": repr(recipe.types),
         "text_model": model if isinstance(model, str) else type(model).__name__,
     }
     digest = hashlib.sha256(json.dumps(arguments).encode())

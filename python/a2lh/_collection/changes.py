@@ -14,6 +14,7 @@ from a2lh._base.types import Array, Codes
 from a2lh._collection.database import Database
 from a2lh._collection.entries import Entry
 from a2lh._collection.features import Batch
+from a2lh._collection.schema import Types
 from a2lh._collection.store import Store, Stored
 from a2lh._collection.vectors import restored
 from a2lh._collection.view import View
@@ -24,9 +25,16 @@ Unreadable = list[tuple[Path, str]]
 
 
 def upsert(
-    database: Database, view: View, entries: Sequence[Entry], learn: bool | None
+    database: Database,
+    view: View,
+    entries: Sequence[Entry],
+    types: tuple[Types, Types],
+    learn: bool | None,
 ) -> tuple[int, Unreadable]:
-    """Returns the number written. The slow part, the features, comes before the transaction."""
+    """Returns the number written. The slow part, the features, comes before the transaction.
+
+    ``types`` are those that the entries were read by, and those that they leave.
+    """
     with Progress() as progress:
         progress.stage("reading the records", len(entries))
         parts = (entries[span] for span in spans(len(entries), ENTRIES_AT_ONCE))
@@ -38,6 +46,8 @@ def upsert(
         store = Store(connection, database.path)
         if store.state.build != view.build:
             raise ValueError(f"{database.path.parent} was built anew meanwhile; run this again")
+        view.prepare_to_write(store)
+        store.set_types(view.settings.roles, _changed_types(*types, store.cells.types))
         coder = view.coder(store)
         if learn:
             from a2lh._collection import learning
@@ -51,10 +61,22 @@ def upsert(
                     f"the labels {listing(sorted(new))} are new, so they are stored but do not "
                     "guide the codes; learn them with `learn=True`"
                 )
+        taken = {str(entry.id) for entry in entries}
         for batch in batches:
-            _write(store, view, database.path.parent, batch, coder.code(batch))
+            _write(store, view, database.path.parent, batch, coder.code(batch), taken)
+        if not batches:
+            store.note_change()
     view.extractors.clear()
     return sum(len(batch.entries) for batch in batches), unreadable
+
+
+def _changed_types(before: Types, after: Types, stored: Types) -> Types:
+    """Where another writer has given a column its type meanwhile, that one stays."""
+    return {
+        name: column
+        for name, column in after.items()
+        if name not in stored or stored[name].kind == "empty" or stored[name] == before.get(name)
+    }
 
 
 def require_width(entries: Sequence[Entry], width: int | None) -> None:
@@ -89,11 +111,15 @@ def warn_of_gaps(entries: Sequence[Entry], unreadable: Unreadable) -> None:
 
 
 def _write(
-    store: Store, view: View, folder: Path, batch: Batch, coded: tuple[Codes, Array]
+    store: Store,
+    view: View,
+    folder: Path,
+    batch: Batch,
+    coded: tuple[Codes, Array],
+    taken: set[str],
 ) -> None:
     """A record keeps its slot when it is replaced. One without an id gets the next number."""
     state, records, slots, without_vector = store.state, [], [], []
-    taken = {str(entry.id) for entry in batch.entries}
     for entry in batch.entries:
         id = entry.id
         if id is None:

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from sqlite3 import Connection
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from a2lh._base.checks import check_integer, check_real, listing
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.public import public
 from a2lh._base.types import Codes, PathLike
-from a2lh._collection import COLLECTION_FILE, changes, ranking
+from a2lh._collection import COLLECTION_FILE, changes, old_formats, ranking
 from a2lh._collection.database import Database
 from a2lh._collection.duplicates import find_duplicates
 from a2lh._collection.entries import Id, Roles, check_id, image_root_of
@@ -25,8 +24,9 @@ from a2lh._collection.export import write_codes
 from a2lh._collection.filters import check_where
 from a2lh._collection.hits import Hit, hits_of
 from a2lh._collection.queries import Query, make_query, nothing_known
+from a2lh._collection.schema import check_statements, typed
 from a2lh._collection.store import Store
-from a2lh._collection.tables import read_rows
+from a2lh._collection.tables import read_cells
 from a2lh._collection.vectors import restored
 from a2lh._collection.view import View
 from a2lh._data.codes import check_n_bits, words_for
@@ -68,7 +68,7 @@ class Collection:
     def __init__(self, folder: Path, embedder: Embedder | None, copy: bytes | None = None) -> None:
         self.folder, self._embedder = folder, embedder
         self.skipped: list[tuple[Path, str]] = []
-        self._database = Database(folder / COLLECTION_FILE, _migrate, copy)
+        self._database = Database(folder / COLLECTION_FILE, old_formats.migrate, copy)
         self._view: View | None = None
         with self._reading() as (view, store):
             view.index(store)
@@ -84,6 +84,7 @@ class Collection:
         image: str | None = None,
         vectors: Columns = None,
         labels: Columns = None,
+        types: Mapping[str, str] | None = None,
         text_model: str | Embedder = TFIDF,
         image_model: str = "facebook/dinov2-small",
         n_bits: int = 128,
@@ -106,8 +107,8 @@ class Collection:
         folder : path
             Where to keep the collection. It is made if it does not exist.
         id : str, optional
-            The column of ids, which are text or integers. The default is a column named "id", or
-            else the row numbers, from 0.
+            The column of ids, which are text or integers. The default is a column named "id" in
+            any case, or else the row numbers, from 0.
         text : str or list of str, optional
             The columns of text to search by. Several are joined.
         image : str, optional
@@ -115,7 +116,11 @@ class Collection:
         vectors : str or list of str, optional
             A column of vectors, or one column for each of their numbers.
         labels : str or list of str, optional
-            The columns of classes. A cell may be a list, or have several as ``a|b``.
+            The columns of classes. A cell may be a list, or have several as ``a|b`` or ``a, b``.
+        types : dict, optional
+            Each column gets its type from all its cells. Where they leave a doubt, this settles
+            it: "day first", "month first" or "year first" for dates, "decimal point" or "decimal
+            comma" for numbers, and "text" to keep a column as it is written.
         text_model : str or object, default="tfidf"
             "tfidf", a Hugging Face id or folder, or any object with ``encode(texts)``.
         image_model : str, default="facebook/dinov2-small"
@@ -153,11 +158,12 @@ class Collection:
             bool(skip_unreadable),
         )
         building.require_room(root, overwrite)
-        roles, entries = building.read_entries(table, roles, encoding, image_root)
+        stated = check_statements(types)
+        roles, found, entries = building.read_entries(table, roles, stated, encoding, image_root)
         root.mkdir(parents=True, exist_ok=True)
         with locked(root):
             building.require_room(root, overwrite)
-            skipped = building.build(replace(recipe, roles=roles), entries, root)
+            skipped = building.build(replace(recipe, roles=roles, types=found), entries, root)
         collection = cls(root, None if isinstance(text_model, str) else text_model)
         collection.skipped = skipped
         changes.warn_of_gaps(entries, [] if skip_unreadable else skipped)
@@ -200,8 +206,7 @@ class Collection:
             The number of hits. There are fewer if fewer records match, or if every word of the
             text came after the build: only the records with those words are then found.
         where : dict, optional
-            For each column a value, a list of values, or a range such as ``{">=": 5, "<": 9}``.
-            None stands for an empty cell. Only records that meet all conditions are searched.
+            Conditions as in `select`. Only the records that meet them are searched.
         shortlist : int, optional
             How many of the nearest codes are ranked by their vectors: by default 20 k, or 200.
         """
@@ -226,11 +231,32 @@ class Collection:
         hits = self._rank(query, check_integer("k", k, 1) + 1, where, shortlist)
         return [hit for hit in hits if str(hit.id) != str(check_id(id))][:k]
 
+    def select(self, where: Where = None) -> list[Id]:
+        """List the ids of the records that meet all the conditions, in their stored order.
+
+        Parameters
+        ----------
+        where : dict, optional
+            For each column a value, a list of values, a range such as ``{">=": 5, "<": 9}``, or
+            ``{"!=": values}`` for every other record. None stands for an empty cell. Each value is
+            read by its column's type, and a condition that cannot be judged raises a ValueError.
+
+        Examples
+        --------
+        >>> rows = [{"title": "red hat", "price": 9}, {"title": "blue hat", "price": 20}]
+        >>> Collection.build(rows, "hats", text="title").select({"price": {">": 10}})
+        [1]
+        """
+        conditions = check_where(where)
+        with self._reading() as (view, store):
+            return store.ids(view.eligible(store, conditions)[0] if conditions else None)
+
     def upsert(
         self,
         records: Any,
         *,
         learn: bool | None = None,
+        types: Mapping[str, str] | None = None,
         encoding: str | None = None,
         image_root: PathLike | None = None,
     ) -> int:
@@ -242,26 +268,33 @@ class Collection:
         ----------
         records : path, data frame or list of dicts
             A table with the collection's columns. If the collection numbers its records, they
-            get the next numbers, and a column "id" names those to replace.
+            get the next numbers, and a column "id" names those to replace. The cells are read by
+            the stored types. One that does not fit is stored as it is, with a warning.
         learn : bool, optional
             Also teach the model these records and any new labels; stored codes stay valid.
             By default nothing is learned, and new labels cause a warning, which False turns off.
-        encoding, image_root
-            These are as in `build`.
+        types, encoding, image_root
+            These are as in `build`. ``types`` also settles a doubt about stored records.
         """
+        stated = check_statements(types)
         with self._reading() as (view, store):
-            roles, widths = view.settings.roles, view.coder(store).encoder.modalities
-        text_id = roles.id if view.settings.text_ids else None
-        as_text = [*roles.text, *filter(None, [roles.image, text_id])]
-        rows = read_rows(records, roles.named, as_text, encoding)
-        entries = roles.entries(rows, image_root_of(records, image_root))
-        if rows and not any(column in row for row in rows for column in roles.searched):
+            roles = view.settings.roles
+            coder = view.coder(store)
+            stored = dict(view.cells(store).types)
+        known = [*stored, *roles.named, roles.id or "id", *stated]
+        cells = read_cells(records, known, roles.vectors, encoding)
+        if cells.numbers and not cells.columns.keys() & roles.searched:
             raise ValueError(
                 "a record is replaced whole, but these have none of the columns that are searched: "
                 + listing(roles.searched)
             )
-        changes.require_width(entries, widths.get("vector"))
-        n_written, self.skipped = changes.upsert(self._database, view, entries, learn)
+        cells, found = typed(cells, roles, stored, stated, coder.classes.values())
+        separators = view.settings.separators(found)
+        entries = roles.entries(cells, separators, image_root_of(records, image_root))
+        changes.require_width(entries, coder.encoder.modalities.get("vector"))
+        n_written, self.skipped = changes.upsert(
+            self._database, view, entries, (stored, found), learn
+        )
         return n_written
 
     def remove(self, ids: Id | Iterable[Id]) -> int:
@@ -275,6 +308,7 @@ class Collection:
         given = [*ids] if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
         with self._reading(write=True) as (view, store):
             slots = sorted({*_slots(store, given)})
+            view.prepare_to_write(store)
             store.delete(view.settings.roles, slots, words_for(view.settings.layout.n_bits))
         return len(slots)
 
@@ -303,7 +337,7 @@ class Collection:
         with self._reading() as (view, store):
             index = view.index(store)
             ids, codes = store.ids(), to_hex(index[np.sort(index.ids)], index.n_bits)
-        write_codes(Path(path), ids, [*codes])
+        write_codes(Path(path), ids, [*codes], index.n_bits)
 
     def encode(
         self,
@@ -335,7 +369,7 @@ class Collection:
             return load_model(store)
 
     def describe(self) -> dict[str, Any]:
-        """The number of records, the columns' roles, the classes and the names of the networks."""
+        """The number of records, the columns' roles and types, the classes and the networks."""
         with self._reading() as (view, store):
             return view.describe(store)
 
@@ -390,7 +424,8 @@ class Collection:
         return replace(make_query(coder, view.extractors, text, image, vector), build=view.build)
 
     def _rank(self, query: Query, k: int, where: Where, shortlist: int | None) -> list[Hit]:
-        k, conditions = check_integer("k", k, 1), {} if where is None else check_where(where)
+        k = check_integer("k", k, 1)
+        conditions = check_where(where)
         length = max(20 * k, 200) if shortlist is None else check_integer("shortlist", shortlist, 1)
         with self._reading() as (view, store):
             if query.build != view.build:
@@ -405,9 +440,3 @@ def _slots(store: Store, ids: Iterable[Any]) -> list[int]:
     if unknown := [id for id, slot in zip(ids, slots, strict=True) if slot is None]:
         raise UnknownIdError(f"the collection has no record with the id {listing(unknown)}")
     return [slot for slot in slots if slot is not None]
-
-
-def _migrate(path: Path) -> Connection:
-    from a2lh._collection.version_1 import migrate
-
-    return migrate(path)

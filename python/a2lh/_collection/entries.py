@@ -1,10 +1,9 @@
 """What each row gives a collection: an id, a record, and the things to search by."""
 
 import os
-import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,10 @@ import numpy as np
 
 from a2lh._base.checks import listing
 from a2lh._base.types import Array
-from a2lh._collection.tables import Row, plain
-from a2lh._datasets.formats.tables import split_labels
+from a2lh._collection.tables import Cells
+from a2lh._collection.values import Row, plain
+from a2lh._datasets.cells.lists import split_labels
+from a2lh._datasets.cells.numerals import parse_vector
 from a2lh._extractors.images import locate_photo
 
 Id = int | str
@@ -70,35 +71,33 @@ class Roles:
     def named(self) -> list[str]:
         return [*filter(None, [self.id]), *self.searched, *self.labels]
 
-    def entries(self, rows: Sequence[Row], image_root: Path) -> list[Entry]:
+    def entries(self, cells: Cells, separators: Mapping[str, str], image_root: Path) -> list[Entry]:
         """Checks every row, and that no two have the same id."""
         entries = []
-        for number, row in enumerate(rows, start=1):
+        for number, row in enumerate(cells.rows()):
             try:
-                entries.append(self._entry(row, image_root))
+                entries.append(self._entry(row, separators, image_root))
             except ValueError as error:
-                raise ValueError(f"record {number}: {error}") from None
+                raise ValueError(f"{cells.where(number)}: {error}") from None
         times = Counter(str(entry.id) for entry in entries if entry.id is not None)
         if twice := [key for key, count in times.items() if count > 1]:
             raise ValueError(f"these ids are given to several records: {listing(twice)}")
         return entries
 
-    def labels_of(self, record: Row) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(n for c in self.labels for n in label_names(record.get(c))))
+    def labels_of(self, record: Row, separators: Mapping[str, str]) -> tuple[str, ...]:
+        each = (label_names(record.get(c), separators.get(c, "")) for c in self.labels)
+        return tuple(dict.fromkeys(name for names in each for name in names))
 
     def text_of(self, record: Row) -> str:
         cells = (record.get(column) for column in self.text)
         parts = (part for cell in cells for part in (cell if isinstance(cell, list) else [cell]))
         return " ".join(str(part) for part in parts if part is not None).strip()
 
-    def _entry(self, row: Row, image_root: Path) -> Entry:
-        record = {}
-        for column, value in row.items():
-            try:
-                if column not in self.vectors:
-                    record[str(column)] = plain(value)
-            except ValueError as error:
-                raise ValueError(f"in the column {column!r}, {error}") from None
+    def _entry(self, row: Row, separators: Mapping[str, str], image_root: Path) -> Entry:
+        vector = self._vector(row)
+        record = row
+        for column in self.vectors:
+            record.pop(column, None)
         # A collection without a column of ids numbers its records. "id" then addresses one.
         given = record.get(self.id) if self.id else record.pop("id", None)
         if self.id and given in (None, ""):
@@ -111,8 +110,8 @@ class Roles:
             record,
             self.text_of(record),
             locate_photo(image_root, image) if image else None,
-            self._vector(row),
-            self.labels_of(record),
+            vector,
+            self.labels_of(record, separators),
         )
 
     def _vector(self, row: Row) -> Array | None:
@@ -136,9 +135,9 @@ def check_id(value: Any) -> Id:
 
 def check_vector(cell: Any) -> Array:
     """A number, a list of numbers, or such a list as text."""
+    parts = parse_vector(cell) if isinstance(cell, str) else cell
     try:
         with np.errstate(over="ignore"):
-            parts = re.sub(r"[][,;]", " ", cell).split() if isinstance(cell, str) else cell
             vector = np.atleast_1d(np.asarray(parts, np.float32))
     except (TypeError, ValueError):
         raise ValueError(f"{str(cell)[:60]!r} is not a vector of numbers") from None
@@ -149,13 +148,13 @@ def check_vector(cell: Any) -> Array:
     return vector.reshape(-1)
 
 
-def label_names(cell: Any) -> list[str]:
+def label_names(cell: Any, separator: str) -> list[str]:
     if isinstance(cell, list):
         names = [str(name).strip() for name in cell if name is not None]
     elif isinstance(cell, float) and cell.is_integer():
         names = [str(int(cell))]
     else:
-        names = [] if cell is None else split_labels(str(cell))
+        names = [] if cell is None else split_labels(str(cell), separator)
     return [unicodedata.normalize("NFC", text) for name in names if (text := name.rstrip("\0"))]
 
 

@@ -1,77 +1,65 @@
 """``where``: the records that meet conditions on their columns.
 
-Every cell is a row of one indexed table, so column names and values are only ever parameters.
+A value in a condition is read by its column's type. A condition that cannot be judged is refused.
 """
 
-import hashlib
-import json
+import datetime
+import decimal
 import operator
-import re
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from sqlite3 import Connection
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Ids
-from a2lh._collection.entries import Roles, label_names
-from a2lh._collection.tables import Row, as_number, plain
+from a2lh._collection import cells
+from a2lh._collection.cells import CellTable, Facet, select_slots
+from a2lh._collection.schema import how_to_settle
+from a2lh._collection.values import plain
+from a2lh._datasets.cells import dates
+from a2lh._datasets.cells.column_types import MOMENTS, NUMBERS, ColumnType, Reading, is_gap_word
+from a2lh._datasets.cells.numerals import BOOLEANS, MARKS, Number, parse_numeral
 
-_COMPARISONS = {sign: f" AND value {sign} ?" for sign in (">=", ">", "<=", "<")}
-_LONGEST_TEXT = 100  # Longer text is indexed by its start and a hash.
-_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d\S*)?")
-Conditions = dict[str, list[Any] | dict[str, Any]]  # By column: the values allowed, or the bounds.
+_COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
+_NO_SLOTS = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The values are plain ones, or dates and times. None stands for an empty cell."""
+
+    among: list[Any] | None = None
+    not_among: list[Any] | None = None
+    bounds: dict[str, Any] | None = None
+
+
+Conditions = dict[str, Condition]
+
+
+@dataclass(frozen=True)
+class Selection:
+    slots: Ids  # Ascending.
+    doubts: list[str]
+
+    def warn(self) -> None:
+        for doubt in self.doubts:
+            warn(doubt)
 
 
 def check_where(where: Any) -> Conditions:
+    if where is None:
+        return {}
     if not isinstance(where, Mapping) or not all(isinstance(column, str) for column in where):
         raise ValueError(f"where must be a dict from column names to conditions, not {where!r}")
     return {column: _check_condition(column, condition) for column, condition in where.items()}
 
 
-def matching(connection: Connection, conditions: Conditions) -> Ids:
-    """The slots of the records that meet every condition, in order."""
-    numbers = dict(connection.execute("SELECT name, number FROM columns"))
-    if unknown := [column for column in conditions if column not in numbers]:
-        raise ValueError(f"there is no column {listing(unknown)}; there are {listing(numbers, 30)}")
-    found = None
-    for column, condition in conditions.items():
-        find = _within if isinstance(condition, dict) else _among
-        own = np.sort(find(connection, column, numbers[column], condition))
-        own = own[np.diff(own, prepend=-1) > 0]
-        found = own if found is None else np.intersect1d(found, own, assume_unique=True)
-    assert found is not None
-    return found
-
-
-def cells(
-    connection: Connection, roles: Roles, slots: Sequence[int], records: Sequence[Row]
-) -> list[tuple[int, Any, int]]:
-    """The rows of the table of cells for some records. A list gives one for each element."""
-    names = dict.fromkeys(name for record in records for name in record)
-    connection.executemany("INSERT OR IGNORE INTO columns (name) VALUES (?)", zip(names))
-    numbers, rows = dict(connection.execute("SELECT name, number FROM columns")), []
-    for slot, record in zip(slots, records, strict=True):
-        for name, cell in record.items():
-            values = cell if isinstance(cell, list) else [cell]
-            if name in roles.labels:
-                values = [*values, *label_names(cell)]
-            rows += [(numbers[name], _indexed(v), slot) for v in values if v not in (None, "")]
-    return sorted(rows, key=operator.itemgetter(0))
-
-
-def slots(connection: Connection, query: str, parameters: Sequence[Any]) -> Ids:
-    """The slots that a query selects. One long text crosses into Python faster than many rows."""
-    joined = f"SELECT group_concat(CAST(slot AS INTEGER)) FROM ({query})"
-    [text] = connection.execute(joined, parameters).fetchone()
-    return np.fromstring(text or "", np.int64, sep=",")
-
-
-def _check_condition(column: str, condition: Any) -> list[Any] | dict[str, Any]:
+def _check_condition(column: str, condition: Any) -> Condition:
     if isinstance(condition, range) and condition.step == 1:
-        return {">=": condition.start, "<": condition.stop}
+        return Condition(bounds={">=": condition.start, "<": condition.stop})
     if isinstance(condition, tuple) and len(condition) == 2:
         low, high = condition
         raise ValueError(
@@ -79,58 +67,268 @@ def _check_condition(column: str, condition: Any) -> list[Any] | dict[str, Any]:
             f"write {[low, high]} or { ({'>=': low, '<=': high}) }"
         )
     if not isinstance(condition, Mapping):
-        is_many = isinstance(condition, Iterable) and not isinstance(condition, str | bytes)
-        values = map(plain, condition if is_many else [condition])
-        return [None if value in (None, "") else _indexed(value) for value in values]
-    bounds = {sign: plain(bound) for sign, bound in condition.items()}
-    if not bounds or not bounds.keys() <= _COMPARISONS.keys():
-        raise ValueError(f"a range on {column!r} needs bounds named {listing(_COMPARISONS)}")
-    if not all(isinstance(bound, str | int | float) for bound in bounds.values()):
+        return Condition(among=_values(condition))
+    signs = (*_COMPARISONS, "!=")
+    if not condition or not condition.keys() <= {*signs}:
+        raise ValueError(f"a condition on {column!r} needs bounds named {listing(signs)}")
+    bounds = {sign: _value(bound) for sign, bound in condition.items() if sign != "!="}
+    if not all(isinstance(bound, str | Reading) for bound in bounds.values()):
         raise ValueError(f"the bounds on {column!r} must be numbers, text or dates")
-    bounds = {sign: _indexed(bound) for sign, bound in bounds.items()}
-    if len({isinstance(bound, str) for bound in bounds.values()}) > 1:
-        raise ValueError(f"the bounds on {column!r} mix numbers and text")
-    return bounds
+    not_among = _values(condition["!="]) if "!=" in condition else None
+    return Condition(not_among=not_among, bounds=bounds or None)
 
 
-def _among(connection: Connection, _: str, number: int, values: Any) -> Ids:
-    query = "SELECT slot FROM cells WHERE number = ?"
-    parts = [np.empty(0, np.int64)]
-    for value in values:
+def _values(given: Any) -> list[Any]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    is_many = is_many and getattr(given, "ndim", 1) > 0
+    values = [*map(_value, given if is_many else [given])]
+    return [None if isinstance(value, str) and not value else value for value in values]
+
+
+def _value(given: Any) -> Any:
+    value = plain(given)
+    if value is not None and isinstance(given, datetime.date | np.datetime64):
+        return dates.parse_moment(value, None) or given
+    return given if isinstance(given, datetime.time) else value
+
+
+def matching(table: CellTable, conditions: Conditions, every_slot: Callable[[], Ids]) -> Selection:
+    """The records that meet every condition."""
+    found = None
+    doubts: list[str] = []
+    for given, condition in conditions.items():
+        column = _Column(table, _column_called(given, table), every_slot, doubts)
+        parts = []
+        if condition.among is not None:
+            parts.append(column.among(condition.among))
+        if condition.bounds is not None:
+            parts.append(column.within(condition.bounds))
+        if condition.not_among is not None:
+            parts.append(_without(every_slot(), column.among(condition.not_among)))
+        for part in map(_distinct, parts):
+            found = part if found is None else np.intersect1d(found, part, assume_unique=True)
+    return Selection(every_slot() if found is None else found, doubts)
+
+
+def _column_called(given: str, table: CellTable) -> str:
+    alike = [name for name in table.types if name.casefold() == given.casefold()]
+    if given not in alike and len(alike) != 1:
+        raise ValueError(f"there is no column {given!r}; there are {listing(table.types, 30)}")
+    return given if given in alike else alike[0]
+
+
+def _distinct(slots: Ids) -> Ids:
+    ordered = np.sort(slots)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def _without(slots: Ids, others: Ids) -> Ids:
+    return slots[~np.isin(slots, others)]
+
+
+class _Column:
+    """Finds the slots of one column's cells. A slot may come more than once."""
+
+    def __init__(
+        self, table: CellTable, name: str, every_slot: Callable[[], Ids], doubts: list[str]
+    ) -> None:
+        self._table = table
+        self._name = name
+        self._type = table.types[name]
+        self._every_slot = every_slot
+        self._doubts = doubts
+
+    def among(self, values: list[Any]) -> Ids:
+        return np.concatenate([_NO_SLOTS, *map(self._equal_to, values)])
+
+    def within(self, bounds: dict[str, Any]) -> Ids:
+        """A list meets a range if one of its elements meets all the bounds."""
+        if self._type.kind == "empty":
+            return _NO_SLOTS
+        if self._compares_as_text([*bounds.values()]):
+            keys = {sign: cells.text_key(bound) for sign, bound in bounds.items()}
+            return self._compared(Facet.TEXT, keys)
+        readings = {}
+        for sign, bound in bounds.items():
+            readings[sign] = self._reading_of(bound)
+            if readings[sign] is None or self._type.ambiguous:
+                raise self._refusal(bound, "its bounds are")
+        self._note_what_ranges_miss()
+        return self._between(readings)
+
+    def _compares_as_text(self, bounds: list[Any]) -> bool:
+        """Words also bound a column of text that is otherwise compared as numbers."""
+        if not all(map(_is_mere_text, bounds)):
+            return False
+        is_mixed = self._type.is_written and self._type.kind in NUMBERS
+        return self._type.kind == "text" or (is_mixed and None in map(self._reading_of, bounds))
+
+    def _equal_to(self, value: Any) -> Ids:
         if value is None:
-            parts.append(slots(connection, f"SELECT slot FROM vectors EXCEPT {query}", [number]))
+            return _without(self._every_slot(), self._table.filled(self._name))
+        spellings = self._spellings(value)
+        written = [self._compared(Facet.TEXT, {"=": cells.text_key(text)}) for text in spellings]
+        found = np.concatenate([_NO_SLOTS, *written])
+        reading = self._reading_of(value, is_bound=False)
+        if self._type.ambiguous and not len(found):
+            raise self._refusal(value, "the condition has")
+        if reading is None:
+            if not len(found) and not self._could_hold(value):
+                raise self._refusal(value, "the condition has")
+            return found
+        equal = self._between({">=": reading, "<=": reading})
+        if self._type.kind == "text" and not (len(found) or len(equal) or self._could_hold(value)):
+            raise self._refusal(value, "the condition has")
+        if not (self._type.is_spelled and isinstance(value, str)):
+            return np.concatenate([found, equal])
+        # Text finds what is written so, and the numbers that came without a spelling.
+        has_text = self._compared(Facet.TEXT, {}) if len(equal) > len(found) else found
+        found = np.concatenate([found, _without(equal, has_text)])
+        if len(equal) and not len(found):
+            self._doubts.append(
+                f"no cell of {self._name!r} is written {value!r}, though {len(equal):,} spell the "
+                "same number in another way; give it as they write it"
+            )
+        return found
+
+    def _spellings(self, value: Any) -> list[str]:
+        """The texts that are equal to a value."""
+        if isinstance(value, str | list | dict):
+            return [cells.as_text(value)]
+        if self._type.kind != "text":
+            return []
+        if isinstance(value, datetime.date | datetime.time):
+            return [value.isoformat(), str(value)]
+        text = str(value)
+        return [text, text.lower(), text.upper()] if isinstance(value, bool) else [text]
+
+    def _could_hold(self, value: Any) -> bool:
+        """Whether finding no cell is an answer for a value that is not of the column's kind."""
+        if self._type.kind == "empty":
+            return True
+        if isinstance(value, bool | datetime.date | datetime.time):
+            return False
+        is_text = self._type.kind == "text" or (self._type.is_written and _is_mere_text(value))
+        return is_text or (isinstance(value, str) and is_gap_word(value))
+
+    def _reading_of(self, value: Any, *, is_bound: bool = True) -> Any:
+        """The value as the column's kind, or None."""
+        kind = self._type.kind
+        if kind in MOMENTS:
+            if isinstance(value, datetime.date):
+                return value
+            period = dates.parse_period(str(value)) if is_bound else None
+            return period or (self._type.read(value) if isinstance(value, str) else None)
+        if kind == "time":
+            text = value.isoformat() if isinstance(value, datetime.time) else value
+            return self._type.read(text) if isinstance(text, str) else None
+        if kind == "text":
+            # A column of text may hold some numbers too, which their plain spelling finds.
+            return None if is_bound else _plain_number(value)
+        if not isinstance(value, str):
+            return value if isinstance(value, Number) else None
+        return _number_in(value.strip(), self._type)
+
+    def _between(self, readings: dict[str, Any]) -> Ids:
+        first = next(iter(readings.values()))
+        if isinstance(first, datetime.date):
+            return self._between_moments(readings)
+        if isinstance(first, datetime.time):
+            keys = {sign: cells.keys_of_reading(time)[0][1] for sign, time in readings.items()}
+            return self._compared(Facet.TIME, keys)
+        return self._between_numbers(readings)
+
+    def _between_moments(self, bounds: dict[str, Any]) -> Ids:
+        """A bound with a zone is an instant. One without is what each cell's own clock shows."""
+        keys = {sign: cells.microseconds(bound)[1] for sign, bound in bounds.items()}
+        local = {sign: keys[sign] for sign in keys if getattr(bounds[sign], "tzinfo", None) is None}
+        utc = {sign: keys[sign] for sign in keys if sign not in local}
+        sides = ((Facet.LOCAL_MOMENT, local), (Facet.UTC_MOMENT, utc))
+        zoned = [self._compared(facet, own) for facet, own in sides if own]
+        in_both = zoned[0] if len(zoned) == 1 else np.intersect1d(zoned[0], zoned[1])
+        return np.concatenate([self._compared(Facet.MOMENT, keys), in_both])
+
+    def _between_numbers(self, bounds: dict[str, Any]) -> Ids:
+        keys = {sign: cells.number_key(bound) for sign, bound in bounds.items()}
+        if keys.keys() == {">=", "<="} and keys[">="] == keys["<="]:
+            facet, key = keys[">="]
+            return self._compared(facet, {"=": key})
+        if all(facet is Facet.NUMBER for facet, _ in keys.values()):
+            short = self._compared(Facet.NUMBER, {sign: key for sign, (_, key) in keys.items()})
         else:
-            parts.append(slots(connection, f"{query} AND value = ?", [number, value]))
-    return np.concatenate(parts)
+            short = self._compared_exactly(Facet.NUMBER, bounds)
+        return np.concatenate([short, self._compared_exactly(Facet.LONG_NUMBER, bounds)])
+
+    def _compared(self, facet: Facet, keys: dict[str, Any]) -> Ids:
+        tests = "".join(f" AND value {sign} ?" for sign in keys)
+        query = f"SELECT slot FROM cells WHERE field = ?{tests}"
+        parameters = [self._table.field(self._name, facet), *keys.values()]
+        return select_slots(self._table.connection, query, parameters)
+
+    def _compared_exactly(self, facet: Facet, bounds: dict[str, Any]) -> Ids:
+        """SQLite would round these numbers, so Python compares them."""
+        keys = {sign: cells.number_key(bound)[1] for sign, bound in bounds.items()}
+        tests = [(_COMPARISONS[sign], decimal.Decimal(str(key))) for sign, key in keys.items()]
+        query = "SELECT value, slot FROM cells WHERE field = ?"
+        rows = self._table.connection.execute(query, [self._table.field(self._name, facet)])
+        slots = [
+            slot
+            for value, slot in rows
+            if all(compare(decimal.Decimal(str(value)), bound) for compare, bound in tests)
+        ]
+        return np.array(slots, np.int64)
+
+    def _note_what_ranges_miss(self) -> None:
+        query = "SELECT count(*), min(value) FROM cells WHERE field = ?"
+        field = self._table.field(self._name, Facet.MISFIT)
+        count, example = self._table.connection.execute(query, [field]).fetchone()
+        if count:
+            self._doubts.append(
+                f"the range on {self._name!r} leaves out {count:,} of its values, such as "
+                f"{example!r}, which cannot be compared as {self._type.kind}"
+            )
+        if self._type.is_spelled and self._type.kind == "decimal":
+            self._doubts.append(
+                f"the range on {self._name!r} compares its text as decimals, so 3.10 is below 3.9; "
+                "that is wrong if it holds versions or lists"
+            )
+
+    def _refusal(self, value: Any, role: str) -> ValueError:
+        if self._type.ambiguous:
+            return ValueError(how_to_settle(self._name, self._type))
+        shown = value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
+        if isinstance(value, str) and self._type.kind in MOMENTS and dates.orders_that_fit(value):
+            return ValueError(
+                f"the date {value!r} for {self._name!r} is unclear: write it as year-month-day"
+            )
+        return ValueError(
+            f"the column {self._name!r} holds {self._type}, but {role} {shown!r}, "
+            "which cannot be compared with that"
+        )
 
 
-def _within(connection: Connection, column: str, number: int, bounds: Any) -> Ids:
-    """SQLite sorts all numbers before all text, so a range is kept to the kind of its bounds."""
-    is_text = isinstance(next(iter(bounds.values())), str)
-    any_cell = "SELECT slot FROM cells WHERE number = ?"
-    query = f"{any_cell} AND value {'>=' if is_text else '<'} ''"
-    has_kind, has_any = (
-        connection.execute(f"{sql} LIMIT 1", [number]).fetchone() for sql in (query, any_cell)
-    )
-    if has_any and not has_kind:
-        kinds = ("numbers", "text")[:: 1 if is_text else -1]
-        raise ValueError(f"the column {column!r} holds {kinds[0]}, but its bounds are {kinds[1]}")
-    query += "".join(_COMPARISONS[sign] for sign in bounds)
-    return slots(connection, query, [number, *bounds.values()])
+def _is_mere_text(value: Any) -> bool:
+    """Whether a value is text that spells neither a number nor a date."""
+    if not isinstance(value, str):
+        return False
+    is_date = dates.parse_moment(value, None) is not None or bool(dates.orders_that_fit(value))
+    numeral = parse_numeral(value, ".")
+    return not is_date and (numeral is None or numeral.is_padded)
 
 
-def _indexed(value: Any) -> int | float | str:
-    """A value as it is compared. Text that spells a number is that number."""
-    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**63):
-        return value
-    text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
-    if (number := as_number(text)) is not None:
-        return number
-    if moment := _MOMENT.fullmatch(text):  # A day is its midnight, however either is written.
-        clock = moment[2] + (moment[3] or ":00")
-        return moment[1] if clock == "00:00:00" else f"{moment[1]}T{clock}"
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).encode(errors="backslashreplace").decode()
-    if len(text) <= _LONGEST_TEXT:
-        return text
-    return text[:_LONGEST_TEXT] + hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+def _plain_number(value: Any) -> Number | None:
+    if not isinstance(value, str):
+        return value if isinstance(value, Number) else None
+    numeral = parse_numeral(value, ".")
+    return numeral.value if numeral and str(numeral.value) == value else BOOLEANS.get(value)
+
+
+def _number_in(text: str, column: ColumnType) -> Any:
+    """A number as programs write it, or else as the column does; or a truth value."""
+    for mark in MARKS:
+        numeral = replace(column, mark=mark).numeral(text)
+        # Where the column has decimal commas, 1,234 is not a thousand.
+        if numeral and not (numeral.is_grouped and column.mark == "," and mark == "."):
+            return numeral.value
+    truth = replace(column, kind="boolean").read(text)
+    return truth if column.kind not in NUMBERS or text.casefold() in BOOLEANS else None

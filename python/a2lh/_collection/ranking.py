@@ -72,7 +72,9 @@ def _as_version_1_ranked(
     words = set(words_of(query.text or ""))
     order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
     roles, records = view.settings.roles, store.records(slots[order].tolist())
-    captions = (" ".join([roles.text_of(r.record), *roles.labels_of(r.record)]) for r in records)
+    captions = (
+        " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
+    )
     n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
     order = order[np.lexsort((-n_shared, distances[order]))][:k]
     return slots[order], np.cos(np.pi * distances[order] / index.n_bits)

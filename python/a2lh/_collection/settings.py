@@ -5,6 +5,7 @@ from typing import Any
 
 from a2lh._base.container import Contents
 from a2lh._collection.entries import Roles
+from a2lh._collection.schema import Types, separators_of
 from a2lh._collection.vectors import Layout
 from a2lh._encoder.encoder import Encoder
 from a2lh._extractors.images import Preprocessing
@@ -17,9 +18,9 @@ class Settings:
     text: dict[str, Any] | None  # The text encoder's record of itself.
     image: dict[str, Any] | None  # Likewise, the backbone's.
     layout: Layout
-    text_ids: bool  # Then an id such as 12 in a CSV file is text too.
     skip_unreadable: bool
     from_version_1: bool = False  # Its codes have no content, and it ranks as that release did.
+    splits_labels: bool = True  # A model of version 2 learned "a, b" as one class.
 
     def to_contents(self) -> Contents:
         layout = self.layout.to_contents()
@@ -40,5 +41,16 @@ class Settings:
         image = meta["image"] | {"name": str(meta["image"]["name"])} if "image" in widths else None
         if image and not isinstance(image.get("processor"), dict):
             Preprocessing(**image["preprocessing"])
-        flags = (bool(meta[name]) for name in ("text_ids", "skip_unreadable", "from_version_1"))
-        return cls(Roles.of(**meta["roles"]), text, image, layout, *flags)
+        return cls(
+            Roles.of(**meta["roles"]),
+            text,
+            image,
+            layout,
+            bool(meta["skip_unreadable"]),
+            bool(meta["from_version_1"]),
+            bool(meta.get("splits_labels")),
+        )
+
+    def separators(self, types: Types) -> dict[str, str]:
+        """The mark beside "|" that parts the model's labels in each column."""
+        return separators_of(types) if self.splits_labels else {}

@@ -1,5 +1,6 @@
 """The tables of a collection's file. docs/internals/formats.md describes them."""
 
+import functools
 import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,10 +14,12 @@ import numpy as np
 from a2lh._base import container
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._collection import filters
+from a2lh._collection import cells
+from a2lh._collection.cells import CellTable, select_slots
 from a2lh._collection.database import APPLICATION_ID
 from a2lh._collection.entries import Id, Roles
-from a2lh._collection.tables import Row
+from a2lh._collection.schema import Types
+from a2lh._collection.values import Row, from_json, to_json
 
 BLOCK = 1024  # Slots. A change rewrites the blocks of codes that it touches.
 _SCHEMA = f"""
@@ -29,9 +32,9 @@ CREATE TABLE vectors (slot INTEGER PRIMARY KEY, vector BLOB);
 CREATE TABLE blocks (number INTEGER PRIMARY KEY, version, checksum, slots BLOB, codes BLOB);
 CREATE INDEX blocks_by_version ON blocks (version);
 CREATE TABLE lookups (key, slot, PRIMARY KEY (key, slot)) WITHOUT ROWID;
-CREATE TABLE columns (number INTEGER PRIMARY KEY, name TEXT UNIQUE);
-CREATE TABLE cells (number, value, slot, PRIMARY KEY (number, value, slot)) WITHOUT ROWID;
+{";".join(cells.SCHEMA)};
 """
+_RECORDS_AT_ONCE = 20_000
 _AMONG = "IN (SELECT value FROM json_each(?))"
 _T = TypeVar("_T")
 
@@ -67,6 +70,33 @@ class Store:
             raise DatabaseError("its state is malformed")
         self.state = State(*row)
 
+    @functools.cached_property
+    def cells(self) -> CellTable:
+        return CellTable(self.connection)
+
+    @property
+    def format_version(self) -> int:
+        return int(self.connection.execute("PRAGMA user_version").fetchone()[0])
+
+    def set_types(self, roles: Roles, types: Types) -> None:
+        """Store the columns' types. A column whose text now reads otherwise is indexed again."""
+        for name, column in types.items():
+            old = self.cells.types.get(name)
+            if column == old:
+                continue
+            self.cells.set_type(name, column)
+            if old is None or old.kind == "empty" or old.reads_as(column):
+                continue
+            self.cells.clear(name)
+            for slots, records in self.in_batches():
+                self.cells.insert(roles, slots, [{name: r.record.get(name)} for r in records])
+
+    def in_batches(self) -> Iterator[tuple[list[int], list[Stored]]]:
+        """Every record, with its slot."""
+        rows = self.connection.execute("SELECT slot, body, checksum FROM records ORDER BY slot")
+        while batch := rows.fetchmany(_RECORDS_AT_ONCE):
+            yield [slot for slot, *_ in batch], [_parsed(*row) for _, *row in batch]
+
     def load(self, name: str, restore: Callable[[Contents], _T]) -> _T:
         row = self.connection.execute("SELECT data FROM files WHERE name = ?", [name]).fetchone()
         if not row or not isinstance(row[0], bytes):
@@ -81,11 +111,13 @@ class Store:
         find = "SELECT slot FROM records WHERE key = ?"
         return [(self.connection.execute(find, [str(id)]).fetchone() or [None])[0] for id in ids]
 
-    def ids(self) -> list[Id]:
-        """Every id, in the order of the slots."""
-        rows = self.connection.execute("SELECT key, body, checksum FROM records ORDER BY slot")
+    def ids(self, slots: Ids | None = None) -> list[Id]:
+        """The ids of these slots, or of all, in the order of the slots."""
+        condition = "" if slots is None else f"WHERE slot {_AMONG}"
+        query = f"SELECT key, body, checksum FROM records {condition} ORDER BY slot"
+        rows = self.connection.execute(query, [] if slots is None else [json.dumps(slots.tolist())])
         ids = [id for key, *row in rows if str(id := _parsed(*row).id) == key]
-        if len(ids) != self.state.n_records:
+        if len(ids) != (self.state.n_records if slots is None else len(slots)):
             raise DatabaseError("a record is missing")
         return ids
 
@@ -106,15 +138,15 @@ class Store:
         return np.frombuffer(b"".join(rows), np.uint8).reshape(len(slots), size)
 
     def looked_up(self, key: int) -> Ids:
-        return filters.slots(self.connection, "SELECT slot FROM lookups WHERE key = ?", [key])
+        return select_slots(self.connection, "SELECT slot FROM lookups WHERE key = ?", [key])
 
     def first_with(self, key: int, most: int) -> Ids:
         query = "SELECT slot FROM lookups WHERE key = ? LIMIT ?"
-        return filters.slots(self.connection, query, [key, most])
+        return select_slots(self.connection, query, [key, most])
 
     def those_with(self, key: int, among: Ids) -> Ids:
         query = f"SELECT slot FROM lookups WHERE key = ? AND slot {_AMONG}"
-        return filters.slots(self.connection, query, [key, json.dumps(among.tolist())])
+        return select_slots(self.connection, query, [key, json.dumps(among.tolist())])
 
     def blocks(self, after: int, n_words: int) -> Iterator[tuple[int, Ids, Codes]]:
         """The number, the slots in use and their codes, of each block that changed since then."""
@@ -133,7 +165,7 @@ class Store:
     ) -> None:
         """Store records, in the place of any that have these slots."""
         self._erase(roles, slots)
-        bodies = [json.dumps(record) for record in records]
+        bodies = [to_json(record) for record in records]
         rows = [
             (slot, str(r.id), body, zlib.crc32(body.encode()), np.array(own, "<i8").tobytes())
             for slot, r, body, own in zip(slots, records, bodies, keys, strict=True)
@@ -143,8 +175,7 @@ class Store:
         insert("INSERT INTO vectors VALUES (?, ?)", zip(slots, map(bytes, vectors), strict=True))
         pairs = sorted((key, slot) for slot, own in zip(slots, keys, strict=True) for key in own)
         insert("INSERT OR IGNORE INTO lookups VALUES (?, ?)", pairs)
-        cells = filters.cells(self.connection, roles, slots, [r.record for r in records])
-        insert("INSERT OR IGNORE INTO cells VALUES (?, ?, ?)", cells)
+        self.cells.insert(roles, slots, [r.record for r in records])
         numbers = [r.id + 1 for r in records if isinstance(r.id, int) and r.id < 2**62]
         self.state.next_id = max([self.state.next_id, *numbers])
         self.state.next_slot = max([self.state.next_slot, *(slot + 1 for slot in slots)])
@@ -161,8 +192,7 @@ class Store:
         if any(type(keys) is not bytes or len(keys) % 8 for keys in old.values()):
             raise DatabaseError("a record's lookup keys are malformed")
         records = [stored.record for stored in self.records([*old])]
-        cells = filters.cells(self.connection, roles, [*old], records)
-        delete("DELETE FROM cells WHERE number = ? AND value = ? AND slot = ?", cells)
+        self.cells.delete(roles, [*old], records)
         pairs = ((key, s) for s, keys in old.items() for key in np.frombuffer(keys, "<i8").tolist())
         delete("DELETE FROM lookups WHERE key = ? AND slot = ?", pairs)
         for table in ("records", "vectors"):
@@ -186,6 +216,14 @@ class Store:
             mask, body = np.packbits(used).tobytes(), table[used].tobytes()
             block = (number, self.state.version, zlib.crc32(body, zlib.crc32(mask)), mask, body)
             self.connection.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)", block)
+        self._save_state()
+
+    def note_change(self) -> None:
+        """Tell the readers of a change that leaves every code as it is."""
+        self.state.version += 1
+        self._save_state()
+
+    def _save_state(self) -> None:
         self.connection.execute("DELETE FROM state")
         self.connection.execute("INSERT INTO state VALUES (?, ?, ?, ?, ?, ?)", astuple(self.state))
 
@@ -193,7 +231,7 @@ class Store:
 def _parsed(body: Any, checksum: Any) -> Stored:
     if not isinstance(body, str) or zlib.crc32(body.encode()) != checksum:
         raise DatabaseError("a record fails its checksum")
-    return Stored(*json.loads(body))
+    return Stored(*from_json(body))
 
 
 def _unpacked(number: int, n_words: int, checksum: Any, mask: Any, body: Any) -> tuple[Ids, Codes]:

@@ -1,117 +1,156 @@
-"""From any table that a user has to rows of plain values."""
+"""From any table that a user has to its columns of cells."""
 
-import datetime
-import decimal
-import math
 import os
-import re
-import uuid
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._collection.values import Row, plain
 from a2lh._datasets.formats.identify import Format, identify
-from a2lh._datasets.formats.table_files import read_table
-from a2lh._datasets.formats.tables import Table, TableOptions
+from a2lh._datasets.formats.table_files import cells_of_arrow, read_table
+from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.pipes import regular_file
 from a2lh._datasets.readers import naming
 
-Row = dict[str, Any]
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,18})(\.\d+)?(e[-+]\d{1,2})?")
-_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
-_WIDEST_READ_AS_TEXT = 256
+Titled = list[tuple[str, list[Any]]]  # Columns with their titles, of which some may be equal.
 
 
-def read_rows(
-    table: Any, named: Collection[str], as_text: Collection[str], encoding: str | None
-) -> list[Row]:
-    """``named`` are the columns that have a role. Those ``as_text`` are never taken for numbers."""
+@dataclass(frozen=True)
+class Cells:
+    columns: dict[str, list[Any]]
+    numbers: Sequence[int]  # Of the rows, as the user counts them.
+    delimiter: str | None = None  # That of a text file, whose cells are all text or None.
+    is_file: bool = False
+    lacks_lists: bool = False  # Its format can hold a list only as text.
+    titles_of_rows: list[list[str]] | None = None  # Where the rows need not have every column.
+
+    def where(self, row: int) -> str:
+        return f"{'row' if self.is_file else 'record'} {self.numbers[row]}"
+
+    def rows(self) -> list[Row]:
+        if self.titles_of_rows is None:
+            titles = [*self.columns]
+            by_row = zip(*self.columns.values(), strict=True)
+            return [dict(zip(titles, cells, strict=True)) for cells in by_row]
+        return [
+            {title: self.columns[title][row] for title in titles}
+            for row, titles in enumerate(self.titles_of_rows)
+        ]
+
+
+def read_cells(
+    table: Any, known: Collection[str], vectors: Collection[str], encoding: str | None
+) -> Cells:
+    """The plain values of a table. Those of the columns of vectors stay as they come.
+
+    A title that differs from a known one in its case alone is taken for that one.
+    """
     if isinstance(table, str | os.PathLike):
-        return _read_file(Path(table), named, as_text, encoding)
-    if hasattr(type(table), "to_dicts"):  # Polars
-        return table.to_dicts()
-    if hasattr(type(table), "to_pylist"):  # Arrow
-        return table.to_pylist()
-    if hasattr(type(table), "reset_index"):  # pandas
-        is_named = any(name is not None and name not in table for name in table.index.names)
-        frame = table.reset_index() if is_named else table
-        _refuse_repeats([*map(str, frame.columns)])
-        return frame.rename(columns=str).to_dict("records")
-    rows = [*table] if isinstance(table, Iterable) and not isinstance(table, Mapping) else [None]
-    if not all(isinstance(row, Mapping) for row in rows):
+        titled, cells = _read_file(Path(table), known, encoding)
+    else:
+        titled, cells = _read_frame(table) or _read_dicts(table)
+
+    spelling = _known_spellings([title for title, _ in titled], known)
+    groups = defaultdict(list)
+    for title, column in titled:
+        name = spelling.get(title, title)
+        is_ready = name in vectors or cells.delimiter is not None
+        groups[name].append(column if is_ready else _plain_column(column, name, cells))
+    repeated = [name for name in vectors if len(groups.get(name, ())) > 1]
+    if repeated:
+        raise ValueError(f"the table has two columns named {listing(repeated)}")
+    if spelling and cells.titles_of_rows is not None:
+        renamed = [[spelling.get(t, t) for t in titles] for titles in cells.titles_of_rows]
+        cells = replace(cells, titles_of_rows=renamed)
+    return replace(cells, columns={name: _merged(group) for name, group in groups.items()})
+
+
+def _known_spellings(titles: list[str], known: Collection[str]) -> dict[str, str]:
+    by_key = {name.strip().casefold(): name for name in reversed([*known]) if name not in titles}
+    keys = {title: title.strip().casefold() for title in titles if title not in known}
+    times = Counter(keys.values())
+    return {title: by_key[key] for title, key in keys.items() if key in by_key and times[key] == 1}
+
+
+def _merged(group: list[list[Any]]) -> list[Any]:
+    """Issue trackers repeat a title for each further value. Such columns are one, of lists."""
+    if len(group) == 1:
+        return group[0]
+    return [[cell for cell in row if cell is not None] for row in zip(*group, strict=True)]
+
+
+def _plain_column(column: list[Any], title: str, cells: Cells) -> list[Any]:
+    values = []
+    try:
+        for cell in column:
+            values.append(plain(cell))
+    except ValueError as error:
+        raise ValueError(f"{cells.where(len(values))}: in the column {title!r}, {error}") from None
+    return values
+
+
+def _read_file(path: Path, known: Collection[str], encoding: str | None) -> tuple[Titled, Cells]:
+    options = TableOptions(header=True, encoding=encoding, decimal=".", keeps_cells=True)
+    with regular_file(path) as regular, naming(regular):
+        table = read_table(regular, options, frozenset(name.casefold() for name in known))
+        lacks_lists = identify(regular) in (Format.DELIMITED, Format.XLSX)
+    titled = []
+    for column, name in enumerate(table.names):
+        if table.delimiter is None:
+            cells = table.frame[column].tolist()
+        else:
+            cells = [text or None for text in table.texts(column)]
+        if name or any(cell is not None for cell in cells):
+            titled.append((table.title(column), cells))
+    numbers = table.frame.index.tolist()
+    return titled, Cells({}, numbers, table.delimiter, is_file=True, lacks_lists=lacks_lists)
+
+
+def _read_frame(table: Any) -> tuple[Titled, Cells] | None:
+    titled = _columns_of_frame(table)
+    return None if titled is None else (titled, Cells({}, range(1, len(table) + 1)))
+
+
+def _columns_of_frame(table: Any) -> Titled | None:
+    """The columns of a data frame of pandas, Polars or Arrow. None stands for any other object."""
+    if hasattr(type(table), "to_dicts"):
+        return [(series.name, _cells_of_polars(series)) for series in table.get_columns()]
+    if hasattr(type(table), "to_pylist") and hasattr(table, "schema"):
+        return [*zip(table.schema.names, map(cells_of_arrow, table.columns), strict=True)]
+    if not (hasattr(type(table), "reset_index") and hasattr(table, "columns")):
+        return None
+    has_named_index = any(name is not None and name not in table for name in table.index.names)
+    frame = table.reset_index() if has_named_index else table
+    return [(str(title), _cells_of_pandas(series)) for title, series in frame.items()]
+
+
+def _cells_of_polars(series: Any) -> list[Any]:
+    return [*series.to_numpy()] if str(series.dtype) == "Float32" else list(series.to_list())
+
+
+def _cells_of_pandas(series: Any) -> list[Any]:
+    """A Series would turn each float32 into a float with many more digits."""
+    dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
+    if dtype in (np.float32, np.float16):
+        return [*series.to_numpy(dtype, na_value=np.nan)]
+    return list(series.tolist())
+
+
+def _read_dicts(table: Any) -> tuple[Titled, Cells]:
+    if hasattr(type(table), "to_pylist"):
+        table = table.to_pylist()
+    rows = [*table] if isinstance(table, Iterable) and not isinstance(table, Mapping) else None
+    if rows is None or not all(isinstance(row, Mapping) for row in rows):
         raise ValueError(
             "records must be the path of a table, a data frame or a list of dicts, "
             "such as [{'id': 1, 'title': 'red hat'}]"
         )
-    return rows  # type: ignore[return-value]
-
-
-def plain(value: Any) -> Any:
-    """A value as JSON can hold it. Dates become ISO text, and every kind of gap becomes None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = (value.astype("M8[us]") if value.dtype.kind == "M" else value).tolist()
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, float | decimal.Decimal):
-        return None if math.isnan(value) else float(value)
-    if type(value).__name__ in ("NAType", "NaTType"):
-        return None
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, os.PathLike | uuid.UUID | datetime.timedelta):
-        return str(value)
-    if isinstance(value, Mapping):
-        return {str(name): plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple | set | frozenset):
-        return [*map(plain, value)]
-    raise ValueError(f"a value of the type {type(value).__name__} cannot be stored")
-
-
-def as_number(text: str) -> int | float | None:
-    """The number that a text spells. With leading zeros or too many digits, it is a name."""
-    if not (match := _NUMBER.fullmatch(text)):
-        return None
-    if match[2] or match[3]:
-        return float(text)
-    return int(text) if abs(int(text)) < 2**63 else None
-
-
-def _read_file(
-    path: Path, named: Collection[str], as_text: Collection[str], encoding: str | None
-) -> list[Row]:
-    with naming(path):
-        options = TableOptions(True, encoding, ".", verbatim_up_to=_WIDEST_READ_AS_TEXT)
-        table = read_table(path, options, frozenset(name.casefold() for name in named))
-        has_types = identify(path) not in (Format.DELIMITED, Format.XLSX)
-        kept = [c for c, name in enumerate(table.names) if name or table.frame[c].notna().any()]
-        # A header may spell a column in another case than the user did.
-        spelling = {name.casefold(): name for name in named if name not in table.names}
-        titles = [spelling.get(table.title(c).casefold(), table.title(c)) for c in kept]
-        _refuse_repeats(titles)
-    columns = [
-        table.frame[c].tolist() if has_types else _typed(table, c, title in as_text)
-        for c, title in zip(kept, titles, strict=True)
-    ]
-    return [dict(zip(titles, cells, strict=True)) for cells in zip(*columns, strict=True)]
-
-
-def _typed(table: Table, column: int, is_text: bool) -> list[Any]:
-    """A column of a text file holds numbers only if every filled cell is one."""
-    if table.frame[column].dtype.kind in "biuf" and not is_text:
-        return table.frame[column].tolist()
-    texts = table.texts(column)
-    has_decimal_commas = any("," in text and not _THOUSANDS.fullmatch(text) for text in texts)
-    numbers = []
-    for text in texts:
-        numbers.append(as_number(text.replace(",", ".") if has_decimal_commas else text))
-        if is_text or (text and numbers[-1] is None):
-            return [text or None for text in texts]
-    return numbers
-
-
-def _refuse_repeats(titles: list[str]) -> None:
-    if twice := [title for title, times in Counter(titles).items() if times > 1]:
-        raise ValueError(f"the table has two columns named {listing(twice)}")
+    keys = dict.fromkeys(key for row in rows for key in row)
+    titled = [(str(key), [row.get(key) for row in rows]) for key in keys]
+    titles_of_rows = [[*map(str, row)] for row in rows]
+    return titled, Cells({}, range(1, len(rows) + 1), titles_of_rows=titles_of_rows)

@@ -1,6 +1,5 @@
 """What a process keeps in memory of a collection, and how it follows the changes of others."""
 
-import json
 from pathlib import Path
 from sqlite3 import DatabaseError
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.types import Codes, Ids
-from a2lh._collection import filters
+from a2lh._collection import filters, old_formats
+from a2lh._collection.cells import CellTable
 from a2lh._collection.coding import Coder
 from a2lh._collection.features import Extractors
 from a2lh._collection.settings import Settings
@@ -37,7 +37,8 @@ class View:
         )
         self._coder = Coder(settings, encoder)
         self._index, self._version = HammingIndex(encoder.n_bits), -1
-        self._filters: dict[str, tuple[Ids, IdFilter]] = {}
+        self._filters: dict[str, tuple[filters.Selection, IdFilter]] = {}
+        self._old_cells: tuple[int, CellTable] | None = None
 
     def coder(self, store: Store) -> Coder:
         if store.state.model != self._model:
@@ -61,12 +62,29 @@ class View:
 
     def eligible(self, store: Store, conditions: filters.Conditions) -> tuple[Ids, IdFilter]:
         """The slots that meet the conditions. The latest answers are kept until a change."""
-        index, key = self.index(store), json.dumps(conditions)
-        if (found := self._filters.pop(key, None)) is None:
-            slots = filters.matching(store.connection, conditions)
-            found = slots, index.filter(slots)
+        index = self.index(store)
+        key = repr(conditions)
+        found = self._filters.pop(key, None)
+        if found is None:
+            selection = filters.matching(self.cells(store), conditions, lambda: np.sort(index.ids))
+            found = selection, index.filter(selection.slots)
         self._filters = dict([*self._filters.items()][1 - _FILTERS_KEPT :]) | {key: found}
-        return found
+        selection, allow = found
+        selection.warn()
+        return selection.slots, allow
+
+    def cells(self, store: Store) -> CellTable:
+        if store.format_version > 2:
+            self._old_cells = None
+            return store.cells
+        if self._old_cells is None or self._old_cells[0] != store.state.version:
+            table = old_formats.cells_in_memory(store, self.settings.roles)
+            self._old_cells = store.state.version, table
+        return self._old_cells[1]
+
+    def prepare_to_write(self, store: Store) -> None:
+        if store.format_version <= 2:
+            old_formats.add_types(store, self.settings.roles)
 
     def describe(self, store: Store) -> dict[str, Any]:
         settings = self.settings
@@ -74,6 +92,7 @@ class View:
             "records": store.state.n_records,
             "bits": settings.layout.n_bits,
             "columns": {role: names for role, names in vars(settings.roles).items() if names},
+            "types": {name: str(column) for name, column in self.cells(store).types.items()},
             "classes": [*self.coder(store).classes.values()],
             "text_model": settings.text and settings.text["name"],
             "image_model": settings.image and settings.image["name"],

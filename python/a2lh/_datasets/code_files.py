@@ -9,13 +9,16 @@ from scipy import sparse
 
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
+from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import check_codes, from_bytes, pack_bits, words_for
 from a2lh._data.labels import Labels
+from a2lh._datasets.formats.delimited import MOST_COLUMNS_BESIDE_HASHES
+from a2lh._datasets.formats.dialect import decode
 from a2lh._datasets.formats.identify import Format, identify
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import TableOptions
-from a2lh._datasets.hash_files import find_hashes, parse_hashes
+from a2lh._datasets.hash_files import find_hashes, parse_hashes, read_checksum_list
 from a2lh._datasets.layout.joins import rows_of
 from a2lh._datasets.layout.roles import unclear
 from a2lh._datasets.pipes import is_stream, regular_file
@@ -23,7 +26,6 @@ from a2lh._datasets.readers import naming, read_variables
 from a2lh._datasets.variables import Variable
 
 _ARRAY_FORMATS = (Format.NPY, Format.NPZ, Format.MATLAB, Format.HDF5, Format.VECS, Format.SVMLIGHT)
-_MOST_COLUMNS_BESIDE_HASHES = 16
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,21 @@ def _read_hash_list(
     path: Path, name: str | None, options: TableOptions, form: str | None, n_bits: int | None
 ) -> CodeFile | None:
     with naming(path):
-        if identify(path) in _ARRAY_FORMATS or form in ("signs", "bytes", "bytes-big"):
+        kind = identify(path)
+        if kind in _ARRAY_FORMATS or form in ("signs", "bytes", "bytes-big"):
             return None
-        table = read_table(path, replace(options, header=False, decimal=".", verbatim_up_to=16))
-        if len(table.names) > _MOST_COLUMNS_BESIDE_HASHES:
+        table = None
+        if kind is Format.DELIMITED and name is None and not options.header:
+            require_memory(10 * path.stat().st_size, "reading it", "convert it to .npy")
+            table = read_checksum_list(decode(path.read_bytes(), options.encoding))
+        table = table or read_table(
+            path, replace(options, header=False, decimal=".", lists_hashes=True)
+        )
+        if len(table.names) > MOST_COLUMNS_BESIDE_HASHES:
             return None
         # A table of bits may have long ids, which are no hashes.
-        is_bit = [{*table.texts(c)[1:50]} <= {"0", "1", "-1"} for c in range(len(table.names))]
+        sample = replace(table, frame=table.frame[1:50])
+        is_bit = [{*sample.texts(c)} <= {"0", "1", "-1"} for c in range(len(table.names))]
         if form not in ("hex", "decimal") and len(table.frame) > 1 and sum(is_bit) > 3:
             return None
         found = find_hashes(table, name, form, n_bits, options.header)
@@ -87,6 +97,8 @@ def _code_variable(variables: list[Variable], name: str | None) -> Variable:
     named = [v for v in variables if name in (None, v.name, v.name.rpartition(".")[2])]
     usable = [v for v in named if v.is_numeric]
     usable = usable or [v for v in named if v.value is not None and v.value.dtype.kind in "US"]
+    if not usable and name is None:
+        raise ValueError("holds neither codes nor hashes; for short hashes, give `form=`")
     if len(usable) != 1:
         raise unclear("say which variable holds the codes, as FILE:VARIABLE", variables)
     return usable[0]
@@ -183,15 +195,15 @@ def _guess_form(matrix: Array) -> str:
         return "packed"  # Databases have no unsigned integers, so they hold 64-bit hashes as these.
     raise ValueError(
         f"its {matrix.dtype} values are not 0/1, ±1 or packed uint64: say what they are with "
-        "`form=` bytes (Faiss), bytes-big (numpy.packbits) or signs (real values); "
+        "`form=` bytes (Faiss), bytes-big (numpy.packbits) or signs (real values), "
+        "or decimal (whole hashes); "
         "features need a model"
     )
 
 
 def read_ids(source: str, options: TableOptions) -> Array:
     path, name = split_variable(source)
-    with regular_file(path) as regular:
-        variables = read_variables(regular, replace(options, id_column=False))
+    variables = read_variables(path, replace(options, id_column=False))
     found = [v for v in variables if v.is_numeric and name in (None, v.name)]
     if len(found) != 1 or np.prod(found[0].shape) != max(found[0].shape):
         raise ValueError(f"{path} must hold one vector of ids; FILE:VARIABLE picks one")

@@ -6,13 +6,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array, Codes
 from a2lh._data.hashes import from_digits, from_integers
 from a2lh._datasets import names
-from a2lh._datasets.formats.tables import Table
+from a2lh._datasets.formats.tables import Table, frame_of, table_of
 from a2lh._datasets.layout.id_columns import ids_of
 
-_SPELLINGS = {"binary": r"(0b)?[01]+", "decimal": r"-?\d+", "hex": r"(0x)?[0-9a-f]+"}
+_SPELLINGS = {
+    "binary": re.compile(r"(0b)?[01]+", re.IGNORECASE),
+    "decimal": re.compile(r"-?\d+"),
+    "hex": re.compile(r"(0x)?[0-9a-f]+", re.IGNORECASE),
+}
+_HASH_THEN_NAME = re.compile(r"((?:0x)?[0-9a-fA-F]{8,}|-\d{8,}) (?:[ *]|(?=[^\d\s-]))(.+)")
+_FILE_NAME = re.compile(r".+\.[a-z]\w{1,4}", re.IGNORECASE)
 _BASE_OF_FORM = {"hex": "hex", "bits": "binary", "decimal": "decimal", "packed": "decimal"}
 _SAMPLE = 200
 _SHORTEST = 8  # Digits. A column of shorter values is not taken for hashes unless a form says so.
@@ -22,14 +29,17 @@ def parse_hashes(texts: Sequence[str], form: str | None, n_bits: int | None) -> 
     """Codes and their length. ``n_bits`` is what hashes without their leading zeros stand for."""
     base, lengths = _BASE_OF_FORM.get(form or "") or _base_of(texts), {*map(len, texts)}
     if base is None:
-        raise ValueError("its hashes could be hex or decimal: say which with `form=`")
+        raise ValueError("the hashes could be hex or decimal: say which with `form=`")
+    if base != "decimal" and n_bits is not None and len(lengths) > 1:
+        short = min(texts, key=len)
+        warn(f"some hashes are shorter than others, such as {short!r}; they get leading zeros")
     if base != "decimal":
         return from_digits(
             texts,
             base,
             None if len(lengths) == 1 and not _is_ragged_length(texts, base, n_bits) else n_bits,
         )
-    if odd := [text for text in texts if not re.fullmatch(_SPELLINGS[base], text)]:
+    if odd := [text for text in texts if not _SPELLINGS[base].fullmatch(text)]:
         raise ValueError(f"{odd[0]!r} is not a whole number; a spreadsheet may have rounded it")
     return from_integers([*map(int, texts)], n_bits)
 
@@ -42,23 +52,21 @@ def _is_ragged_length(texts: Sequence[str], base: str, n_bits: int | None) -> bo
 
 
 def _base_of(texts: Sequence[str]) -> str | None:
-    fitting = [b for b in _SPELLINGS if all(_is_spelled(text, b) for text in texts)]
+    fitting = [base for base, pattern in _SPELLINGS.items() if all(map(pattern.fullmatch, texts))]
     lengths = {*map(len, texts)}
     if ("binary" in fitting and len(lengths) == 1 and lengths != {16}) or (
         fitting[:1] == ["binary"] and len(texts) > 3
     ):
         return "binary"
+    if "decimal" in fitting and not any(text.strip("0") for text in texts):
+        return "hex"  # Zero is the same in every base.
     if "decimal" in fitting:
         return None if len(lengths) == 1 and max(lengths) % 8 == 0 else "decimal"
     return "decimal" if any(re.fullmatch(r"-?\d\.\d+e\+\d+", t, re.I) for t in texts) else "hex"
 
 
-def _is_spelled(text: str, base: str) -> bool:
-    return re.fullmatch(_SPELLINGS[base], text, re.I) is not None
-
-
 def _is_hash(text: str, shortest: int) -> bool:
-    return len(text) >= shortest and any(_is_spelled(text, base) for base in _SPELLINGS)
+    return len(text) >= shortest and any(pattern.fullmatch(text) for pattern in _SPELLINGS.values())
 
 
 def are_hashes(texts: Sequence[str], form: str | None, n_bits: int) -> bool:
@@ -66,6 +74,21 @@ def are_hashes(texts: Sequence[str], form: str | None, n_bits: int) -> bool:
     shortest = 1 if form in ("hex", "decimal") else min(_SHORTEST, -(-n_bits // 4))
     # Path.exists would raise an error for a hash that is longer than a file's name may be.
     return all(_is_hash(text, shortest) and not os.access(text, os.F_OK) for text in texts)
+
+
+def read_checksum_list(text: str) -> Table | None:
+    """Lines as sha1sum prints them: a hash, blanks, and a name that may hold any character."""
+    rows = []
+    for line in filter(str.strip, text.split("\n")):
+        match = _HASH_THEN_NAME.fullmatch(line.strip())
+        # With a second hash, the line is a row of a table.
+        if match is None or _is_hash(match[2].split()[0], 2 * _SHORTEST):
+            return None
+        rows.append(match.groups())
+    if not rows:
+        return None
+    hashes, titles = zip(*rows, strict=True)
+    return replace(table_of(frame_of([[*titles], [*hashes]]), ["name", "hash"]), stated_ids=(0,))
 
 
 def find_hashes(
@@ -81,6 +104,7 @@ def find_hashes(
     for c in range(len(table.names)):
         texts = sample.texts(c)
         body = texts if table.has_header else texts[1:] or texts
+        body = [*filter(None, body)] or texts[:1]
         if 2 * sum(_is_hash(text, shortest) for text in body) > len(body):
             found.append(c)
     if not found:
@@ -88,7 +112,8 @@ def find_hashes(
     if not table.has_header:
         first = [sample.texts(c)[0] for c in range(len(table.names))]
         if header or (header is None and not any(_is_hash(first[c], shortest) for c in found)):
-            if header is None and any(sum(map(str.isdigit, first[c])) > 4 for c in found):
+            has_digits = any(sum(map(str.isdigit, first[c])) > 4 for c in found)
+            if header is None and (has_digits or any(map(_FILE_NAME.fullmatch, first))):
                 raise ValueError(
                     f"its first row ({', '.join(first)}) has a bad hash, or is a header: "
                     "say which with `header=`"
@@ -113,7 +138,9 @@ def find_hashes(
 
 
 def _choose(table: Table, found: list[int], column: str | None, n_bits: int | None) -> int:
-    if column:
+    if not column:
+        found = [c for c in found if c not in table.stated_ids] or found
+    else:
         found = [c for c in found if column.casefold() in (table.names[c].casefold(), str(c + 1))]
     for is_likely in (
         lambda c: not names.names_ids(table.names[c]),
@@ -130,9 +157,9 @@ def _choose(table: Table, found: list[int], column: str | None, n_bits: int | No
 
 
 def _split_at_blanks(table: Table) -> Table:
-    """Programs such as sha1sum print a hash and a name with blanks between them."""
+    """Some programs print a name and a hash with blanks between them."""
     if len(table.names) == 1 and table.frame[0].dtype.kind == "O":
-        for pattern in (r"^([-\w]{8,})\s+(\S.*)$", r"^(.*\S)\s+([-\w]{8,})$"):
+        for pattern in (r"^([-\w]{8,})\s+(\S.*)$", r"^(.*[^\s:]):?\s+([-\w]{8,})$"):
             parts = table.frame[0].astype(str).str.extract(pattern)
             if parts.notna().all(axis=None) and any(_is_hash(t, _SHORTEST) for t in parts.iloc[-1]):
                 return replace(table, frame=parts, names=["", ""], numeric=[False, False])

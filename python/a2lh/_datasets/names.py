@@ -30,6 +30,7 @@ _ID_WORDS = _set_of(
 )
 _ITEM_NAMES = _set_of("name filename file path url row item sample no nr imageid itemid")
 _BY_PRODUCT_WORDS = _set_of("mask masks missing fold folds perm sim similarity hash code codes")
+_VERSION_WORDS = _set_of("version versions ver firmware")
 _WORD = re.compile(r"[A-Z](?=[A-Z][a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 
 
@@ -77,6 +78,11 @@ def names_ids(name: str) -> bool:
     if not parts or names_labels(name):
         return False
     return parts[-1] in _ID_WORDS or "".join(parts) in _ITEM_NAMES or parts[:-1] == ["id"]
+
+
+def names_versions(name: str) -> bool:
+    """Such as 3.10, which look like numbers but are not ordered as numbers are."""
+    return not _VERSION_WORDS.isdisjoint(words(name)[-1:])
 
 
 def take_split(name: str, others: Collection[str] = ()) -> tuple[str, str]:

@@ -7,6 +7,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from a2lh._base.errors import TooLargeError
 from a2lh._datasets.formats import arrays
 from a2lh._datasets.formats.identify import Format, identify
@@ -14,6 +16,7 @@ from a2lh._datasets.formats.matlab import read_matlab
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.layout.columns import LabelColumns, table_variables
+from a2lh._datasets.pipes import is_stream, regular_file
 from a2lh._datasets.variables import Variable
 
 _DAMAGE = (
@@ -37,6 +40,9 @@ def read_variables(
 ) -> list[Variable]:
     """A file that holds one thing names it after itself, unless ``name`` is given."""
     stem = name or path.stem
+    if is_stream(path):
+        with regular_file(path) as copy:
+            return [_in_memory(v) for v in read_variables(copy, options, name, label_column)]
     with naming(path):
         match kind := identify(path):
             case Format.NPY:
@@ -55,6 +61,13 @@ def read_variables(
         variables[0].alone = True
         variables[0].name = name or variables[0].name
     return variables
+
+
+def _in_memory(variable: Variable) -> Variable:
+    """The copy of a stream is about to be deleted, so nothing may stay mapped from it."""
+    if isinstance(variable.value, np.memmap):
+        variable.value = np.array(variable.value)
+    return variable
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from scipy import sparse
 from a2lh._base.types import Array
 
 MAX_NESTING = 16
+MAX_VALUE_NESTING = 100  # Of the lists and objects within one cell.
 MAX_VARIABLES = 10_000
 
 

@@ -1,6 +1,8 @@
 """Adding, replacing and removing the items of an index by name, as the command line does."""
 
+import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,17 +38,31 @@ def add_items(index: HammingIndex, items: Items) -> int:
         snapshot = snapshot.in_space(items.space_id)
         if names is not None:
             return _with_named(snapshot.without(snapshot.ids_called(names)), codes, ids, names)
-        if ids is None or not items.ids_are_names or len(snapshot) == 0:
+        if ids is None:
+            return _with_free_ids(snapshot, len(codes)).added(codes, None)
+        if not items.ids_are_names:
             return snapshot.added(codes, ids)
         titles = [*map(str, ids.tolist())]
-        snapshot = snapshot.without(snapshot.ids_called(titles))
-        if (snapshot.find(ids) >= 0).any():
-            # Items of other names have these ids, so the numbers are kept as names.
+        if len(snapshot):
+            snapshot = snapshot.without(snapshot.ids_called(titles))
+        # The numbers are kept as names if they repeat, or if items of other names have those ids.
+        if len(np.unique(ids)) < len(ids) or (snapshot.find(ids) >= 0).any():
             return _with_named(snapshot, codes, None, titles)
         return snapshot.added(codes, ids)
 
     apply(index, change)
     return n_before + len(codes) - len(index)
+
+
+def _with_free_ids(snapshot: Snapshot, count: int) -> Snapshot:
+    """The same, with a running count that no name can be taken for."""
+    while snapshot.names is not None:
+        titles = [*map(str, range(snapshot.next_id, snapshot.next_id + count))]
+        clashing = snapshot.names.of(snapshot.ids_called(titles))
+        if len(clashing) == 0:
+            break
+        snapshot = replace(snapshot, next_id=max(map(int, clashing)) + 1)
+    return snapshot
 
 
 def _with_named(
@@ -59,8 +75,8 @@ def _with_named(
 def remove_named(index: HammingIndex, names: Sequence[str]) -> int:
     """Remove the items with these names, or none if a name is unknown. Returns their number."""
     ids = snapshot_of(index).ids_called(names)
-    known = set(titles_of(index, ids).astype(str).tolist())
-    unknown = [name for name in names if name not in known]
+    known = {unicodedata.normalize("NFC", str(title)) for title in titles_of(index, ids)}
+    unknown = [name for name in names if unicodedata.normalize("NFC", name) not in known]
     if unknown:
         raise ValueError(f"the index has no item called {listing(unknown)}; nothing was changed")
     index.remove(ids)

@@ -1,5 +1,6 @@
 """Names such as file names, which the command line keeps for the items of an index."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -48,9 +49,11 @@ class Names:
         return np.where(self.ids[rows] == ids, rows, -1)
 
     def ids_named(self, names: Sequence[str]) -> Ids:
-        """Every id that has one of these names."""
+        """Every id that has one of these names. macOS spells accents in a way of its own."""
+        accented = [name for name in names if not name.isascii()]
+        others = [unicodedata.normalize(form, name) for form in ("NFC", "NFD") for name in accented]
         by_length = defaultdict(list)
-        for name in _encoded(names):
+        for name in _encoded([*names, *others]):
             by_length[len(name)].append(name)
         lengths = self._lengths()
         found = [self.ids[:0]]

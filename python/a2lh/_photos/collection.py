@@ -171,7 +171,7 @@ class PhotoCollection:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_stored" in state:  # Version 0.1 made this pickle.
-            from a2lh._collection.version_1 import from_pickle
+            from a2lh._collection.old_formats import from_pickle
 
             folder = state["folder"]
             copy = from_pickle(folder / COLLECTION_FILE, vars(state["_stored"]))

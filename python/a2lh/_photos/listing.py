@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from a2lh._base.checks import listing
+from a2lh._datasets.cells.lists import label_separator, split_labels
 from a2lh._datasets.formats.table_files import read_table
-from a2lh._datasets.formats.tables import Table, TableOptions, split_labels
+from a2lh._datasets.formats.tables import Table, TableOptions
 from a2lh._datasets.readers import naming
 from a2lh._extractors.images import SUFFIXES, locate_photo
 
@@ -68,8 +69,9 @@ def _from_table(table: Table, folder: Path) -> list[Photo]:
     images, texts, labels = (table.texts(columns[r]) if r in columns else blank for r in _TITLES)
     if "" in images:
         raise ValueError(f"{table.where(images.index(''), columns['image'])} names no image")
+    separator = label_separator({*labels}, "labels")
     return [
-        Photo(locate_photo(folder, image), text, tuple(dict.fromkeys(split_labels(names))))
+        Photo(locate_photo(folder, image), text, (*dict.fromkeys(split_labels(names, separator)),))
         for image, text, names in zip(images, texts, labels, strict=True)
     ]
 

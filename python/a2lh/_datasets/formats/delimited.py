@@ -10,13 +10,17 @@ from a2lh._datasets import names
 from a2lh._datasets.formats.dialect import detect
 from a2lh._datasets.formats.tables import Table, TableOptions
 
+MOST_COLUMNS_BESIDE_HASHES = 16
+
 
 def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> Table:
     pandas = require("pandas", "files")
     dialect = detect(text, options.header, options.decimal, known)
     titles = dialect.header or [""] * dialect.width
     titles = [re.sub(r"^Unnamed: \d+$", "", title) for title in titles]
-    is_verbatim = dialect.width <= options.verbatim_up_to
+    is_verbatim = options.keeps_cells or (
+        options.lists_hashes and dialect.width <= MOST_COLUMNS_BESIDE_HASHES
+    )
     as_text = {
         column
         for column, title in enumerate(titles)
@@ -52,7 +56,7 @@ def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> T
 
     frame = parse()
     mark = "." if dialect.delimiter == "," else dialect.decimal
-    if re.search(rf"(?<![\d{mark}])\d{{16}}", text):
+    if not is_verbatim and re.search(rf"(?<![\d{mark}])\d{{16}}", text):
         # Beside an empty cell, pandas rounds whole numbers to float64. Long ones are read as text.
         as_text |= {c for c in range(dialect.width) if _may_be_rounded(frame[c])}
         frame = parse()
@@ -61,7 +65,14 @@ def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> T
     frame = frame[frame.notna().any(axis=1)]
     if len(long := frame.index[frame.pop(dialect.width).notna()]):
         raise ValueError(f"row {long[0]} has more than the table's {dialect.width} cells")
-    return Table(frame, titles, dialect.numeric, dialect.header is not None, dialect.decimal)
+    return Table(
+        frame,
+        titles,
+        dialect.numeric,
+        dialect.header is not None,
+        dialect.decimal,
+        dialect.delimiter,
+    )
 
 
 def _may_be_rounded(cells: Any) -> bool:

@@ -8,29 +8,17 @@ import itertools
 import re
 from dataclasses import dataclass
 
+from a2lh._base.errors import warn
 from a2lh._datasets import names
+from a2lh._datasets.cells.numerals import GAP_WORDS, is_number, marks_that_fit
 
 MAX_COLUMNS = 200_000
 MAX_ROW_CHARACTERS = 1 << 24
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 1 << 20  # The sample ends with the row that passes this, but has three rows.
 
-# Numbers with marks between the thousands that cannot be decimal marks, by the decimal mark.
-GROUP_MARKS = " '’\xa0\u202f"
-GROUPED = {
-    decimal: rf"[-+]?[1-9]\d{{0,2}}(?:(?:[{other}]\d{{3}})+[{decimal}]\d+"
-    rf"|(?:[{other}]\d{{3}}){{2,}}|(?:[{GROUP_MARKS}]\d{{3}})+(?:[{decimal}]\d+)?)"
-    for decimal, other in (".,", ",.")
-}
-_NUMBER = re.compile(
-    r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?(nan|inf)|true|false|"
-    + "|".join(GROUPED.values()),
-    re.I,
-)
-_COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
-_IMAGE_NAME = re.compile(r".+\.(jpe?g|png|webp|gif|bmp|tiff?|heic|avif)", re.I)
-_GAPS = ("", "?", "-", "na", "n/a", "null", "none")
+_NO_DELIMITER = "\x1f"  # For a table of one column.
+IMAGE_NAME = re.compile(r".+\.(jpe?g|png|webp|gif|bmp|tiff?|heic|avif)", re.I)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,10 +38,6 @@ class Dialect:
     skipped_rows: int  # Before the data: a title, comments and the header.
     skipped_characters: int
     numeric: list[bool]  # Whether most of each column's first cells are numbers.
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell.strip()) is not None
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -90,7 +74,7 @@ def detect(text: str, header: bool | None, decimal: str | None, known: frozenset
     """``known`` holds column names that the caller expects, which give a header away."""
     if max(map(len, text.split("\n"))) > MAX_ROW_CHARACTERS:
         raise ValueError(f"has a row of more than {MAX_ROW_CHARACTERS:,} characters")
-    delimiter = _delimiter(text)
+    delimiter = _NO_DELIMITER if _has_one_column(text, known) else _delimiter(text)
     sample = _sample(text, delimiter)
     filled = [entry for entry in sample if _is_content(entry[0])]
     if not filled:
@@ -149,6 +133,14 @@ def _usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
+def _has_one_column(text: str, known: frozenset[str]) -> bool:
+    """Whether the header is one expected title, so that a mark in a row is part of its text."""
+    first, *others = text[:_SAMPLE_CHARACTERS].lstrip().split("\n", 3)[:3]
+    # R and pandas can leave out the name of the index column.
+    has_index = bool(others) and all(re.match(r'("[^"]*"|\d+)[,;\t]|$', row) for row in others)
+    return first.strip().strip('"').casefold() in known and not has_index
+
+
 def _delimiter(text: str) -> str:
     """The first that splits the rows evenly. Commas come late, as they also stand in numbers."""
     if declared := re.match(r'"?sep=(.)', text):
@@ -169,7 +161,7 @@ def _delimiter(text: str) -> str:
 
 def _is_title(row: Row, below: list[Row], width: int, known: frozenset[str]) -> bool:
     cells = [cell for cell in row if cell]
-    is_data = any(is_number(cell) or _IMAGE_NAME.fullmatch(cell) for cell in cells[:1])
+    is_data = any(is_number(cell) or IMAGE_NAME.fullmatch(cell) for cell in cells[:1])
     if is_data or any(_is_known(cell, known) for cell in cells):
         return False
     if width == 1:
@@ -189,7 +181,9 @@ def _is_known(cell: str, known: frozenset[str]) -> bool:
 
 def _mostly_numbers(rows: list[Row], column: int) -> bool:
     cells = [row[column] for row in rows if column < len(row)]
-    cells = [cell for cell in cells if cell.casefold() not in _GAPS]
+    cells = [
+        cell for cell in cells if cell and (cell.casefold() not in GAP_WORDS or is_number(cell))
+    ]
     return 2 * sum(map(is_number, cells)) > len(cells)
 
 
@@ -197,7 +191,7 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
     def recurs(column: int) -> bool:
         return any(row[column : column + 1] == first[column : column + 1] for row in body)
 
-    if _IMAGE_NAME.fullmatch(first[0]):
+    if IMAGE_NAME.fullmatch(first[0]):
         return False
     # Beside measurements, two words such as "black lab" are a value, though one means labels.
     measured = any(is_number(cell) and not cell.isdigit() for cell in first)
@@ -214,8 +208,14 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
     # Frames that pandas joined side by side each count their columns from 0.
     steps = itertools.pairwise(["-1", *numbers])
     is_joined = all(b in ("0", str(int(a) + 1)) for a, b in steps)
-    if is_joined and "2" in numbers and any("." in cell for row in body for cell in row):
-        return True
+    if is_joined and "2" in numbers:
+        if "4" in numbers or any("." in cell for row in body for cell in row):
+            return True
+        if numbers.count("0") > 1 and any(len(cell) > 1 for row in body for cell in row):
+            warn(
+                f"the first row ({', '.join(first[:8])}) is read as an item, but it could number "
+                "the columns; say which with `header=`"
+            )
     counts = any(numbers == [str(i + base) for i in range(len(numbers))] for base in (0, 1))
     if counts and len(numbers) > 1 and (numbers[0] == "0" or len(numbers) > 3):
         # What pandas writes for unnamed columns; unless the rows below look the same.
@@ -235,14 +235,14 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
 
 
 def _decimal_mark(rows: list[Row], delimiter: str) -> str:
-    with_commas = [cell for row in rows for cell in row if "," in cell]
-    for decimal, grouped in GROUPED.items():
-        if any(re.fullmatch(grouped, cell) for cell in with_commas):
-            return decimal
-    cells = [cell for cell in with_commas if _COMMA_NUMBER.fullmatch(cell)]
-    if cells and delimiter != ";" and all(map(_THOUSANDS.fullmatch, cells)):
+    fitting = {cell: marks_that_fit(cell) for row in rows for cell in row if "," in cell}
+    shown = [marks[0] for cell, marks in fitting.items() if len(marks) == 1 and is_number(cell)]
+    if shown:
+        return "." if "." in shown else ","
+    doubtful = [cell for cell, marks in fitting.items() if marks and is_number(cell)]
+    if doubtful and delimiter != ";":
         raise ValueError(
-            f"the comma in {cells[0]!r} could mark decimals or thousands: "
+            f"the comma in {doubtful[0]!r} could mark decimals or thousands: "
             "say which is the decimal mark with `decimal=`"
         )
-    return "," if cells else "."
+    return "," if doubtful else "."

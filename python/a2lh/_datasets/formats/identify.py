@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 from a2lh._base import container
+from a2lh._datasets.formats.dialect import IMAGE_NAME
 
 
 class Format(enum.Enum):
@@ -62,7 +63,7 @@ _REFUSED_SUFFIXES = ".yaml .yml .toml .ini .md .py .sql .xml .html .tex .orc .rd
 def identify(path: Path) -> Format:
     """Raises a ValueError that names any other format."""
     if path.is_dir():
-        return Format.PARQUET
+        return _folder_format(path)
     with path.open("rb") as file:
         head, suffix = file.read(1 << 16), path.suffix.lower()
     if _HDF5 in (head[:8], head[512:520]):
@@ -92,6 +93,17 @@ def is_parquet_folder(folder: Path) -> bool:
     is_named = folder.suffix.lower() == ".parquet"
     has_parts = bool(names) and (is_named or all(re.fullmatch(part, name) for name in names))
     return has_parts and any(folder.rglob("*.parquet"))
+
+
+def _folder_format(folder: Path) -> Format:
+    if any(folder.rglob("*.parquet")):
+        return Format.PARQUET
+    if any(IMAGE_NAME.fullmatch(path.name) for path in folder.rglob("*")):
+        raise ValueError(
+            "is a folder of photos, and not a file of data or hashes; to search them or find "
+            "their duplicates, build a collection"
+        )
+    raise ValueError("is a folder, and not a file of data")
 
 
 def _archive_format(path: Path) -> Format:

@@ -1,8 +1,8 @@
 """From a file in any tabular format to a `Table`. A library parses each format."""
 
 import csv
+import datetime
 import io
-import json
 import re
 import zipfile
 from dataclasses import replace
@@ -15,13 +15,15 @@ from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.extras import require
 from a2lh._base.machine import require_memory
+from a2lh._datasets.cells.column_types import Source, infer_type
+from a2lh._datasets.cells.numerals import Number
 from a2lh._datasets.formats.delimited import read_delimited
 from a2lh._datasets.formats.dialect import decode
 from a2lh._datasets.formats.identify import Format, identify
-from a2lh._datasets.formats.tables import Table, TableOptions
+from a2lh._datasets.formats.json_files import read_json
+from a2lh._datasets.formats.tables import Table, TableOptions, frame_of, table_of
 
 _CONVERT = "convert it to .npy, which is mapped"
-_FRACTION = re.compile(r"-?\d+\.\d+([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|totale|totaal)\W*", re.I)
 
 
@@ -30,16 +32,16 @@ def read_table(path: Path, options: TableOptions, known: frozenset[str] = frozen
     require("pandas", "files")
     match kind := identify(path):
         case Format.PARQUET | Format.ARROW:
-            table = _read_arrow(path, kind)
+            table = _read_arrow(path, kind, options)
         case Format.XLSX:
-            table = read_delimited(_sheet_as_text(path), options, known)
+            table = _read_sheet(path, options, known)
         case Format.JSON | Format.ARFF | Format.DELIMITED:
             require_memory(10 * path.stat().st_size, "reading it", _CONVERT)
             text = decode(path.read_bytes(), options.encoding)
             if kind is Format.DELIMITED:
                 table = read_delimited(text, options, known)
             else:
-                table = _read_json(text) if kind is Format.JSON else _read_arff(text)
+                table = read_json(text, options) if kind is Format.JSON else _read_arff(text)
         case _:
             raise ValueError(f"is a {kind.value} file, and not a table")
     if len(table.frame) == 0:
@@ -47,12 +49,17 @@ def read_table(path: Path, options: TableOptions, known: frozenset[str] = frozen
     return _without_total(table, path)
 
 
-def _table_of(frame: Any, titles: list[str]) -> Table:
-    frame.columns, frame.index = range(len(titles)), range(1, len(frame) + 1)
-    return Table(frame, titles, [dtype.kind in "biuf" for dtype in frame.dtypes])
+def cells_of_arrow(column: Any) -> list[Any]:
+    """The Python values of an Arrow column. Its narrow floats stay NumPy's, and gain no digits."""
+    if str(column.type) in ("float", "halffloat"):
+        return [*column.to_numpy(zero_copy_only=False)]
+    element = getattr(column.type, "value_type", None)
+    if "list" in str(column.type) and str(element) in ("float", "halffloat", "double"):
+        return [*column.to_numpy(zero_copy_only=False)]
+    return list(column.to_pylist())
 
 
-def _read_arrow(path: Path, kind: Format) -> Table:
+def _read_arrow(path: Path, kind: Format, options: TableOptions) -> Table:
     """pandas keeps its index in the metadata, sometimes with no column for it at all."""
     pandas = require("pandas", "files")
     if kind is Format.ARROW:
@@ -68,7 +75,11 @@ def _read_arrow(path: Path, kind: Format) -> Table:
         if path.is_dir():  # Part 10 comes after part 9.
             numbered = sorted(parts, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(12), str(p)))
             table = parquet.read_table(numbered) if numbered != parts else table
-    frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    if options.keeps_cells:
+        frame = frame_of([*map(cells_of_arrow, table.columns)])
+        frame.columns = table.schema.names
+    else:
+        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
     stated = []
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         if (
@@ -82,48 +93,11 @@ def _read_arrow(path: Path, kind: Format) -> Table:
         stated.append(str(index["name"]) if isinstance(index, dict) else index)
     titles = ["" if re.match("__(index_level|null_dask)_", n) else n.strip() for n in frame.columns]
     ids = tuple(titles.index(name) for name in stated if name in titles)
-    return replace(_table_of(frame, titles), stated_ids=ids)
-
-
-def _read_json(text: str) -> Table:
-    """JSON Lines, or one array. Each record is an object, or a list of numbers."""
-    pandas, decoder, records, end = require("pandas", "files"), json.JSONDecoder(), [], 0
-    try:
-        while start := re.compile(r"\S").search(text, end):
-            record, end = decoder.raw_decode(text, start.start())
-            records.append(record)
-    except json.JSONDecodeError as error:
-        raise ValueError(f"is not valid JSON: {error}") from None
-    if len(records) == 1 and isinstance(records[0], list):
-        records = records[0] if any(isinstance(r, dict | list) for r in records[0]) else records
-    records = [{"features": r} if isinstance(r, list) else r for r in records]
-    if not records or not all(isinstance(record, dict) for record in records):
-        raise ValueError("is JSON, but not one object for each item")
-    if len(records) == 1 and all(isinstance(v, dict) for v in records[0].values()):
-        raise ValueError("is JSON with one object for each column: write it with orient='records'")
-    columns = {}
-    for title in dict.fromkeys(title for record in records for title in record):
-        cells = [np.array(c) if isinstance(c := r.get(title), list) else c for r in records]
-        series = pandas.Series(np.fromiter(cells, object, len(cells)))
-        # Whole numbers beside a gap stay as they are, since float64 would round long ones.
-        is_long = any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells)
-        is_numbers = all(isinstance(cell, int | float | None) for cell in cells)
-        columns[title] = pandas.to_numeric(series) if is_numbers and not is_long else series
-    table = _table_of(pandas.DataFrame(columns), [title.strip() for title in columns])
-    return replace(table, numeric=[*map(_is_mostly_numbers, columns.values())])
-
-
-def _is_mostly_numbers(cells: Any) -> bool:
-    """A column of measures may hold a stray "n/a", or fractions in quotes. It is not left out."""
-    if cells.dtype.kind in "biuf":
-        return True
-    sample = cells.dropna()[:200]
-    return 2 * sum(
-        isinstance(cell, float)
-        or (isinstance(cell, int) and abs(cell) < 2**53)
-        or (isinstance(cell, str) and _FRACTION.fullmatch(cell) is not None)
-        for cell in sample
-    ) > len(sample)
+    result = replace(table_of(frame, titles), stated_ids=ids)
+    if options.keeps_cells:
+        return result
+    # Parquet's text is never a feature, and neither are its whole numbers with gaps.
+    return replace(result, numeric=[dtype.kind in "biuf" for dtype in frame.dtypes])
 
 
 def _read_arff(text: str) -> Table:
@@ -144,11 +118,39 @@ def _read_arff(text: str) -> Table:
         )
     for column in np.flatnonzero(is_binary):
         frame[column] = pandas.to_numeric(frame[column])
-    return replace(_table_of(frame, titles), stated_labels=tuple(labels))
+    return replace(
+        table_of(frame, titles),
+        stated_labels=tuple(labels),
+        labels_are_guessed=all(is_binary) and not stated,
+    )
 
 
-def _sheet_as_text(path: Path) -> str:
-    """The first sheet that has any cells, so that its title and header are found as a CSV's are."""
+def _read_sheet(path: Path, options: TableOptions, known: frozenset[str]) -> Table:
+    """The title and the header are found as a text file's are. The cells may keep their types."""
+    rows = _rows_of_first_sheet(path)
+    width = max(map(len, rows), default=0)
+    rows = [[*row, *[None] * (width - len(row))] for row in rows]
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\r\n").writerows(rows)
+    table = read_delimited(text.getvalue().replace("\r\n", "\n"), options, known)
+    if not options.keeps_cells or len(table.names) != width:
+        return table
+    kept = [rows[number - 1] for number in table.frame.index]
+    frame = frame_of([_with_days([row[column] for row in kept]) for column in range(width)])
+    frame.index = table.frame.index
+    return replace(table, frame=frame, delimiter=None)
+
+
+def _with_days(cells: list[Any]) -> list[Any]:
+    """A sheet holds a date as its midnight."""
+    moments = [cell for cell in cells if isinstance(cell, datetime.datetime)]
+    if any(moment.time() != datetime.time() for moment in moments):
+        return cells
+    return [cell.date() if isinstance(cell, datetime.datetime) else cell for cell in cells]
+
+
+def _rows_of_first_sheet(path: Path) -> list[Any]:
+    """The first sheet that has any cells."""
     with zipfile.ZipFile(path) as archive:
         require_memory(4 * sum(m.file_size for m in archive.infolist()), "reading it", _CONVERT)
     with path.open("rb") as file:
@@ -161,10 +163,7 @@ def _sheet_as_text(path: Path) -> str:
         rows = [*next(iter(sheets.values())).values] if sheets else []
     if len(sheets) > 1:
         warn(f"only the first sheet of {path} is read, and not {listing([*sheets][1:])}")
-    text, width = io.StringIO(), max(map(len, rows), default=0)
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows([*row, *[None] * (width - len(row))] for row in rows)
-    return text.getvalue()
+    return rows
 
 
 def _without_total(table: Table, path: Path) -> Table:
@@ -177,8 +176,12 @@ def _without_total(table: Table, path: Path) -> Table:
     filled = table.frame.iloc[-1].notna().tolist()
     columns = [c for c, is_numeric in enumerate(table.numeric) if is_numeric and filled[c]]
     columns = [c for c in columns if c >= 3 or last.texts(c)[0] != word]
-    values, row = table.numbers(columns), f"row {table.frame.index[-1]} of {path}"
-    totals = values[:-1].sum(axis=0), values[:-1].mean(axis=0)
+    row = f"row {table.frame.index[-1]} of {path}"
+    values = (
+        np.array([_addends(table, column) for column in columns]).reshape(-1, len(table.frame)).T
+    )
+    sums = np.nansum(values[:-1], axis=0)
+    totals = sums, sums / np.isfinite(values[:-1]).sum(axis=0).clip(min=1)
     if columns and any(np.allclose(values[-1], total, 1e-3, 0.011) for total in totals):
         warn(f"{row} is left out: it is the {word!r} of the other rows")
         return above
@@ -187,3 +190,11 @@ def _without_total(table: Table, path: Path) -> Table:
     }:
         warn(f"{row} is named {word!r}, but is read as an item, since it is no sum of the others")
     return table
+
+
+def _addends(table: Table, column: int) -> list[float]:
+    """A column's numbers, with NaN for any other cell."""
+    texts = table.texts(column)
+    found = infer_type(texts, Source(delimiter=table.delimiter))
+    readings = map(found.read, texts)
+    return [float(value) if isinstance(value, Number) else np.nan for value in readings]

@@ -1,14 +1,16 @@
 """A table of any format, as a data frame with the file's own row numbers."""
 
-import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from a2lh._base.extras import require
 from a2lh._base.types import Array
-from a2lh._datasets.formats.dialect import GROUP_MARKS, GROUPED
+from a2lh._datasets.cells.numerals import as_float, is_number
+
+_SAMPLED_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,8 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     id_column: str | bool | None = None  # False: there is none.
-    verbatim_up_to: int = 0  # A text table with at most this many columns keeps its cells as text.
+    keeps_cells: bool = False  # Each cell stays as the file has it, and none becomes a number.
+    lists_hashes: bool = False  # The same for a narrow text table, which may be names and hashes.
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,10 @@ class Table:
     numeric: list[bool]  # Whether most of a column's cells are numbers.
     has_header: bool = True
     decimal: str = "."
+    delimiter: str | None = None  # That of a text file. The other formats have types.
     stated_ids: tuple[int, ...] = ()  # The columns that the file itself calls its index.
     stated_labels: tuple[int, ...] = ()  # Likewise, those that it calls its classes.
+    labels_are_guessed: bool = False  # The file gives no way to tell them from its features.
 
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -40,7 +45,8 @@ class Table:
     def texts(self, column: int) -> list[str]:
         """A column as trimmed text, with "" for an empty cell."""
         cells = self.frame[column]
-        return ["" if gap else _text(cell) for cell, gap in zip(cells, cells.isna(), strict=True)]
+        pairs = zip(cells.tolist(), cells.isna().tolist(), strict=True)
+        return ["" if is_gap else _text(cell) for cell, is_gap in pairs]
 
     def numbers(self, columns: list[int]) -> Array:
         """Columns as a matrix. The first cell that is not a finite number is reported."""
@@ -49,7 +55,7 @@ class Table:
         plain = self.frame[np.array(columns)[is_plain]]
         matrix[:, is_plain] = plain.to_numpy(np.float64, na_value=np.nan)
         for place in np.flatnonzero(~is_plain):
-            matrix[:, place] = self._to_numbers(self.frame[columns[place]])
+            matrix[:, place] = [as_float(t, self.decimal) for t in self.texts(columns[place])]
         if not np.isfinite(matrix).all():
             row, place = np.argwhere(~np.isfinite(matrix))[0]
             cell = self.texts(columns[place])[row]
@@ -57,29 +63,39 @@ class Table:
             raise ValueError(f"{self.where(row, columns[place])} {problem}")
         return matrix
 
-    def _to_numbers(self, cells: Any) -> Array:
-        text = cells.astype(str).str.strip().str.lower().str.replace("−", "-")
-        other = "." if self.decimal == "," else ","
-        grouped = text.str.fullmatch(GROUPED[self.decimal], na=False)
-        text = text.where(~grouped, text.str.replace(f"[{other}{GROUP_MARKS}]", "", regex=True))
-        text = text.str.replace(other, "?", regex=False).str.replace(",", ".", regex=False)
-        numbers = require("pandas", "files").to_numeric(
-            text.replace({"true": "1", "false": "0"}), errors="coerce"
-        )
-        return numbers.to_numpy(np.float64, na_value=np.nan)
+
+def frame_of(columns: list[list[Any]]) -> Any:
+    """A data frame that holds each cell as the object that it is."""
+    arrays = {c: np.fromiter(cells, object, len(cells)) for c, cells in enumerate(columns)}
+    return require("pandas", "files").DataFrame(arrays, dtype=object)
 
 
-def split_labels(text: str) -> list[str]:
-    """The labels in a cell: ``a|b``, a list as pandas writes it, or several whole numbers."""
-    if re.fullmatch(r"""\[\s*((np\.|[-\d'"]).*)?\]""", text):
-        matches = re.findall(r"""'([^']*)'|"([^"]*)"|\bnp\.\w+|(-?\d+(?:\.\d*)?)""", text)
-        return [label for match in matches if (label := "".join(match))]
-    numbers = re.fullmatch(r"[\d\s,;|]+", text) and not re.fullmatch(r"\d+,0+", text)
-    parts = re.split(r"[\s,;|]+" if numbers else r"\|", text)
-    return [part.strip() for part in parts if part.strip()]
+def table_of(frame: Any, titles: list[str]) -> Table:
+    """The table of a format that has types."""
+    frame.columns = range(len(titles))
+    frame.index = range(1, len(frame) + 1)
+    return Table(frame, titles, [_is_mostly_numbers(cells) for _, cells in frame.items()])
+
+
+def _is_mostly_numbers(cells: Any) -> bool:
+    """A column of measures may hold a stray "n/a", or fractions in quotes. It is not left out."""
+    if cells.dtype.kind in "biuf":
+        return True
+    sample = cells.dropna()[:_SAMPLED_CELLS].tolist()
+    return 2 * sum(map(_is_measure, sample)) > len(sample)
+
+
+def _is_measure(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return "." in cell and is_number(cell)
+    return isinstance(cell, float | np.floating | Decimal) or (
+        isinstance(cell, int) and abs(cell) < 2**53
+    )
 
 
 def _text(cell: Any) -> str:
+    if type(cell) is str:
+        return cell.replace("\xa0", " ").strip()
     if isinstance(cell, np.ndarray):
         return "|".join(map(_text, cell))
     if isinstance(cell, bytes):

@@ -17,7 +17,7 @@ from a2lh._datasets.dataset import Dataset
 from a2lh._datasets.layout import orientation, roles
 from a2lh._datasets.layout.joins import join_on_ids
 from a2lh._datasets.layout.roles import PARTS, Family
-from a2lh._datasets.layout.side_data import side_data_kind
+from a2lh._datasets.layout.side_data import class_column, side_data_kind
 from a2lh._datasets.layout.splits import Marker, find_markers, has_row_for_each_item, marked_splits
 from a2lh._datasets.variables import Variable
 
@@ -70,6 +70,9 @@ class Assembly:
         if labels and not insist:
             features = [f for f in features if not self._is_side_data(f, features, labels, values)]
             used = [*features, labels]
+        if labels:
+            for family in features:
+                values[family] = _without_class_column(family, values[family], values[labels])
         splits, kept = self._splits(counts, values, markers)
         modalities = self._modality_names(features)
         roles_of = {family: f"features {name!r}" for family, name in modalities.items()}
@@ -220,6 +223,24 @@ class Assembly:
                 ]
                 return Labels(labels.indicator, np.array(titles))
         return labels
+
+
+def _without_class_column(
+    family: Family, parts: dict[str, Matrix], labels: Mapping[str, Matrix]
+) -> dict[str, Matrix]:
+    """The tables of several views often each repeat the class, which is no feature."""
+    shared = [part for part in parts if part in labels]
+    if not family.first.from_table or not shared:
+        return parts
+    column = class_column(parts[shared[0]], labels[shared[0]])
+    if column is None or len({matrix.shape[1] for matrix in parts.values()}) > 1:
+        return parts
+    title = repr(family.first.columns[column]) if family.first.columns else f"feature {column + 1}"
+    warn(f"{title} of {family.first.name} is left out, since it is a copy of the labels")
+    for variable in family.members.values():
+        if variable.columns:
+            variable.columns = variable.columns[:column] + variable.columns[column + 1 :]
+    return {part: np.delete(matrix, column, axis=1) for part, matrix in parts.items()}
 
 
 def _join_lone_splits(families: list[Family]) -> None:

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array
 from a2lh._datasets import names
-from a2lh._datasets.formats.tables import Table, TableOptions, split_labels
+from a2lh._datasets.cells.lists import label_separator, split_labels
+from a2lh._datasets.cells.numerals import parse_vector
+from a2lh._datasets.formats.tables import Table, TableOptions
 from a2lh._datasets.layout.id_columns import (
     find_id_columns,
     ids_of,
@@ -21,6 +24,7 @@ from a2lh._datasets.layout.id_columns import (
 from a2lh._datasets.variables import Variable
 
 LabelColumns = str | Sequence[str] | None
+_OTHERS = "other"
 _VECTOR = re.compile(r"\[[-+\d.eE,;\s]+\]|(?:[-+]?\d*\.\d+(?:[eE][-+]?\d+)?[,;\s]+){2,}[-+\d.eE]+")
 
 
@@ -50,7 +54,7 @@ def table_variables(
         elif title[:2].casefold() == "is" and names.take_split(title)[0].casefold() == "is":
             variables.append(Variable(name, table.numbers([column]).ravel()))  # As is_train.
         elif is_label or _is_y(table, column) or not (table.numeric[column] or empty[column]):
-            variables.append(Variable(name, _label_values(table, column)))
+            variables.append(Variable(name, _label_values(table, column, is_sure=is_label)))
         elif not is_plain and all(re.fullmatch(r"-?\d{16,}", t) for t in table.texts(column)[:3]):
             variables.append(Variable(name, unusable="its long whole numbers are ids or hashes"))
         else:
@@ -58,6 +62,14 @@ def table_variables(
 
     has_vectors = any(len(v.shape) == 2 and not v.stated_labels for v in variables)
     groups, strays = _prefix_groups(table, numeric, has_vectors)
+    others = [] if has_vectors else [c for c in strays if _could_be_a_feature(table, c)]
+    if others and _OTHERS not in groups:
+        warn(
+            f"{listing([*map(table.title, others)])} belong to no numbered run of columns, and are "
+            f"read as the modality {_OTHERS!r}; to leave them out, choose with `features=`"
+        )
+        groups[_OTHERS] = others
+        strays = [c for c in strays if c not in others]
     variables += [
         Variable(f"{stem}.{table.title(c)}", unusable="it is in no modality") for c in strays
     ]
@@ -80,6 +92,11 @@ def table_variables(
 def _label_columns(table: Table, given: LabelColumns) -> list[int]:
     """The columns that the user names: one, a list, ``a,b,c`` or a range such as ``5-7``."""
     if given is None:
+        if table.labels_are_guessed:
+            warn(
+                f"every attribute is 0 or 1, so only the last, {table.names[-1]!r}, is read as the "
+                "class; if there are more labels, name them with `labels=`"
+            )
         return [*table.stated_labels]
     every = range(len(table.names))
     if isinstance(given, str):
@@ -122,9 +139,7 @@ def _vectors(table: Table, column: int) -> Array | None:
     if "..." in first:
         raise ValueError(f"{table.where(0, column)} holds a vector that NumPy shortened with ...")
     try:
-        rows = [
-            np.array(re.sub(r"[][,;]", " ", text).split(), float) for text in table.texts(column)
-        ]
+        rows = [*map(parse_vector, table.texts(column))]
     except ValueError as error:
         raise ValueError(
             f"the column {table.title(column)!r} holds a bad vector: {error}"
@@ -137,17 +152,31 @@ def _vectors(table: Table, column: int) -> Array | None:
     )
 
 
+def _could_be_a_feature(table: Table, column: int) -> bool:
+    """Whether a lone column has numbers that differ, and no gap."""
+    try:
+        values = table.numbers([column])
+    except ValueError:
+        return False
+    return values.min() < values.max() and not names.names_by_product(table.names[column])
+
+
 def _is_y(table: Table, column: int) -> bool:
     return table.names[column].casefold() == "y" and is_whole(table, column)
 
 
-def _label_values(table: Table, column: int) -> Array:
-    """For each row, the list of its labels: numbers if all are whole numbers."""
+def _label_values(table: Table, column: int, *, is_sure: bool = True) -> Array:
+    """For each row, the list of its labels: numbers if all are whole numbers.
+
+    A column that is not sure to hold labels may be free text, whose commas part nothing.
+    """
     if isinstance(first := table.frame[column].iloc[0], np.ndarray) and len(first) > 1:
         rows = table.frame[column]
         if all(np.shape(row) == first.shape and {*row} <= {0, 1, -1} for row in rows):
             return _stack(table, column, rows.tolist())
-    lists = [split_labels(text) for text in table.texts(column)]
+    texts = table.texts(column)
+    separator = label_separator({*texts}, table.title(column)) if is_sure else ""
+    lists = [split_labels(text, separator) for text in texts]
     if all(re.fullmatch(r"[-+]?\d{1,18}(\.0*)?", part) for parts in lists for part in parts):
         return np.fromiter(
             ([int(p.split(".")[0]) for p in parts] for parts in lists), object, len(lists)

@@ -1,6 +1,5 @@
 """Which columns of a table identify its items."""
 
-import contextlib
 import re
 from typing import Any
 
@@ -10,6 +9,7 @@ from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.types import Array
 from a2lh._datasets import names
+from a2lh._datasets.cells.numerals import whole_ids
 from a2lh._datasets.formats.tables import Table
 from a2lh._datasets.writing import from_spreadsheet_text
 
@@ -53,9 +53,11 @@ def find_id_columns(table: Table, columns: list[int], given: str | bool | None) 
 
 
 def _is_measure(table: Table, column: int) -> bool:
-    """Fractions under a name such as heat_index are no ids."""
+    """Fractions under a name such as heat_index are no ids, nor are 0 and 1 under path."""
     if not table.numeric[column] or "id" in names.words(table.names[column]):
         return False
+    if len(table.frame) > 2 and {*table.texts(column)} <= {"0", "1"}:
+        return True
     return any(re.search(r"[.,]0*[1-9]", text) for text in table.texts(column))
 
 
@@ -102,11 +104,9 @@ def ids_of(table: Table, column: int) -> Array:
     texts = table.texts(column)
     if "" in texts:
         raise ValueError(f"{table.where(texts.index(''), column)} has no id")
-    for ending in ("", ".0"):  # pandas writes whole numbers so, once a column has held a NaN.
-        plain = re.compile(r"(0|-?[1-9]\d{0,18})" + re.escape(ending))
-        if all(map(plain.fullmatch, texts)):
-            with contextlib.suppress(OverflowError):
-                return np.array([int(text.removesuffix(ending)) for text in texts], np.int64)
+    ids = whole_ids(texts)
+    if ids is not None:
+        return np.array(ids, np.int64)
     return np.array([*map(from_spreadsheet_text, texts)])
 
 
