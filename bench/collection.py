@@ -1,6 +1,7 @@
 """The figures and targets of collections:  python -m bench.collection [PART ...]
 
-The parts are tickets, vectors, catalogue and million. `bench.photos` has the photo queries.
+The parts are tickets, vectors, catalogue, nearest, million, duplicates, growth and size.
+`bench.photos` has the photo queries.
 """
 
 import csv
@@ -12,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from a2lh import A2LH, HammingIndex, from_hex
 from a2lh.collection import Collection
 from bench import bare_photos
 from bench.common import data_folder, print_table, run_parts, seconds
@@ -58,16 +58,14 @@ def vectors():
             ranks = np.full((len(task.queries), len(task.database)), 10)
             for own, query in zip(ranks, task.queries, strict=True):
                 own[[hit.id for hit in collection.search(vector=X[query])]] = range(10)
-            layout = collection._view.settings.layout
         ours.append(task.score_distances(ranks))
         cosine.append(task.score_distances(-X[task.queries] @ X[task.database].T))
-    ours, cosine, size = mean_scores(ours), mean_scores(cosine), layout.size + layout.n_bits // 8
-    lines = [("collection", ours, size), ("float cosine", cosine, 4 * X.shape[1])]
-    rows = [[name, *(f"{v:.3f}" for v in scores.values()), str(n)] for name, scores, n in lines]
-    print_table(["", *ours, "bytes per item"], rows)
+    lines = {"collection": mean_scores(ours), "float cosine": mean_scores(cosine)}
+    ours, cosine = lines.values()
+    print_table(["", *ours], [[n, *(f"{v:.3f}" for v in s.values())] for n, s in lines.items()])
     known, new, _ = ours
-    if ours[known] < 0.89 or ours[new] < cosine[new] - 0.02 or size > 200:
-        yield "the vectors miss 0.89 on known classes, cosine - 0.02 on new ones, or 200 bytes"
+    if ours[known] < 0.89 or ours[new] < cosine[new] - 0.02:
+        yield "the vectors miss 0.89 on known classes, or cosine - 0.02 on new ones"
 
 
 def catalogue():
@@ -91,55 +89,148 @@ def catalogue():
         yield f"the right type and colour are found {gain:.2f} times as often, not 1.5"
 
 
-def million():
-    """Generated records: 384 numbers around 1,000 centres, in 100 classes."""
+def unit(vectors):
+    floats = vectors.astype(np.float32)
+    return floats / np.maximum(np.linalg.norm(floats, axis=1, keepdims=True), 1e-9)
+
+
+def of_vectors(vectors, folder):
+    return Collection.build([{"v": vector} for vector in vectors], folder, vectors="v")
+
+
+def real_vectors():
+    """MiniLM's vectors of Banking77, and ResNet's features of Fashion's photos."""
+    yield "MiniLM", unit(np.load(data_folder() / "banking77_minilm.npz")["text"])
+    yield "ResNet", unit(np.load(data_folder() / "fashion_resnet18.npz")["image"])
+
+
+def recall_and_time(search, queries, truth):
+    """The share of the true ten nearest that are found, and the seconds of one query."""
+    found = [search(query) for query in queries]
+    recall = np.mean([np.isin(*pair).mean() for pair in zip(truth, found, strict=True)])
+    return recall, seconds(lambda: [*map(search, queries)], 3) / len(queries)
+
+
+def race_on(stored, queries, collection, peers):
+    """Prints and returns the recall and the time of the collection and of each Faiss index."""
     import faiss
 
-    rng = np.random.default_rng(0)
-    centres = rng.standard_normal((1000, 384), np.float32)
-    near = rng.integers(1000, size=1_000_200)
-    X = centres[near] + rng.standard_normal((len(near), 384), np.float32)
-    X /= np.linalg.norm(X, axis=1, keepdims=True)
-    rows = [{"id": i, "v": X[i], "y": y} for i, y in enumerate((near % 100).tolist())]
-    queries, flat = X[-200:], faiss.IndexFlatIP(384)
-    flat.add(X[:-200])
+    flat = faiss.IndexFlatIP(stored.shape[1])
+    flat.add(stored)
+    truth = flat.search(queries, 10)[1]
+    faiss.omp_set_num_threads(1)
+    searches = {"Collection": lambda q: [hit.id for hit in collection.search(vector=q)]}
+    for name, index in peers.items():
+        searches[name] = lambda q, index=index or flat: index.search(q[None], 10)[1][0]
+    results = {name: recall_and_time(search, queries, truth) for name, search in searches.items()}
+    cells = [[name, f"{recall:.3f}", f"{1e3 * t:.2f}"] for name, (recall, t) in results.items()]
+    print_table([f"{len(stored):,} vectors", "recall", "ms"], cells)
+    return results
+
+
+def nearest():
+    """Without labels, against Faiss's flat index of 8 bits per value."""
+    import faiss
+
+    for (name, vectors), floor in zip(real_vectors(), (0.97, 0.95), strict=True):
+        queries, stored = np.split(np.random.default_rng(0).permutation(vectors), [300])
+        peer = faiss.index_factory(stored.shape[1], "SQ8", faiss.METRIC_INNER_PRODUCT)
+        peer.train(stored)
+        peer.add(stored)
+        with tempfile.TemporaryDirectory() as folder:
+            results = race_on(stored, queries, of_vectors(stored, folder), {"Faiss SQ8": peer})
+        (recall, ours), (_, theirs) = results.values()
+        if recall < floor or ours > theirs:
+            yield f"{name}: a recall of {recall:.3f}, in {ours / theirs:.2f} times Faiss's time"
+
+
+def million():
+    """SIFT descriptors, against Faiss's flat index and its HNSW."""
+    import faiss
+
+    from bench.descriptors import descriptors, sift_vectors
+
+    stored, queries, more = map(unit, descriptors(sift_vectors, 10**6))
+    graph = faiss.IndexHNSWFlat(stored.shape[1], 16, faiss.METRIC_INNER_PRODUCT)
+    graph_build = seconds(lambda: graph.add(stored), 1)
+    graph.hnsw.efSearch = 64
     with tempfile.TemporaryDirectory() as folder:
-        root, options = Path(folder), {"vectors": "v", "labels": "y"}
-        small = Collection.build(rows[:10_000], root / "small", **options)
-        build = seconds(lambda: Collection.build(rows[:-200], root / "large", **options), 1)
+        root = Path(folder)
+        build = seconds(lambda: of_vectors(stored, root / "large"), 1)
+        opening = seconds(lambda: Collection.open(root / "large"), 5)
         large = Collection.open(root / "large")
-        large.model.save(root / "model")
-        large.export(root / "codes.csv")
-        index = HammingIndex(128)
-        index.add(from_hex([line[-32:] for line in (root / "codes.csv").read_text().split()[1:]]))
-        index.save(root / "index")
+        results = race_on(stored, queries[:200], large, {"Faiss flat": None, "Faiss HNSW": graph})
 
         def upsert_into(collection):
-            return np.median([seconds(lambda r=r: collection.upsert([r]), 1) for r in rows[-100:]])
+            return np.median(
+                [seconds(lambda v=v: collection.upsert([{"v": v}]), 1) for v in more[:100]]
+            )
 
-        trials = {  # Our time, the peer's, and the most that their ratio may be.
-            "one query, against Faiss's IndexFlatIP": (
-                seconds(lambda: [large.search(vector=q) for q in queries], 3) / len(queries),
-                seconds(lambda: flat.search(queries[:1], 10), 10),
-                1 / 20,
-            ),
-            "opening, against loading the bare model and index": (
-                seconds(lambda: Collection.open(large.folder), 10),
-                seconds(lambda: (A2LH.load(root / "model"), HammingIndex.load(root / "index")), 10),
-                3,
-            ),
-            "one upsert, against one among 10,000": (upsert_into(large), upsert_into(small), 2),
-        }
+        upserts = [upsert_into(own) for own in (large, of_vectors(stored[:10_000], root / "small"))]
         size = (large.folder / "collection.a2lh").stat().st_size
-    print(f"The build took {build:.0f} s, and the file has {size / 1e6:.0f} MB.\n")
-    cells = [
-        [n, f"{1e3 * a:.2f}", f"{1e3 * b:.2f}", f"{a / b:.3f}"] for n, (a, b, _) in trials.items()
-    ]
-    print_table(["", "ms", "peer, ms", "ratio"], cells)
-    yield from (
-        f"{n}: {a / b:.3f}, above {most}" for n, (a, b, most) in trials.items() if a > most * b
-    )
+    print(f"The build took {build:.0f} s, and HNSW's {graph_build:.0f} s.")
+    print(f"The file has {size / 1e6:.0f} MB, and opens in {1e3 * opening:.0f} ms.")
+    print(f"One upsert takes {1e3 * upserts[0]:.1f} ms, and {1e3 * upserts[1]:.1f} among 10,000.\n")
+    recall, ours = results["Collection"]
+    if recall < 0.95 or results["Faiss flat"][1] < 20 * ours:
+        yield f"a recall of {recall:.3f}, {results['Faiss flat'][1] / ours:.0f} times as fast as flat"
+    if upserts[0] > 2 * upserts[1]:
+        yield "one upsert takes more than twice as long as among 10,000 records"
+
+
+def duplicates():
+    """The pairs at 0.95 against brute force, and the time for ten times the records."""
+    from bench.descriptors import descriptors, sift_vectors
+
+    cells = []
+    for name, vectors in real_vectors():
+        with tempfile.TemporaryDirectory() as folder:
+            pairs = of_vectors(vectors, folder).duplicate_pairs(0.95)
+        cosines = np.triu(vectors @ vectors.T, 1)
+        listed = cosines[tuple(np.array(pairs)[:, :2].astype(int).T)]
+        share = (listed > 0.955).sum() / (cosines > 0.955).sum()
+        cells.append([name, f"{len(pairs):,}", f"{listed.min():.4f}", f"{share:.4f}"])
+        if listed.min() < 0.945 or share < 0.99:
+            yield f"{name}: the lowest pair has {listed.min():.3f}, and {share:.3f} are found"
+    print_table(["", "pairs", "lowest cosine", "found of those above 0.955"], cells)
+    stored = unit(descriptors(sift_vectors, 10**6).stored[:200_000])
+    times = []
+    for count in (20_000, 200_000):
+        with tempfile.TemporaryDirectory() as folder:
+            times.append(seconds(of_vectors(stored[:count], folder).duplicates, 2))
+    print(f"20,000 SIFT descriptors take {times[0]:.1f} s, and 200,000 take {times[1]:.1f} s.\n")
+    if times[1] > 20 * times[0]:
+        yield f"ten times the records take {times[1] / times[0]:.0f} times as long"
+
+
+def growth():
+    """From empty to 2,000 of Banking77's vectors in batches of 50, against one build."""
+    file = np.load(data_folder() / "banking77_minilm.npz")
+    X, y = file["text"], file["labels"]
+    queries, stored = np.split(np.random.default_rng(0).permutation(len(y))[:3000], [1000])
+    rows = [{"v": X[i], "y": y[i]} for i in stored]
+    with tempfile.TemporaryDirectory() as folder:
+        whole = Collection.build(rows, Path(folder, "whole"), vectors="v", labels="y")
+        grown = Collection.build([], Path(folder, "grown"), vectors="v", labels="y")
+        took = seconds(lambda: [grown.upsert(rows[i : i + 50]) for i in range(0, 2000, 50)], 1)
+        scores = [
+            np.mean([hit.record["y"] == y[i] for i in queries for hit in own.search(vector=X[i])])
+            for own in (grown, whole)
+        ]
+    print(f"P@10 is {scores[0]:.3f} when grown, in {took:.0f} s, and {scores[1]:.3f} when built.\n")
+    if scores[0] < scores[1] - 0.02:
+        yield "a grown collection is more than 0.02 behind a whole build"
+
+
+def size():
+    table = data_folder() / "text/homedepot/docs.csv"
+    with tempfile.TemporaryDirectory() as folder:
+        Collection.build(table, folder, text="text")
+        megabytes = Path(folder, "collection.a2lh").stat().st_size / 1e6
+    print(f"Home Depot's 8,000 titles take {megabytes:.1f} MB.\n")
+    if megabytes > 25:
+        yield f"the file has {megabytes:.0f} MB, and not 25"
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts(tickets, vectors, catalogue, million))
+    sys.exit(run_parts(tickets, vectors, catalogue, nearest, million, duplicates, growth, size))

@@ -43,6 +43,11 @@ def sift(photo):
     return detector.detectAndCompute(photo, None)[1]
 
 
+def sift_vectors(photo):
+    """The same, to be kept as they are and not as bits."""
+    return sift(photo)
+
+
 def grid(photo):
     """ORB descriptors at 76 x 76 points, which are three pixels apart."""
     steps = range(46, _SIDE - 46, 3)
@@ -69,6 +74,8 @@ def _compute(describe, n_stored):
     while sum(map(len, stored)) < n_stored:
         stored.append(next(found))
     groups = [np.vstack(stored)[:n_stored], *asked]
+    if describe is sift_vectors:
+        return [rows.astype(np.uint8) for rows in groups]
     if describe is sift:
         return _hyperplane_bits(groups)
     return [from_bytes(rows, bit_order="little") for rows in groups]

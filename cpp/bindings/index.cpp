@@ -291,12 +291,12 @@ Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<f
                           const std::vector<Size>& ends, const std::vector<float>& weights) {
   const auto stored = matrix(stored_array);
   const auto queries = matrix(query_array);
-  require(queries.cols == stored.cols && (queries.rows == 1 || queries.rows == stored.rows),
+  require(queries.cols <= stored.cols && (queries.rows == 1 || queries.rows == stored.rows),
           "the queries do not go with the stored vectors");
   require(ends.size() == weights.size(), "each part needs a weight");
   std::vector<indexing::Part> parts;
   for (const Size end : ends) {
-    require(end >= (parts.empty() ? 0 : parts.back().end) && end <= stored.cols,
+    require(end >= (parts.empty() ? 0 : parts.back().end) && end <= queries.cols,
             "a part is out of range");
     parts.push_back({end, weights[parts.size()]});
   }

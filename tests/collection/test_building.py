@@ -95,11 +95,11 @@ def test_an_interrupted_build_goes_on_where_it_was(products, roles, tmp_path, mo
     options, sizes, batch = roles | {"sample_size": 60}, [], Extractors.batch
     whole = Collection.build(products, tmp_path / "whole", **options)
 
-    def counted(extractors, entries, advance):
+    def counted(extractors, entries, *arguments):
         sizes.append(len(entries))
         if len(sizes) == 3:
             raise KeyboardInterrupt
-        return batch(extractors, entries, advance)
+        return batch(extractors, entries, *arguments)
 
     monkeypatch.setattr(changes, "ENTRIES_AT_ONCE", 25)
     monkeypatch.setattr(Extractors, "batch", counted)
@@ -125,7 +125,6 @@ def test_a_new_build_takes_the_place_of_the_old_for_its_readers(shop, products):
     ("rows", "options", "message"),
     [
         ([{"a": "x"}], {}, "name the columns to search by"),
-        ([], {"text": "a"}, "no records"),
         ([{"a": "x"}], {"text": "b"}, "no column 'b'; it has 'a'"),
         ([{"a": "x"}], {"text": "a"}, "too few records"),
         ({"a": ["x", "y"]}, {"text": "a"}, "list of dicts"),

@@ -484,3 +484,47 @@ def test_a_table_from_a_pipe(tmp_path):
 def test_an_error_cannot_steer_the_terminal(a2lh):
     Path("t.csv").write_text("a\x1b[31m,1,2,b,7\n" + "1,2,3,4,5\n" * 4)
     assert a2lh("fit t.csv -o model.a2lh", fails=True).isprintable()
+
+
+def test_points_between_thousands(column, a2lh):
+    with pytest.warns(DataWarning, match="thousands or decimals, as in '1.200'"):
+        numbers = column(["1.200", "2.500", "950"], delimiter=";")
+    Path("header.csv").write_text("text,x\n")
+    a2lh("collection add c header.csv --type X=decimal-comma")
+    assert (numbers.select({"x": "1.200"}), numbers.select({"x": {">": "1.000"}})) == ([0], [0, 1])
+    numbers = column(["1,5", "2,25"], delimiter=";")
+    add(numbers, ["1.234", "2.125"])
+    assert values(numbers) == [1.5, 2.25, 1.234, 2.125]
+    with pytest.raises(ValueError, match="holds decimal, so it cannot be 'day first'"):
+        numbers.upsert([], types={"x": "day first"})
+
+
+def test_numbered_labels_between_commas(column):
+    films = column(["1,2", "2,3", "1", "3"], labels="x")
+    assert (films.describe()["classes"], films.select({"x": 1})) == (["1", "2", "3"], [0, 2])
+
+
+def test_later_versions_are_not_merged(column):
+    versions = column(["1.2", "1.3"])
+    add(versions, ["1.10", "1.9", "1.1"])
+    assert values(versions) == [1.2, 1.3, "1.10", 1.9, 1.1]
+    assert [versions.select({"x": x}) for x in ("1.10", "1.1")] == [[2], [4]]
+
+
+def test_addresses_stay_text(column):
+    cells = ["192.168.100.200", "10.100.100.100"]
+    assert values(column(cells)) == cells
+
+
+@pytest.mark.parametrize(
+    ("cells", "condition", "message"),
+    [
+        (["5 kg", "10 kg"], {">": "6 kg"}, "alphabetical"),
+        (["Jan 2024", "Mar 2024"], {">=": "Feb 2024"}, "alphabetical"),
+        (["15/01/2024", "TBD"], "2024-01-15", "does not find its cell '15/01/2024'"),
+        (["5.00", "ask", "call us"], 5, "does not find its cell '5.00'"),
+    ],
+)
+def test_text_that_a_user_may_take_for_more(column, cells, condition, message):
+    with pytest.warns(DataWarning, match=message):
+        column(cells).select({"x": condition})

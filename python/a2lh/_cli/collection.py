@@ -1,5 +1,6 @@
 """a2lh collection."""
 
+import math
 import re
 from argparse import Namespace
 from pathlib import Path
@@ -9,24 +10,25 @@ import numpy as np
 
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._collection import COLLECTION_FILE
-from a2lh._collection.collection import Collection
+from a2lh._collection.collection import Collection, as_hits
 from a2lh._collection.hits import Hit
-from a2lh._collection.sheet import Card, write_sheet
+from a2lh._collection.sheet import Card, write_groups, write_sheet
 
 _CONDITION = re.compile(r"(.+?)(>=|<=|==|!=|=|>|<)(.*)", re.DOTALL)
 _WIDEST_CELL = 70
 _MOST_COLUMNS = 8
+_MOST_CARDS = 2000  # On one page. A browser is slow with more thumbnails.
 
 
 def build(arguments: Namespace) -> None:
     names = "id text image vectors labels text_model image_model overwrite encoding image_root"
-    given = {name: value for name in names.split() if (value := getattr(arguments, name))}
+    given = {name: value for name in names.split() if (value := getattr(arguments, name, None))}
     collection = Collection.build(
-        arguments.table,
+        getattr(arguments, "table", []),
         arguments.output,
         n_bits=arguments.bits,
         random_state=arguments.seed,
-        types=_types(arguments.type),
+        types=_types(getattr(arguments, "type", [])),
         **given,
     )
     _report(collection, collection.describe(), arguments.json)
@@ -45,6 +47,23 @@ def add(arguments: Namespace) -> None:
     n_added = len(collection) - before
     facts = {"added": n_added, "replaced": n_written - n_added, "records": before + n_added}
     _report(collection, facts, arguments.json)
+
+
+def update(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    n_written = collection.update(
+        arguments.table,
+        types=_types(arguments.type),
+        encoding=arguments.encoding,
+        image_root=arguments.image_root,
+    )
+    _report(collection, {"updated": n_written, "records": len(collection)}, arguments.json)
+
+
+def rebuild(arguments: Namespace) -> None:
+    collection = Collection.open(arguments.collection)
+    collection.rebuild()
+    _report(collection, collection.describe(), arguments.json)
 
 
 def remove(arguments: Namespace) -> None:
@@ -69,7 +88,8 @@ def search(arguments: Namespace) -> None:
     roles = collection.describe()["columns"]
     if arguments.html:
         title = f"Hits for “{text}”" if text else "Similar records"
-        write_sheet(arguments.html, title, arguments.image, [_card(hit, roles) for hit in hits])
+        cards = [_card(hit, roles, f", score {hit.score:.3f}") for hit in hits]
+        write_sheet(arguments.html, title, arguments.image, cards)
     if arguments.json:
         print_json([{"id": hit.id, "score": hit.score, "record": hit.record} for hit in hits])
     elif hits:
@@ -93,7 +113,13 @@ def select(arguments: Namespace) -> None:
 
 def duplicates(arguments: Namespace) -> None:
     collection = Collection.open(arguments.collection)
+    if arguments.pairs:
+        _print_pairs(collection.duplicate_pairs(arguments.threshold), arguments.json)
+        return
+    guard_page(arguments)
     groups = collection.duplicates(arguments.threshold)
+    if arguments.html:
+        _write_groups(arguments, collection, groups)
     if arguments.json:
         print_json(groups)
     elif groups:
@@ -105,6 +131,26 @@ def duplicates(arguments: Namespace) -> None:
         remark("there are no duplicates")
 
 
+def _print_pairs(pairs: list[tuple[Any, Any, float]], as_json: bool) -> None:
+    titles = ("left", "right", "similarity")
+    if as_json:
+        print_json([dict(zip(titles, pair, strict=True)) for pair in pairs])
+    elif pairs:
+        # Rounding down leaves 1.000 to equal content.
+        print_table(titles, [(a, b, f"{math.floor(1000 * s) / 1000:.3f}") for a, b, s in pairs])
+    else:
+        remark("there are no duplicates")
+
+
+def _write_groups(arguments: Namespace, collection: Collection, groups: list[list[Any]]) -> None:
+    roles = collection.describe()["columns"]
+    sizes = np.cumsum([*map(len, groups)])
+    shown = groups[: max(int(np.searchsorted(sizes, _MOST_CARDS, side="right")), 1)]
+    cards = [[_card(hit, roles, "") for hit in as_hits(collection, ids)] for ids in shown]
+    title = f"Duplicates in {collection.folder.name}, at a similarity of {arguments.threshold:g}"
+    write_groups(arguments.html, title, cards, len(groups) - len(shown))
+
+
 def export(arguments: Namespace) -> None:
     guard_output(arguments.output, [arguments.collection / COLLECTION_FILE])
     collection = Collection.open(arguments.collection)
@@ -114,9 +160,11 @@ def export(arguments: Namespace) -> None:
 
 
 def guard_page(arguments: Namespace) -> None:
-    guard_output(arguments.html, [arguments.image, arguments.collection / COLLECTION_FILE])
+    guard_output(
+        arguments.html, [getattr(arguments, "image", None), arguments.collection / COLLECTION_FILE]
+    )
     if arguments.html and arguments.html.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"the page of hits must end in .html, unlike {arguments.html}")
+        raise ValueError(f"the page must end in .html, unlike {arguments.html}")
 
 
 def _report(collection: Collection, facts: dict[str, Any], as_json: bool) -> None:
@@ -140,6 +188,7 @@ def _where(conditions: list[str], collection: Collection) -> dict[str, Any]:
         if match is None:
             raise ValueError(f"a condition looks like gender=Men or year>=2012, not {condition!r}")
         column, sign, value = (part.strip() for part in match.groups())
+        column = next((name for name in where if name.casefold() == column.casefold()), column)
         is_value = sign in ("=", "==")
         own = where.setdefault(column, [] if is_value else {})
         if isinstance(own, list) != is_value:
@@ -183,10 +232,10 @@ def _cells(record: dict[str, Any], columns: list[str]) -> list[str]:
     return [t if len(t) <= _WIDEST_CELL else t[: _WIDEST_CELL - 3] + "..." for t in texts]
 
 
-def _card(hit: Hit, roles: dict[str, Any]) -> Card:
+def _card(hit: Hit, roles: dict[str, Any], score: str) -> Card:
     texts = roles.get("text", [])
     others = [c for c in _columns([hit.record], roles) if c not in (*texts, roles.get("image"))]
     cells = zip(others, _cells(hit.record, others), strict=True)
-    details = [f"id {hit.id}, score {hit.score:.3f}", *(f"{c}: {v}" for c, v in cells if v)]
+    details = [f"id {hit.id}{score}", *(f"{c}: {v}" for c, v in cells if v)]
     caption = " ".join(str(hit.record[c]) for c in texts if hit.record.get(c) is not None)
     return Card(hit.image, caption or str(hit.id), details)

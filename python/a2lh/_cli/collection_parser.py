@@ -5,36 +5,48 @@ from typing import Any
 
 from a2lh._cli.arguments import Parser, add_output, add_reading, command, epilog_of, positive
 
+_FUNCTIONS = {"create": "build"}  # It is a build without a table.
+
 
 def add_collection(commands: Any) -> None:
     examples = (
         "collection build tickets.csv -o tickets --text text --labels category",
+        "collection create -o notes --text text",
         'collection search tickets "my card is lost" --where category=card_arrival',
         "collection select tickets --where category!=card_arrival",
         "collection add tickets new.csv --learn",
+        "collection update tickets prices.csv",
         "collection remove tickets 17 18",
-        "collection duplicates tickets",
+        "collection rebuild tickets",
+        "collection duplicates tickets --html duplicates.html",
         "collection export tickets -o codes.parquet",
     )
     actions = _group(commands, "collection", "search a table of text, photos or vectors", examples)
     summaries = {
         "build": "learn a collection from a table",
+        "create": "start an empty collection, which learns as it grows",
         "search": "find the records that suit a query",
         "select": "list the ids of the records that meet some conditions",
         "add": "add records, or replace those with the same ids",
+        "update": "change only the given columns of stored records",
         "remove": "delete records",
+        "rebuild": "learn again from the stored records, which changes every code",
         "duplicates": "list the groups of records that are nearly the same",
         "export": "write the ids and codes for another database",
     }
     parsers = [
-        command(actions, name, f"collection:{name}", summary, example)
+        command(actions, name, f"collection:{_FUNCTIONS.get(name, name)}", summary, example)
         for (name, summary), example in zip(summaries.items(), examples, strict=True)
     ]
-    build, search, select, add, remove, duplicates, export = parsers
-    for parser in parsers[1:]:
+    build, create, search, select, add, update, remove, _, duplicates, export = parsers
+    for parser in parsers[2:]:
         parser.add_argument("collection", type=Path, help="the collection's folder")
-    for parser in (build, add):
-        parser.add_argument("table", type=Path, help="a CSV, Parquet, JSON Lines or Excel file")
+    for parser in (build, add, update):
+        parser.add_argument(
+            "table",
+            type=Path,
+            help="a CSV, Parquet, JSON Lines or Excel file, or a folder of photos",
+        )
         parser.add_argument(
             "--image-root", type=Path, metavar="FOLDER", help="where the paths of photos start"
         )
@@ -48,13 +60,9 @@ def add_collection(commands: Any) -> None:
         )
         add_reading(parser, features=False)
 
-    columns = build.add_argument_group("the table's columns").add_argument
-    columns("--id", metavar="COLUMN", help="the ids (default: a column id, or the row numbers)")
-    columns("--text", nargs="+", metavar="COLUMN", help="the text to search by")
-    columns("--image", metavar="COLUMN", help="the paths of photos")
-    columns("--vectors", nargs="+", metavar="COLUMN", help="the vectors, or each of their numbers")
-    columns("--labels", nargs="+", metavar="COLUMN", help="the classes, if there are any")
-    _add_models(build, n_bits=128)
+    for parser in (build, create):
+        _add_roles(parser)
+        _add_models(parser, n_bits=128)
 
     flag = search.add_argument
     flag("words", nargs="*", default=[], help="the text to look for")
@@ -80,6 +88,9 @@ def add_collection(commands: Any) -> None:
         default=0.95,
         help="the least cosine between two records' features; 1 finds only copies (default: 0.95)",
     )
+    form = duplicates.add_mutually_exclusive_group().add_argument
+    form("--pairs", action="store_true", help="list the pairs with their similarities")
+    form("--html", type=Path, metavar="PATH", help="also write the groups as a page, for review")
     add_output(export, "a .parquet or .csv file")
 
 
@@ -116,6 +127,15 @@ def _group(commands: Any, name: str, summary: str, examples: tuple[str, ...]) ->
         name, help=summary, description=summary, epilog=epilog_of(*examples)
     )
     return group.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+
+def _add_roles(parser: Parser) -> None:
+    columns = parser.add_argument_group("the table's columns").add_argument
+    columns("--id", metavar="COLUMN", help="the ids (default: a column id, or the row numbers)")
+    columns("--text", nargs="+", metavar="COLUMN", help="the text to search by")
+    columns("--image", metavar="COLUMN", help="the paths of photos")
+    columns("--vectors", nargs="+", metavar="COLUMN", help="the vectors, or each of their numbers")
+    columns("--labels", nargs="+", metavar="COLUMN", help="the classes, if there are any")
 
 
 def _add_models(parser: Parser, n_bits: int) -> None:

@@ -6,16 +6,16 @@ from typing import Any
 
 from a2lh._cli.collection import guard_page
 from a2lh._cli.output import print_facts, print_json, print_table, remark
-from a2lh._photos.collection import PhotoCollection
+from a2lh._photos.collection import PhotoCollection, describe
 from a2lh._photos.hits import write_contact_sheet
 
 
 def describe_collection(collection: PhotoCollection) -> dict[str, Any]:
-    model = collection.model
+    facts = describe(collection)
     return {
         "photos": len(collection),
-        "bits": model.n_bits,
-        "classes": model.classes_.tolist(),
+        "bits": facts["bits"],
+        "classes": facts["classes"],
         "image_model": collection.image_model,
         "text_model": collection.text_model,
     }

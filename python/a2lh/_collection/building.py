@@ -2,12 +2,12 @@
 
 import contextlib
 import hashlib
-import json
 import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,36 +19,31 @@ from a2lh._base.errors import FormatError, warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes
-from a2lh._collection import COLLECTION_FILE, changes, learning
-from a2lh._collection.changes import Unreadable
+from a2lh._collection import COLLECTION_FILE, changes, learning, rebuilding
 from a2lh._collection.coding import Coder
-from a2lh._collection.database import connect, publish
-from a2lh._collection.entries import Entry, Roles, check_id, image_root_of
-from a2lh._collection.features import WORK_FOLDER, Batch, Extractors, searchable_text
+from a2lh._collection.database import blaming, connect, publish
+from a2lh._collection.entries import Entry, Roles, column_of_ids, image_root_of
+from a2lh._collection.features import WORK_FOLDER, Batch, Extractors, Unreadable, searchable_text
 from a2lh._collection.schema import Types, separators_of, typed
-from a2lh._collection.settings import Settings
+from a2lh._collection.settings import Recipe, Settings
 from a2lh._collection.store import Store, create_tables
-from a2lh._collection.tables import Cells, read_cells
-from a2lh._collection.vectors import Layout, Sketch
+from a2lh._collection.tables import read_cells
+from a2lh._collection.vectors import Layout
 from a2lh._collection.view import View
 from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.text import Embedder, new_text_encoder
-from a2lh._training.estimator import A2LH
 
 _SECONDS_BETWEEN_COMMITS = 5.0
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Order:
     """The arguments of a build, checked."""
 
     roles: Roles
+    recipe: Recipe
     text_model: str | Embedder
     image_model: str
-    n_bits: int
-    content: float
-    sample_size: int
-    random_state: int | None
     skip_unreadable: bool
     types: Types = field(default_factory=dict)
 
@@ -66,101 +61,84 @@ def read_entries(
     """The roles come back with the column "id", if the table has one and none was named."""
     cells = read_cells(table, [*roles.named, *stated], roles.vectors, encoding)
     if not cells.numbers:
-        raise ValueError("the table has no records")
+        return roles, {}, []
     missing = [column for column in roles.named if column not in cells.columns]
     if missing:
         raise ValueError(
             f"the table has no column {listing(missing)}; it has {listing(cells.columns, 30)}"
         )
-    roles = replace(roles, id=roles.id or _column_of_ids(cells))
+    roles = replace(roles, id=roles.id or column_of_ids(cells))
     cells, types = typed(cells, roles, {}, stated, classes=())
     entries = roles.entries(cells, separators_of(types), image_root_of(table, image_root))
     changes.require_width(entries, None)
     return roles, types, entries
 
 
-def _column_of_ids(cells: Cells) -> str | None:
-    """The column "id". In another case, it counts only if it can tell the records apart."""
-    if "id" in cells.columns:
-        return "id"
-    for name, values in cells.columns.items():
-        if name.strip().casefold() != "id":
-            continue
-        with contextlib.suppress(ValueError):
-            if len({str(check_id(value)) for value in values} - {""}) == len(values):
-                return name
-        warn(f"the column {name!r} has gaps or repeats, so the records are numbered instead")
-    return None
-
-
-def build(recipe: Recipe, entries: Sequence[Entry], folder: Path) -> Unreadable:
+def build(order: Order, entries: Sequence[Entry], folder: Path) -> Unreadable:
     """The work goes on in a file of its own, which takes the collection's place at the end."""
     entries = [e if e.id is not None else replace(e, id=row) for row, e in enumerate(entries)]
     work = folder / WORK_FOLDER / COLLECTION_FILE
     work.parent.mkdir(exist_ok=True)
-    with Progress() as progress, contextlib.closing(_Build(recipe, entries, work, progress)) as job:
-        order = _sample_first(entries, recipe)
+    job = _Build(order, entries, work)
+    with blaming(work), Progress() as progress, contextlib.closing(job):
+        rows = learning.sample_first(entries, order.recipe) if entries else np.empty(0, np.int64)
         if not job.resume():
-            job.start(order[: recipe.sample_size])
-        job.stream(order)
+            job.start(rows[: order.recipe.sample_size], progress)
+        job.stream(rows, progress)
+        job.finish()
         publish(job.connection, folder / COLLECTION_FILE)
-    for leftover in work.parent.glob(f"{work.name}*"):
-        leftover.unlink()
-    job.extractors.clear()
-    with contextlib.suppress(OSError):
-        work.parent.rmdir()
+    shutil.rmtree(work.parent, ignore_errors=True)
     return job.unreadable
 
 
 class _Build:
     """A record's slot is its row. The file's progress says how many rows of the order are done."""
 
-    def __init__(
-        self, recipe: Recipe, entries: Sequence[Entry], path: Path, progress: Progress
-    ) -> None:
-        self._recipe, self._entries, self._path, self._progress = recipe, entries, path, progress
-        self._folder, self._signature = path.parent.parent, _signature(recipe, entries)
+    def __init__(self, order: Order, entries: Sequence[Entry], path: Path) -> None:
+        self.connection = connect(":memory:")
+        self.unreadable: Unreadable = []
+        self._order = order
+        self._entries = entries
+        self._path = path
+        self._folder = path.parent.parent
+        self._embedder = None if isinstance(order.text_model, str) else order.text_model
+        self._signature = _signature(order, entries)
         self._row_of = {str(entry.id): row for row, entry in enumerate(entries)}
-        self.connection, self._done, self.unreadable = connect(":memory:"), 0, Unreadable()
+        self._done = 0
 
     def close(self) -> None:
         self.connection.close()
 
     def resume(self) -> bool:
         """Take up an interrupted build of the same table with the same arguments."""
-        model = self._recipe.text_model
         with contextlib.suppress(sqlite3.DatabaseError, FormatError):
             self.connection = connect(f"{self._path.as_uri()}?mode=rw")
             store = Store(self.connection, self._path)
             progress = store.load("progress", lambda contents: contents.meta)
             if progress["signature"] == self._signature:
-                view = View(store, self._folder, None if isinstance(model, str) else model)
-                self.extractors, self._coder = view.extractors, view.coder(store)
+                view = View(store, self._folder, self._embedder)
+                self._extractors = view.extractors
+                self._photos = view.extractors.photo_reader()
+                self._coder = view.coder(store)
                 self._done = progress["done"]
                 self.unreadable = [(Path(path), why) for path, why in progress["unreadable"]]
                 return True
         return False
 
-    def start(self, rows: Array) -> None:
-        recipe, sample, text, backbone = self._recipe, [self._entries[r] for r in rows], None, None
-        if recipe.roles.image:
-            backbone = Backbone.named(recipe.image_model, self._folder)
-        if texts := [*filter(None, map(searchable_text, sample))]:
-            text = new_text_encoder(recipe.text_model, texts, self._folder)
-        specs = (text.spec if text else None), (backbone.spec if backbone else None)
-        self.extractors = Extractors(self._folder, *specs, None, recipe.skip_unreadable)
-        vars(self.extractors).update(text=text, backbone=backbone)
-        self._progress.stage("reading the sample", len(sample))
-        batch = self.extractors.batch(sample, self._progress.advance)
-        _require_enough(batch, recipe.roles)
-
-        self._progress.stage("learning the codes")
-        model = A2LH(recipe.n_bits, content=recipe.content, random_state=recipe.random_state)
-        learning.fit(batch, model, expects_labels=bool(recipe.roles.labels))
-        sketches = {name: Sketch.fit(batch.features[name][1]) for name in model.modalities_}
-        layout = Layout(recipe.n_bits, sketches)
-        settings = Settings(recipe.roles, *specs, layout, recipe.skip_unreadable)
-        self._coder = Coder(settings, model.encoder_)
+    def start(self, rows: Array, progress: Progress) -> None:
+        order = self._order
+        sample = [self._entries[row] for row in rows]
+        settings = self._load_extractors(sample)
+        progress.stage("reading the sample", len(sample))
+        batch = self._extractors.batch(sample, self._photos, progress.advance)
+        if sample:
+            _require_enough(batch, order.roles)
+        progress.stage("learning the codes")
+        settings, model = learning.fit(settings, batch, len(self._entries))
+        expects_labels = sample and order.roles.labels and order.recipe.content < 1
+        if expects_labels and not settings.layout.has_labels:
+            warn("the records have fewer than two different labels, so the labels are not used")
+        self._coder = Coder(settings, model and model.encoder_)
 
         self.connection.close()
         for old in self._path.parent.glob(f"{self._path.name}*"):
@@ -170,31 +148,54 @@ class _Build:
         self.connection.execute("BEGIN")
         store = Store(self.connection, self._path)
         store.save(settings.to_contents())
-        store.set_types(recipe.roles, recipe.types)
-        learning.save_model(store, model)
+        store.set_types(order.roles, order.types)
+        if model is not None:
+            learning.save_model(store, model, has_sums=False)
         self._commit([(len(sample), batch, self._coder.code(batch))])
 
-    def stream(self, order: Array) -> None:
-        rest, waiting, last_commit = order[self._done :], [], time.monotonic()
-        self._progress.stage("encoding the records", len(rest))
+    def _load_extractors(self, sample: Sequence[Entry]) -> Settings:
+        """Returns the settings of a collection that has yet to learn."""
+        order = self._order
+        backbone = Backbone.named(order.image_model, self._folder) if order.roles.image else None
+        image = None if backbone is None else backbone.spec
+        text = new_text_encoder(order.text_model, self._folder)
+        loaded = Extractors(self._folder, text.spec, image, self._embedder, order.skip_unreadable)
+        vars(loaded).update(text=text, backbone=backbone)
+        self._extractors = loaded.for_texts(
+            text.spec, [*filter(None, map(searchable_text, sample))]
+        )
+        self._photos = self._extractors.photo_reader()
+        recipe = replace(order.recipe, grows=not sample)
+        spec = self._extractors.text_spec
+        layout = Layout(recipe.n_bits, {})
+        return Settings(order.roles, recipe, spec, image, order.skip_unreadable, layout)
+
+    def stream(self, rows: Array, progress: Progress) -> None:
+        rest = rows[self._done :]
+        waiting = []
+        last_commit = time.monotonic()
+        progress.stage("encoding the records", len(rest))
         try:
             for span in spans(len(rest), changes.ENTRIES_AT_ONCE):
                 entries = [self._entries[row] for row in rest[span]]
-                batch = self.extractors.batch(entries, self._progress.advance)
-                waiting.append(
-                    (
-                        len(entries),
-                        replace(batch, features={}, sketched={}),
-                        self._coder.code(batch),
-                    )
-                )
+                batch = self._extractors.batch(entries, self._photos, progress.advance)
+                coded = self._coder.code(batch)
+                waiting.append((len(entries), replace(batch, features={}, stored={}), coded))
                 if time.monotonic() - last_commit > _SECONDS_BETWEEN_COMMITS:
-                    ready, waiting = waiting, []
+                    ready = waiting
+                    waiting = []
                     self._commit(ready)
                     last_commit = time.monotonic()
         finally:
             if waiting:
                 self._commit(waiting)
+
+    def finish(self) -> None:
+        self.connection.execute("BEGIN")
+        with self.connection:
+            store = Store(self.connection, self._path)
+            store.discard("progress")
+            rebuilding.finish(store, self._coder)
 
     def _commit(self, batches: Sequence[tuple[int, Batch, tuple[Codes, Array]]]) -> None:
         if not self.connection.in_transaction:
@@ -204,28 +205,12 @@ class _Build:
             for n_rows, batch, coded in batches:
                 slots = [self._row_of[str(entry.id)] for entry in batch.entries]
                 records = [changes.stored(entry, self._folder) for entry in batch.entries]
-                store.put(self._recipe.roles, slots, records, batch.keys, *coded)
-                self._done, self.unreadable = (
-                    self._done + n_rows,
-                    self.unreadable + batch.unreadable,
-                )
+                store.put(self._coder.settings, slots, records, batch.keys, *coded)
+                self._done += n_rows
+                self.unreadable += batch.unreadable
             unreadable = [(str(path), reason) for path, reason in self.unreadable]
             progress = {"signature": self._signature, "done": self._done, "unreadable": unreadable}
-            is_whole = self._done == len(self._entries)
-            store.save(
-                Contents("progress", progress | ({"unreadable": []} if is_whole else {}), {})
-            )
-
-
-def _sample_first(entries: Sequence[Entry], recipe: Recipe) -> Array:
-    """Every row once. The sample gets a share of each kind of entry, however rare that is."""
-    rng, size = np.random.default_rng(recipe.random_state or 0), recipe.sample_size
-    kinds = [(bool(e.labels), bool(e.text), bool(e.image), e.vector is not None) for e in entries]
-    priority = rng.random(len(entries))
-    for has in np.array(kinds).T:
-        priority[rng.permutation(np.flatnonzero(has))[: size // 4]] -= 1
-    sample, rest = np.split(np.argsort(priority), [size])
-    return np.concatenate([np.sort(sample), np.sort(rest)])
+            store.save(Contents("progress", progress, {}))
 
 
 def _require_enough(batch: Batch, roles: Roles) -> None:
@@ -244,14 +229,10 @@ def _require_enough(batch: Batch, roles: Roles) -> None:
             )
 
 
-def _signature(recipe: Recipe, entries: Sequence[Entry]) -> str:
-    model = recipe.text_model
-    arguments: dict[str, Any] = vars(recipe) | {
-        "roles": asdict(recipe.roles),
-        "types": repr(recipe.types),
-        "text_model": model if isinstance(model, str) else type(model).__name__,
-    }
-    digest = hashlib.sha256(json.dumps(arguments).encode())
+def _signature(order: Order, entries: Sequence[Entry]) -> str:
+    model = order.text_model
+    arguments = replace(order, text_model=model if isinstance(model, str) else type(model).__name__)
+    digest = hashlib.sha256(ascii(arguments).encode())
     for entry in entries:
         digest.update(ascii((entry.id, entry.record, entry.image)).encode())
         digest.update(b"" if entry.vector is None else entry.vector.tobytes())

@@ -1,4 +1,4 @@
-"""From features to what a collection stores: a code and a compact vector for each record."""
+"""From features to what a collection stores: a code and a row of bytes for each record."""
 
 import functools
 from collections import defaultdict
@@ -10,7 +10,6 @@ import numpy as np
 from a2lh._base.types import Array, Codes
 from a2lh._collection.features import Batch
 from a2lh._collection.settings import Settings
-from a2lh._collection.vectors import quantised
 from a2lh._data.codes import pack_bits
 from a2lh._encoder.encoder import Encoder, classes_of
 from a2lh._extractors.tfidf import words_of
@@ -19,24 +18,36 @@ from a2lh._extractors.tfidf import words_of
 @dataclass(frozen=True)
 class Coder:
     settings: Settings
-    encoder: Encoder
+    encoder: Encoder | None  # None until there is a record to learn from.
+
+    @functools.cached_property
+    def widths(self) -> dict[str, int]:
+        """The model's modalities."""
+        return {} if self.encoder is None else self.encoder.modalities
+
+    def require_encoder(self) -> Encoder:
+        if self.encoder is None:
+            raise ValueError(
+                "the collection has no model yet, since it has no record to learn from"
+            )
+        return self.encoder
 
     @functools.cached_property
     def classes(self) -> dict[str, str]:
         """The model's spelling of each label, whatever its case."""
-        names = classes_of(self.encoder).tolist()
+        names = [] if self.encoder is None else classes_of(self.encoder).tolist()
         return {name.casefold(): name for name in names if isinstance(name, str)}
 
     def code(self, batch: Batch) -> tuple[Codes, Array]:
         """A record with nothing to go by gets a vector of zeros, which every other one beats."""
         labels = [self.known(entry.labels) for entry in batch.entries]
-        X, present = batch.matrices()
-        values = np.zeros((len(labels), self.encoder.n_bits), np.float32)
+        X, present = batch.matrices([*self.widths])
+        values = np.zeros((len(labels), self.settings.layout.n_bits), np.float32)
         rows = np.flatnonzero(
             np.any([np.array([*map(bool, labels)], bool), *present.values()], axis=0)
         )
         if len(rows):
-            values[rows] = self.encoder.project(
+            values[rows] = self.require_encoder().project(
                 {name: matrix[rows] for name, matrix in X.items()} or None,
                 [labels[row] for row in rows] if any(labels) else None,
                 present={name: mask[rows] for name, mask in present.items()} or None,
@@ -44,8 +55,8 @@ class Coder:
         codes = pack_bits(values)
         if self.settings.from_version_1 and "image" in X:
             rows, matrix = batch.features["image"]
-            values[rows] = self.encoder.project({"image": matrix})
-        return codes, quantised(self.settings.layout.vectors(values, batch.sketched))
+            values[rows] = self.require_encoder().project({"image": matrix})
+        return codes, self.settings.layout.rows(values, batch.stored)
 
     def known(self, labels: Iterable[str]) -> list[str]:
         return [self.classes[key] for name in labels if (key := name.casefold()) in self.classes]

@@ -2,41 +2,45 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from a2lh._base.atomic import locked
 from a2lh._base.checks import check_integer, check_real, listing
-from a2lh._base.errors import UnknownIdError
+from a2lh._base.errors import warn
 from a2lh._base.public import public
 from a2lh._base.types import Codes, PathLike
 from a2lh._collection import COLLECTION_FILE, changes, old_formats, ranking
 from a2lh._collection.database import Database
-from a2lh._collection.duplicates import find_duplicates
-from a2lh._collection.entries import Id, Roles, check_id, image_root_of
+from a2lh._collection.entries import Id, Roles, check_id, column_of_ids, image_root_of
 from a2lh._collection.expansion import expanded
 from a2lh._collection.export import write_codes
+from a2lh._collection.features import Unreadable
 from a2lh._collection.filters import check_where
 from a2lh._collection.hits import Hit, hits_of
 from a2lh._collection.queries import Query, make_query, nothing_known
 from a2lh._collection.schema import check_statements, typed
+from a2lh._collection.settings import Recipe
+from a2lh._collection.shortlist import length_for
 from a2lh._collection.store import Store
-from a2lh._collection.tables import read_cells
-from a2lh._collection.vectors import restored
-from a2lh._collection.view import View
-from a2lh._data.codes import check_n_bits, words_for
+from a2lh._collection.tables import PHOTO_COLUMN, Cells, is_photo_folder, read_cells
+from a2lh._collection.view import BuiltAnewError, View
 from a2lh._data.hashes import to_hex
+from a2lh._extractors.images import as_photo
 from a2lh._extractors.text import Embedder
 from a2lh._extractors.tfidf import TFIDF
 
 if TYPE_CHECKING:
+    from a2lh._collection.duplicates import Duplicates
     from a2lh._training.estimator import A2LH
 
+_RETRIES = 20
+_T = TypeVar("_T")
 Columns = str | Sequence[str] | None
 Where = Mapping[str, Any] | None
 
@@ -66,7 +70,9 @@ class Collection:
     """
 
     def __init__(self, folder: Path, embedder: Embedder | None, copy: bytes | None = None) -> None:
-        self.folder, self._embedder = folder, embedder
+        self.folder = folder
+        self._embedder = embedder
+        self._n_openings = 0
         self.skipped: list[tuple[Path, str]] = []
         self._database = Database(folder / COLLECTION_FILE, old_formats.migrate, copy)
         self._view: View | None = None
@@ -103,7 +109,9 @@ class Collection:
         Parameters
         ----------
         table : path, data frame or list of dicts
-            The records. Any of them may lack a column.
+            The records. Any of them may lack a column. A folder of photos is a table with the
+            columns "image" and "folder". With no records, the collection starts empty, and then
+            rebuilds by itself as it grows, which changes its codes.
         folder : path
             Where to keep the collection. It is made if it does not exist.
         id : str, optional
@@ -144,26 +152,23 @@ class Collection:
         """
         from a2lh._collection import building
 
-        roles, root = Roles.of(id, text, image, vectors, labels), Path(folder).resolve()
+        root = Path(folder).resolve()
+        if is_photo_folder(table):
+            image = image or PHOTO_COLUMN
+            id = id or PHOTO_COLUMN
+        roles = Roles.of(id, text, image, vectors, labels)
         if isinstance(text_model, os.PathLike):
             text_model = os.fspath(text_model)
-        recipe = building.Recipe(
-            roles,
-            text_model,
-            os.fspath(image_model),
-            check_n_bits(n_bits),
-            check_real("content", content),
-            check_integer("sample_size", sample_size, 8),
-            None if random_state is None else check_integer("random_state", random_state, 0),
-            bool(skip_unreadable),
-        )
+        recipe = Recipe.checked(n_bits, content, sample_size, random_state)
         building.require_room(root, overwrite)
         stated = check_statements(types)
         roles, found, entries = building.read_entries(table, roles, stated, encoding, image_root)
+        models = (text_model, os.fspath(image_model))
+        order = building.Order(roles, recipe, *models, bool(skip_unreadable), found)
         root.mkdir(parents=True, exist_ok=True)
         with locked(root):
             building.require_room(root, overwrite)
-            skipped = building.build(replace(recipe, roles=roles, types=found), entries, root)
+            skipped = building.build(order, entries, root)
         collection = cls(root, None if isinstance(text_model, str) else text_model)
         collection.skipped = skipped
         changes.warn_of_gaps(entries, [] if skip_unreadable else skipped)
@@ -186,7 +191,7 @@ class Collection:
         self,
         text: str | None = None,
         *,
-        image: PathLike | None = None,
+        image: Any = None,
         vector: ArrayLike | None = None,
         k: int = 10,
         where: Where = None,
@@ -198,7 +203,7 @@ class Collection:
         ----------
         text : str, optional
             Words to look for. If the collection knows none of them, a ValueError says so.
-        image : path, optional
+        image : path, bytes, open file or PIL image, optional
             A photo to find the like of.
         vector : array of shape (n_features,), optional
             A vector of the kind that the records have.
@@ -208,9 +213,11 @@ class Collection:
         where : dict, optional
             Conditions as in `select`. Only the records that meet them are searched.
         shortlist : int, optional
-            How many of the nearest codes are ranked by their vectors: by default 20 k, or 200.
+            How many of the nearest codes are ranked by their vectors: by default at least 20 k and
+            200. Without labels, the build measures how many it takes to find the nearest vectors.
         """
-        return self._rank(self._query(text, image, vector), k, where, shortlist)
+        photo = image if image is None else as_photo(image)
+        return _retried(lambda: self._search(text, photo, vector, k, where, shortlist))
 
     def similar(
         self, id: Id, *, k: int = 10, where: Where = None, shortlist: int | None = None
@@ -224,11 +231,12 @@ class Collection:
         k, where, shortlist
             These are as in `search`.
         """
+        k = check_integer("k", k, 1)
         with self._reading() as (view, store):
-            slots = np.array(_slots(store, [id]))
-            vector = restored(store.vectors(slots, view.settings.layout.size))
-            query = Query(view.index(store)[slots], vector, build=view.build)
-        hits = self._rank(query, check_integer("k", k, 1) + 1, where, shortlist)
+            slots = np.array(store.known_slots([check_id(id)]))
+            vector = view.settings.layout.values(view.rows(store, slots))
+            query = Query(view.index(store)[slots], vector)
+            hits = self._hits(view, store, query, k + 1, where, shortlist)
         return [hit for hit in hits if str(hit.id) != str(check_id(id))][:k]
 
     def select(self, where: Where = None) -> list[Id]:
@@ -277,28 +285,72 @@ class Collection:
             These are as in `build`. ``types`` also settles a doubt about stored records.
         """
         stated = check_statements(types)
-        with self._reading() as (view, store):
-            roles = view.settings.roles
-            coder = view.coder(store)
-            stored = dict(view.cells(store).types)
-        known = [*stored, *roles.named, roles.id or "id", *stated]
-        cells = read_cells(records, known, roles.vectors, encoding)
-        if cells.numbers and not cells.columns.keys() & roles.searched:
-            raise ValueError(
-                "a record is replaced whole, but these have none of the columns that are searched: "
-                + listing(roles.searched)
-            )
-        cells, found = typed(cells, roles, stored, stated, coder.classes.values())
-        separators = view.settings.separators(found)
-        entries = roles.entries(cells, separators, image_root_of(records, image_root))
-        changes.require_width(entries, coder.encoder.modalities.get("vector"))
-        n_written, self.skipped = changes.upsert(
-            self._database, view, entries, (stored, found), learn
+        cells = self._read(records, stated, encoding, fills_gaps=True)
+        root = image_root_of(records, image_root)
+        is_folder = is_photo_folder(records)
+        n_written, self.skipped = _retried(
+            lambda: self._upsert(cells, stated, root, learn, is_folder)
         )
         return n_written
 
+    def update(
+        self,
+        records: Any,
+        *,
+        types: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        image_root: PathLike | None = None,
+    ) -> int:
+        """Change only the given columns of stored records, in one transaction. Returns how many.
+
+        A record keeps its vector, and no network runs unless its text or photo is given anew.
+
+        Parameters
+        ----------
+        records : path, data frame or list of dicts
+            Each has an id, and the columns to change. An empty cell empties the stored one, except
+            that of a vector. If an id is unknown, an `UnknownIdError` is raised first.
+        types, encoding, image_root
+            These are as in `upsert`.
+
+        Examples
+        --------
+        >>> rows = [{"id": 1, "title": "red hat", "price": 9}, {"id": 2, "title": "blue hat"}]
+        >>> hats = Collection.build(rows, "prices", text="title")
+        >>> hats.update([{"id": 1, "price": 7}]), hats[1]
+        (1, {'id': 1, 'title': 'red hat', 'price': 7})
+        """
+        stated = check_statements(types)
+        cells = self._read(records, stated, encoding, fills_gaps=False)
+        with self._reading(write=True) as (view, store):
+            view.prepare_to_write(store)
+            classes = view.coder(store).classes.values()
+            cells, found = typed(cells, view.settings.roles, store.cells.types, stated, classes)
+            root = image_root_of(records, image_root)
+            n_written, self.skipped = changes.update(store, view, cells, found, root)
+        return n_written
+
+    def rebuild(self) -> None:
+        """Learn again from the stored records, and leave a compact file without the removed ones.
+
+        Every code changes, so export them again; a warning says so. No network runs, unless the
+        collection is from an earlier release. Readers keep working meanwhile, and writers wait.
+        If it is interrupted, the collection stays as it was.
+        """
+        from a2lh._collection.rebuilding import rebuild
+
+        # A second connection leaves this one to the threads that search.
+        with Collection(self.folder, self._embedder, self._database.copy_in_memory()) as other:
+            with other._reading(write=True) as (view, store):
+                view.prepare_to_write(store)
+                rebuild(store, view, view.settings.roles)
+            other._database.compact()
+        warn(f"{self.folder} has new codes, so those that were exported or encoded before are void")
+
     def remove(self, ids: Id | Iterable[Id]) -> int:
         """Delete records in one transaction, and return how many.
+
+        Until `rebuild`, their words may stay in the vocabulary and in the file's free pages.
 
         Parameters
         ----------
@@ -307,24 +359,51 @@ class Collection:
         """
         given = [*ids] if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
         with self._reading(write=True) as (view, store):
-            slots = sorted({*_slots(store, given)})
+            slots = sorted({*store.known_slots(map(check_id, given))})
             view.prepare_to_write(store)
-            store.delete(view.settings.roles, slots, words_for(view.settings.layout.n_bits))
+            store.delete(view.settings, slots)
         return len(slots)
 
     def duplicates(self, threshold: float = 0.95) -> list[list[Id]]:
         """Find the groups of records that are nearly the same, as lists of ids.
 
+        A group is connected by the pairs of `duplicate_pairs`, so two of its records may be less
+        alike than the threshold.
+
         Parameters
         ----------
         threshold : float, default=0.95
-            The least cosine between two records' text, photos or vectors. At 1, only copies count.
+            This is as in `duplicate_pairs`.
         """
-        if check_real("threshold", threshold) > 1:
-            raise ValueError(f"threshold must be at most 1, not {threshold!r}")
         with self._reading() as (view, store):
-            groups = find_duplicates(view, store, threshold)
-            return [[found.id for found in store.records(slots.tolist())] for slots in groups]
+            groups = _duplicates(view, store, threshold).groups()
+            return [store.ids(slots) for slots in groups]
+
+    def duplicate_pairs(self, threshold: float = 0.95) -> list[tuple[Id, Id, float]]:
+        """Find the pairs of records that are nearly the same, the most alike first.
+
+        Each is the earlier record's id, the later one's, and their similarity. Every pair is
+        checked, and about one in a hundred of those near the threshold may be missed.
+
+        Parameters
+        ----------
+        threshold : float, default=0.95
+            The least cosine between two records' text, photos or vectors, as a mean over those that
+            both have. At 1, only equal content counts: the same file, the same numbers, or the same
+            text apart from case and spacing.
+
+        Examples
+        --------
+        >>> rows = [{"title": "Red hat"}, {"title": "blue sock"}, {"title": "red  hat"}]
+        >>> Collection.build(rows, "twins", text="title").duplicate_pairs()
+        [(0, 2, 1.0)]
+        """
+        with self._reading() as (view, store):
+            left, right, similarities = _duplicates(view, store, threshold).pairs()
+            slots = np.union1d(left, right)
+            ids = dict(zip(slots.tolist(), store.ids(slots), strict=True))
+        rows = zip(left.tolist(), right.tolist(), similarities.tolist(), strict=True)
+        return [(ids[first], ids[second], similarity) for first, second, similarity in rows]
 
     def export(self, path: PathLike) -> None:
         """Write the columns ``id`` and ``code``, in hex, for another database to load.
@@ -343,7 +422,7 @@ class Collection:
         self,
         text: str | None = None,
         *,
-        image: PathLike | None = None,
+        image: Any = None,
         vector: ArrayLike | None = None,
     ) -> Codes:
         """Compute a query's packed code, of shape (1, ceil(n_bits / 64)), to search an export with.
@@ -353,8 +432,11 @@ class Collection:
         text, image, vector
             These are as in `search`.
         """
-        query = self._query(text, image, vector)
         with self._reading() as (view, store):
+            coder = view.coder(store)
+        query = make_query(coder, view.extractors, text, image, vector)
+        with self._reading() as (_, store):
+            view.require_current(store)
             code = expanded(query, store, view.settings.layout).code
         if code is None:
             raise nothing_known(text)
@@ -365,8 +447,8 @@ class Collection:
         """A copy of the fitted model. Its modalities are "text", "image" and "vector", or some."""
         from a2lh._collection.learning import load_model
 
-        with self._reading() as (_, store):
-            return load_model(store)
+        with self._reading() as (view, store):
+            return load_model(store, view)
 
     def describe(self) -> dict[str, Any]:
         """The number of records, the columns' roles and types, the classes and the networks."""
@@ -397,7 +479,7 @@ class Collection:
 
     def __getitem__(self, id: Id) -> dict[str, Any]:
         with self._reading() as (_, store):
-            return store.records(_slots(store, [id]))[0].record
+            return store.records(store.known_slots([check_id(id)]))[0].record
 
     def __repr__(self) -> str:
         return f"<Collection of {len(self):,} records in {self.folder}>"
@@ -415,28 +497,92 @@ class Collection:
             store = Store(connection, self._database.path)
             if self._view is None or self._view.build != store.state.build:
                 self._view = View(store, self.folder, self._embedder)
+            if self._n_openings != self._database.n_openings:
+                self._n_openings = self._database.n_openings
+                self._view.doubt()
             yield self._view, store
 
-    def _query(self, text: str | None, image: PathLike | None, vector: Any) -> Query:
+    def _read(
+        self, records: Any, stated: Mapping[str, str], encoding: str | None, *, fills_gaps: bool
+    ) -> Cells:
+        with self._reading() as (view, store):
+            roles = view.settings.roles
+            known = [*view.cells(store).types, *roles.named, *stated]
+            # The first records of a collection that started empty may bring its column of ids.
+            if roles.id is None and store.state.next_slot > 0:
+                known.append("id")
+        return read_cells(records, known, roles.vectors, encoding, fills_gaps=fills_gaps)
+
+    def _upsert(
+        self,
+        cells: Cells,
+        stated: Mapping[str, str],
+        image_root: Path,
+        learn: bool | None,
+        is_folder: bool,
+    ) -> tuple[int, Unreadable]:
+        with self._reading() as (view, store):
+            roles = view.settings.roles
+            classes = view.coder(store).classes.values()
+            stored = dict(view.cells(store).types)
+            if is_folder:
+                changes.refuse_other_photos(store, view, cells, image_root)
+        if cells.numbers and not cells.columns.keys() & roles.searched:
+            raise ValueError(
+                "a record is replaced whole, but these have none of the columns that are searched: "
+                f"{listing(roles.searched)}; to change some columns alone, use update"
+            )
+        if roles.id is None and not stored and view.settings.recipe.grows:
+            roles = replace(roles, id=column_of_ids(cells))
+        cells, found = typed(cells, roles, stored, stated, classes)
+        entries = roles.entries(cells, view.settings.separators(found), image_root)
+        changes.require_width(entries, view.settings)
+        change = changes.Change(roles, entries, stored, found)
+        return changes.upsert(self._database, view, change, learn)
+
+    def _search(
+        self, text: Any, image: Any, vector: Any, k: int, where: Where, shortlist: int | None
+    ) -> list[Hit]:
         """The features are computed between transactions, so that no writer waits for a network."""
+        k = check_integer("k", k, 1)
         with self._reading() as (view, store):
             coder = view.coder(store)
-        return replace(make_query(coder, view.extractors, text, image, vector), build=view.build)
+        if coder.encoder is None:
+            return []
+        query = make_query(coder, view.extractors, text, image, vector)
+        with self._reading() as (_, store):
+            view.require_current(store)
+            return self._hits(view, store, query, k, where, shortlist)
 
-    def _rank(self, query: Query, k: int, where: Where, shortlist: int | None) -> list[Hit]:
-        k = check_integer("k", k, 1)
-        conditions = check_where(where)
-        length = max(20 * k, 200) if shortlist is None else check_integer("shortlist", shortlist, 1)
-        with self._reading() as (view, store):
-            if query.build != view.build:
-                raise ValueError(f"{self.folder} was built anew meanwhile; run this again")
-            slots, scores = ranking.best(view, store, query, k, max(length, k), conditions)
-            return hits_of(store.records(slots.tolist()), scores.tolist(), self.folder)
+    def _hits(
+        self, view: View, store: Store, query: Query, k: int, where: Where, shortlist: int | None
+    ) -> list[Hit]:
+        if shortlist is None:
+            length = length_for(view.settings, k, store.state.n_records)
+        else:
+            length = max(check_integer("shortlist", shortlist, 1), k)
+        slots, scores = ranking.best(view, store, query, k, length, check_where(where))
+        return hits_of(store.records(slots.tolist()), scores.tolist(), self.folder)
 
 
-def _slots(store: Store, ids: Iterable[Any]) -> list[int]:
-    ids = [*map(check_id, ids)]
-    slots = store.slots_of(ids)
-    if unknown := [id for id, slot in zip(ids, slots, strict=True) if slot is None]:
-        raise UnknownIdError(f"the collection has no record with the id {listing(unknown)}")
-    return [slot for slot in slots if slot is not None]
+def as_hits(collection: Collection, ids: Sequence[Id]) -> list[Hit]:
+    """Some records with the paths of their photos, for the commands to show."""
+    with collection._reading() as (_, store):
+        records = store.records(store.known_slots(ids))
+    return hits_of(records, [1.0] * len(records), collection.folder)
+
+
+def _retried(work: Callable[[], _T]) -> _T:
+    """The result of work that a rebuild may cut across."""
+    for _ in range(_RETRIES):
+        with contextlib.suppress(BuiltAnewError):
+            return work()
+    return work()
+
+
+def _duplicates(view: View, store: Store, threshold: float) -> "Duplicates":
+    from a2lh._collection.duplicates import find_duplicates
+
+    if check_real("threshold", threshold) > 1:
+        raise ValueError(f"threshold must be at most 1, not {threshold!r}")
+    return find_duplicates(view, store, threshold)

@@ -1,59 +1,236 @@
-"""Groups of records that are nearly the same."""
+"""Records that are nearly the same. Codes propose pairs, and the cosine of the features decides.
+
+The collection's own codes follow the labels, and mix the modalities. So each modality gets codes of
+its own here: the sides of random hyperplanes through the features' mean.
+"""
 
 import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from a2lh import _core
+from a2lh._base.errors import warn
+from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
-from a2lh._base.types import Ids
+from a2lh._base.types import Array, Codes, Ids, Matrix
+from a2lh._collection.features import text_key, vector_key
+from a2lh._collection.recovery import content_keys
 from a2lh._collection.store import Store
-from a2lh._collection.vectors import restored
+from a2lh._collection.vectors import CountSketch
 from a2lh._collection.view import View
+from a2lh._data.codes import pack_bits
 from a2lh._index.index import HammingIndex
+from a2lh._index.searcher import require_room
 
-_PAIRS_AT_ONCE = 1 << 15
-_HITS_AT_ONCE = 1 << 22
-_NEIGHBOURS = 16
-
-
-def find_duplicates(view: View, store: Store, threshold: float) -> list[Ids]:
-    """Slots. The codes and the lookup keys propose pairs, and the sketches decide."""
-    index, layout = view.index(store), view.settings.layout
-    slots = np.sort(index.ids)
-    parts = [store.vectors(slots[span], layout.size) for span in spans(len(slots), 1 << 16)]
-    if not parts:
-        return []
-    vectors, parents = np.concatenate(parts), np.arange(len(slots))
-    left, right = np.hstack([_near_codes(index, slots), np.searchsorted(slots, _same_keys(store))])
-    for span in spans(len(left), _PAIRS_AT_ONCE):
-        a, b = left[span], right[span]
-        queries = restored(vectors[b])
-        queries[:, layout.spans[None]] = 0  # It follows the labels, and says little of likeness.
-        for part in layout.spans.values():  # Two records are compared by what they both have.
-            queries[~restored(vectors[a, part]).any(axis=1), part] = 0
-        is_same = layout.similarities(vectors[a], queries) >= threshold - 1e-5
-        _core.connect(parents, a[is_same], b[is_same])
-    members = np.flatnonzero(np.bincount(parents)[parents] > 1)
-    members = members[np.argsort(parents[members], kind="stable")]
-    edges = np.flatnonzero(np.diff(parents[members], prepend=-1, append=-1)).tolist()
-    return [slots[members[start:end]] for start, end in itertools.pairwise(edges)]
+_BITS = 512  # More bits rank the neighbours better, and take longer to search.
+_RECALL = 0.95  # Of the neighbours. The nearest of them are found far more often.
+_FIRST_NEIGHBOURS = 8
+_WIDENING = 4
+# A record gets more neighbours while one of the farther half is within this many times the
+# threshold's distance from 1. A higher factor misses fewer pairs, and checks more.
+_SLACK = 1.5
+_NEARLY_ONE = 1 - 1e-6  # Only equal content has the similarity 1.
+_ROWS_AT_ONCE = 1 << 14
+_HITS_AT_ONCE = 1 << 20
+_ZERO = 128
 
 
-def _near_codes(index: HammingIndex, slots: Ids) -> Ids:
-    """Pairs of places: each record with its nearest. A radius would pair up whole classes."""
-    pairs = []
-    for span in spans(len(slots), _HITS_AT_ONCE // _NEIGHBOURS):
-        distances, hits = index.search(index[slots[span]], _NEIGHBOURS)
-        rows, ranks = np.nonzero((distances <= index.n_bits // 4) & (hits != slots[span, None]))
-        pairs.append([span.start + rows, np.searchsorted(slots, hits[rows, ranks])])
-    return np.hstack(pairs)
+class Duplicates(NamedTuple):
+    """Records with equal content are copies of one original, and the pairs are of originals."""
+
+    slots: Ids
+    originals: Ids  # For each slot. The originals count from 0, in order of their first slots.
+    left: Ids
+    right: Ids
+    similarities: Array
+
+    def groups(self) -> list[Ids]:
+        """The slots of each connected group."""
+        parents = np.arange(self.originals.max(initial=-1) + 1)
+        _core.connect(parents, self.left, self.right)
+        roots = parents[self.originals]
+        members = np.flatnonzero(np.bincount(roots)[roots] > 1)
+        members = members[np.argsort(roots[members], kind="stable")]
+        edges = np.flatnonzero(np.diff(roots[members], prepend=-1, append=-1)).tolist()
+        return [self.slots[members[start:end]] for start, end in itertools.pairwise(edges)]
+
+    def pairs(self) -> tuple[Ids, Ids, Array]:
+        """The earlier slot, the later one and their similarity, the most alike first."""
+        counts = np.bincount(self.originals)
+        copied = np.flatnonzero(counts > 1)
+        left = np.concatenate([copied, self.left])
+        right = np.concatenate([copied, self.right])
+        similarities = np.concatenate([np.ones(len(copied)), self.similarities])
+        sizes = counts[left] * counts[right]
+        require_room(4 * int(sizes.sum()), "raise the threshold, or ask for groups")
+
+        # Each pair of originals stands for every pair of their copies.
+        by_original = self.slots[np.argsort(self.originals, kind="stable")]
+        starts = np.cumsum(counts) - counts
+        owner = np.repeat(np.arange(len(left)), sizes)
+        place = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+        first = by_original[starts[left[owner]] + place // counts[right[owner]]]
+        second = by_original[starts[right[owner]] + place % counts[right[owner]]]
+        is_kept = (first < second) | (left[owner] != right[owner])
+        earlier = np.minimum(first, second)[is_kept]
+        later = np.maximum(first, second)[is_kept]
+        scores = similarities[owner[is_kept]]
+        order = np.lexsort((later, earlier, -scores))
+        return earlier[order], later[order], scores[order]
 
 
-def _same_keys(store: Store) -> Ids:
-    """Pairs of slots: each record with the last one that has the same text, photo or vector."""
-    query = (
-        "SELECT * FROM (SELECT lag(slot) OVER (PARTITION BY key ORDER BY slot) AS before, slot "
-        "FROM lookups WHERE key >= 0) WHERE before IS NOT NULL"
-    )
-    return np.array(store.connection.execute(query).fetchall(), np.int64).reshape(-1, 2).T
+@dataclass(frozen=True)
+class _Modality:
+    keys: Ids  # Equal for equal content, and 0 where a record lacks the modality.
+    features: Matrix  # Stored bytes, or sparse rows of unit length.
+
+    def directions(self, rows: Ids) -> Array:
+        """Dense rows of unit length, or of zeros. Their cosines are about those of the features."""
+        if sparse.issparse(self.features):
+            values = CountSketch(_BITS).of(self.features[rows]).astype(np.float32)
+        else:
+            values = self.features[rows].astype(np.float32) - _ZERO
+        return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-6)
+
+    def cosines(self, left: Ids, right: Ids) -> Array:
+        if sparse.issparse(self.features):
+            return self.features[left].multiply(self.features[right]).sum(axis=1)
+        queries = self.features[right].astype(np.float32) - _ZERO
+        return _core.similarities(self.features[left], queries, [queries.shape[1]], [1])
+
+
+def find_duplicates(view: View, store: Store, threshold: float) -> Duplicates:
+    slots = np.sort(view.index(store).ids)
+    modalities = _modalities(view, store, slots) if len(slots) else []
+    keys = np.column_stack([*(m.keys for m in modalities), np.zeros(len(slots), np.int64)])
+    # A record that has nothing to be compared by is a copy of no other.
+    is_blank = ~keys.any(axis=1)
+    keys[is_blank, -1] = 1 + np.flatnonzero(is_blank)
+    originals, firsts = _core.distinct(keys.view(np.uint64)) if len(slots) else (slots, slots)
+    modalities = [_Modality(m.keys[firsts], m.features[firsts]) for m in modalities]
+
+    found = [np.empty((2, 0), np.int64)]
+    with Progress() as progress:
+        for modality in modalities:
+            if len(modalities) > 1:
+                found.append(_with_equal_content(modality, modalities))
+            if threshold < 1:
+                found += _near_pairs(modality, modalities, threshold, progress)
+    left, right = _distinct_pairs(np.hstack(found), len(firsts))
+    similarities = _similarities(modalities, left, right)
+    is_pair = similarities >= threshold
+    return Duplicates(slots, originals, left[is_pair], right[is_pair], similarities[is_pair])
+
+
+def _modalities(view: View, store: Store, slots: Ids) -> list[_Modality]:
+    layout = view.settings.layout
+    parts = [slots[span] for span in spans(len(slots), _ROWS_AT_ONCE)]
+    dense = [name for name in layout.parts if name != "text" or not view.settings.has_tfidf]
+    if dense and view.settings.is_old:
+        warn(
+            "this collection is from an earlier release, which kept only sketches of the features, "
+            "so their cosines are rough; rebuild it, or build it again from its table"
+        )
+    keys: dict[str, Ids] = {}
+    features: dict[str, Matrix] = {}
+    if dense:
+        rows = np.concatenate([store.vectors(part, layout) for part in parts])
+        features = {name: rows[:, layout.spans[name]] for name in dense}
+        lookups = [own for part in parts for own in store.keys(part.tolist())]
+        for name, own in content_keys(layout, rows, lookups).items():
+            if view.settings.from_version_1:
+                own[:] = [*map(vector_key, features[name])]
+            # Zeros have no direction, and usually stand for a missing vector.
+            keys[name] = own * (features[name] != _ZERO).any(axis=1)
+    if "text" in layout.parts:
+        text_of = view.settings.roles.text_of
+        texts = [text_of(r.record) for part in parts for r in store.records(part.tolist())]
+        keys["text"] = np.array([text_key(text) if text else 0 for text in texts], np.int64)
+        if view.settings.has_tfidf:
+            _, features["text"] = view.extractors.open_text(dict(enumerate(texts)))["text"]
+            features["text"] = _without_empty_columns(features["text"])
+    return [_Modality(keys[name], features[name]) for name in keys if features[name].shape[1]]
+
+
+def _without_empty_columns(matrix: Matrix) -> Matrix:
+    used, columns = np.unique(matrix.indices, return_inverse=True)
+    shape = (matrix.shape[0], max(len(used), 1))
+    return sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
+
+
+def _similarities(modalities: list[_Modality], left: Ids, right: Ids) -> Array:
+    """The mean cosine of the modalities that both records have, or -1 if there is none."""
+    totals = np.zeros(len(left))
+    counts = np.zeros(len(left))
+    for modality in modalities:
+        first, second = modality.keys[left], modality.keys[right]
+        is_shared = (first != 0) & (second != 0)
+        counts += is_shared
+        totals += is_shared & (first == second)
+        differing = np.flatnonzero(is_shared & (first != second))
+        for span in spans(len(differing), _ROWS_AT_ONCE // 8):
+            places = differing[span]
+            cosines = modality.cosines(left[places], right[places]).astype(np.float64)
+            totals[places] += np.minimum(cosines, _NEARLY_ONE)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), -1)
+
+
+def _with_equal_content(modality: _Modality, modalities: list[_Modality]) -> Ids:
+    """Pairs that are equal in one modality, and of which one record lacks another."""
+    lacks_some = np.any([other.keys == 0 for other in modalities], axis=0)
+    order = np.argsort(modality.keys, kind="stable")
+    ordered = modality.keys[order]
+    left = np.flatnonzero(lacks_some & (modality.keys != 0))
+    starts = np.searchsorted(ordered, modality.keys[left])
+    sizes = np.searchsorted(ordered, modality.keys[left], side="right") - starts
+    require_room(int(sizes.sum()), "give the records their missing columns")
+    places = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+    return np.array([np.repeat(left, sizes), order[places]])
+
+
+def _near_pairs(
+    modality: _Modality, modalities: list[_Modality], threshold: float, progress: Progress
+) -> Iterator[Ids]:
+    """Each record's nearest codes are checked, and then more of them while the last are close."""
+    rows = np.flatnonzero(modality.keys)
+    if len(rows) < 2:
+        return
+    codes = _hyperplane_codes(modality, rows)
+    index = HammingIndex(_BITS)
+    index.add(codes)
+    index.build_partitions()
+    waiting = np.arange(len(rows))
+    k = _FIRST_NEIGHBOURS
+    while len(waiting):
+        progress.stage(f"comparing each record with {k:,} others", len(waiting))
+        unfinished = []
+        for span in spans(len(waiting), max(_HITS_AT_ONCE // k, 1)):
+            hits = index.search(codes[waiting[span]], k + 1, recall=_RECALL)[1]
+            left = np.repeat(rows[waiting[span]], hits.shape[1])
+            similarities = _similarities(modalities, left, rows[hits.ravel()])
+            is_pair = similarities >= threshold
+            yield np.array([left[is_pair], rows[hits.ravel()[is_pair]]])
+            farther = similarities.reshape(hits.shape)[:, hits.shape[1] // 2 :]
+            unfinished.append(waiting[span][farther.max(axis=1) >= 1 - _SLACK * (1 - threshold)])
+            progress.advance(len(hits))
+        waiting = np.concatenate(unfinished) if k + 1 < len(rows) else waiting[:0]
+        k *= _WIDENING
+
+
+def _hyperplane_codes(modality: _Modality, rows: Ids) -> Codes:
+    sample = modality.directions(rows[:: -(-len(rows) // _ROWS_AT_ONCE)])
+    planes = np.random.default_rng(0).standard_normal((sample.shape[1], _BITS), np.float32)
+    offsets = sample.mean(axis=0) @ planes
+    parts = (modality.directions(rows[span]) for span in spans(len(rows), _ROWS_AT_ONCE))
+    return np.concatenate([pack_bits(part @ planes - offsets) for part in parts])
+
+
+def _distinct_pairs(pairs: Ids, count: int) -> tuple[Ids, Ids]:
+    left, right = np.sort(pairs[:, pairs[0] != pairs[1]], axis=0)
+    numbers = np.sort(left * count + right)
+    numbers = numbers[np.diff(numbers, prepend=-1) > 0]
+    return numbers // max(count, 1), numbers % max(count, 1)

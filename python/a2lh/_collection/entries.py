@@ -1,16 +1,18 @@
 """What each row gives a collection: an id, a record, and the things to search by."""
 
+import contextlib
 import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.types import Array
 from a2lh._collection.tables import Cells
 from a2lh._collection.values import Row, plain
@@ -21,6 +23,16 @@ from a2lh._extractors.images import locate_photo
 Id = int | str
 
 
+class Kept(NamedTuple):
+    """What a stored record has by modality, so that nothing need be computed again."""
+
+    features: dict[str, Array | None]  # None for a photo that could not be read.
+    keys: dict[str, int]
+
+
+NOTHING_KEPT = Kept({}, {})
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     id: Id | None  # None until the collection numbers it.
@@ -29,6 +41,7 @@ class Entry:
     image: Path | None = None
     vector: Array | None = None
     labels: tuple[str, ...] = ()
+    kept: Kept = NOTHING_KEPT
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,28 @@ class Roles:
             raise ValueError(f"these ids are given to several records: {listing(twice)}")
         return entries
 
+    def updated(
+        self, old: Entry, given: Row, separators: Mapping[str, str], image_root: Path
+    ) -> Entry:
+        """A stored entry with the given cells. It keeps its photo and vector unless they are."""
+        row = old.record | given
+        if self.id:
+            row[self.id] = old.record[self.id]
+        new = replace(self._entry(row, separators, image_root), id=old.id)
+        names = set()
+        if new.vector is not None:
+            names.add("vector")
+        if self.image in given and self.image != self.id:
+            names.add("image")
+        features = {name: f for name, f in old.kept.features.items() if name not in names}
+        keys = {name: key for name, key in old.kept.keys.items() if name not in names}
+        return replace(
+            new,
+            image=new.image if "image" in names else old.image,
+            vector=new.vector if "vector" in names else old.vector,
+            kept=Kept(features, keys) if names else old.kept,
+        )
+
     def labels_of(self, record: Row, separators: Mapping[str, str]) -> tuple[str, ...]:
         each = (label_names(record.get(c), separators.get(c, "")) for c in self.labels)
         return tuple(dict.fromkeys(name for names in each for name in names))
@@ -124,6 +159,20 @@ class Roles:
         return check_vector(cells[0] if len(cells) == 1 else np.hstack([*map(check_vector, cells)]))
 
 
+def column_of_ids(cells: Cells) -> str | None:
+    """The column "id". In another case, it counts only if it can tell the records apart."""
+    if "id" in cells.columns:
+        return "id"
+    for name, values in cells.columns.items():
+        if name.strip().casefold() != "id":
+            continue
+        with contextlib.suppress(ValueError):
+            if len({str(check_id(value)) for value in values} - {""}) == len(values):
+                return name
+        warn(f"the column {name!r} has gaps or repeats, so the records are numbered instead")
+    return None
+
+
 def check_id(value: Any) -> Id:
     value = plain(value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
@@ -161,5 +210,5 @@ def label_names(cell: Any, separator: str) -> list[str]:
 def image_root_of(table: Any, given: Any) -> Path:
     """Paths of photos start from a table's own folder, unless the user says otherwise."""
     if given is None and isinstance(table, str | os.PathLike):
-        return Path(table).parent.resolve()
+        return (Path(table).resolve() if Path(table).is_dir() else Path(table)).parent.resolve()
     return Path(given or "").resolve()

@@ -11,7 +11,7 @@ import numpy as np
 from a2lh._base.types import Array, Ids
 from a2lh._collection.queries import Query
 from a2lh._collection.store import Store
-from a2lh._collection.vectors import Layout, restored
+from a2lh._collection.vectors import Layout
 from a2lh._data.codes import pack_bits
 
 _MOST_WORDS = 4  # A longer text speaks for itself.
@@ -29,7 +29,7 @@ def expanded(query: Query, store: Store, layout: Layout) -> Query:
         return query
     shared, vector = layout.spans[None], query.vector.copy()
     slots = np.sort(slots[:: -(-len(slots) // _RECORDS_USED)])
-    records = _unit_rows(restored(store.vectors(slots, layout.size)[:, shared]))
+    records = _unit_rows(layout.values(store.vectors(slots, layout))[:, shared])
     mean = records.sum(axis=0) / (len(records) + _DOUBT)
     weight = _WEIGHT * (n_matched / len(query.word_keys)) ** 2
     vector[:, shared] = _unit_rows(vector[:, shared]) + weight * mean

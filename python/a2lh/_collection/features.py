@@ -1,38 +1,40 @@
 """From entries to the features of each modality, and to the keys that find them exactly."""
 
-import contextlib
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from a2lh._base.types import Array, Matrix
 from a2lh._collection.entries import Entry
+from a2lh._collection.settings import Spec
+from a2lh._collection.vectors import Features
 from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.extraction import Extractor
 from a2lh._extractors.text import Embedder, TextEncoder, open_text_encoder
-from a2lh._extractors.tfidf import Tfidf, splitter
+from a2lh._extractors.tfidf import TFIDF, Tfidf, splitter, words_of
 
 WORK_FOLDER = "unfinished"
-Features = dict[str, tuple[Array, Matrix]]  # By modality: which entries have it, and their rows.
+Unreadable = list[tuple[Path, str]]
 
 
 @dataclass(frozen=True)
 class Batch:
     entries: Sequence[Entry]
     features: Features
-    sketched: Features  # The same, but TF-IDF keeps the words that came after the build.
-    keys: list[list[int]]
-    unreadable: list[tuple[Path, str]]
+    stored: Features  # The same, but TF-IDF keeps the words that came after the build.
+    keys: list[list[int]]  # For each entry: those of its photo, text, words and vector, in order.
+    unreadable: Unreadable
 
-    def matrices(self) -> tuple[dict[str, Matrix], dict[str, Array]]:
-        """X and ``present``, as a model takes them."""
+    def matrices(self, names: Sequence[str]) -> tuple[dict[str, Matrix], dict[str, Array]]:
+        """X and ``present`` of these modalities, as a model takes them."""
         X, present = {}, {}
-        for name, (rows, matrix) in self.features.items():
+        for name in [name for name in self.features if name in names]:
+            rows, matrix = self.features[name]
             present[name] = np.isin(np.arange(len(self.entries)), rows)
             X[name] = matrix if present[name].all() else matrix[np.cumsum(present[name]) - 1]
         return X, present
@@ -42,74 +44,125 @@ class Extractors:
     """A collection's text encoder and backbone. Each is loaded when it is first needed."""
 
     def __init__(
-        self, folder: Path, text: Any, image: Any, embedder: Embedder | None, skip_unreadable: bool
+        self,
+        folder: Path,
+        text: Spec | None,
+        image: Spec | None,
+        embedder: Embedder | None,
+        skip_unreadable: bool,
     ) -> None:
-        self._folder, self._text_spec, self._image_spec = folder, text, image
-        self._embedder, self._skip_unreadable = embedder, skip_unreadable
+        self.text_spec = text
+        self._folder = folder
+        self._image_spec = image
+        self._embedder = embedder
+        self._skip_unreadable = skip_unreadable
 
     @functools.cached_property
     def text(self) -> TextEncoder:
-        return open_text_encoder(self._text_spec, self._folder, self._embedder)
+        assert self.text_spec is not None
+        return open_text_encoder(self.text_spec, self._folder, self._embedder)
 
     @functools.cached_property
     def backbone(self) -> Backbone:
+        assert self._image_spec is not None
         return Backbone(self._image_spec, self._folder)
 
-    @functools.cached_property
-    def _photos(self) -> Extractor:
-        return Extractor(self.backbone, self._folder / WORK_FOLDER)
+    def for_texts(self, spec: Spec, texts: Sequence[str]) -> "Extractors":
+        """The same networks, with a vocabulary from these texts."""
+        loaded = {name: value for name, value in vars(self).items() if name in ("text", "backbone")}
+        if spec["name"] == TFIDF:
+            loaded["text"] = Tfidf.fit(texts)
+            spec = loaded["text"].spec
+        elif not spec.get("object"):
+            spec = spec | {"words": sorted({word for text in texts for word in words_of(text)})}
+        arguments = (self._image_spec, self._embedder, self._skip_unreadable)
+        extractors = Extractors(self._folder, spec, *arguments)
+        vars(extractors).update(loaded)
+        return extractors
 
-    def batch(self, entries: Sequence[Entry], advance: Callable[[int], None]) -> Batch:
-        features: Features = {}
-        unreadable = []
-        rows = np.flatnonzero([entry.image is not None for entry in entries])
-        if paths := [entry.image for entry in entries if entry.image]:
-            good, matrix = self._photos.extract(paths, advance)
-            unreadable = [
-                (p, self._photos.failures[p]) for p in paths if p in self._photos.failures
-            ]
-            rows = rows[good]
-            if self._skip_unreadable:
-                kept = np.union1d(rows, np.flatnonzero([not e.image for e in entries]))
-                entries, rows = [entries[row] for row in kept], np.searchsorted(kept, rows)
-            if good:
-                features["image"] = rows, matrix
+    def photo_reader(self) -> Extractor:
+        """For one piece of work. It keeps its results on disk until it is told to clear them."""
+        return Extractor(lambda: self.backbone, self._folder / WORK_FOLDER)
+
+    def batch(
+        self, entries: Sequence[Entry], photos: Extractor, advance: Callable[[int], None]
+    ) -> Batch:
+        """No network runs for the features that an entry has kept."""
+        images, unreadable = _photo_features(entries, photos, advance)
+        advance(sum(not _needs_photo(entry) for entry in entries))
+        if self._skip_unreadable and unreadable:
+            rows = [r for r, entry in enumerate(entries) if r in images or not _needs_photo(entry)]
+            images = {new: images[old] for new, old in enumerate(rows) if old in images}
+            entries = [entries[row] for row in rows]
+        texts = {row: text for row, text in enumerate(map(self.text_of, entries)) if text}
+        vectors = {row: e.vector for row, e in enumerate(entries) if e.vector is not None}
+
         keys: list[list[int]] = [[] for _ in entries]
-        for row in rows.tolist():
-            keys[row] += photo_keys(entries[row].image)
-        if texts := {row: text for row, e in enumerate(entries) if (text := self.text_of(e))}:
-            matrix = self.text.features([*texts.values()])
-            known = np.diff(matrix.indptr) > 0 if hasattr(matrix, "indptr") else slice(None)
-            if len(rows := np.array([*texts])[known]):
-                features["text"] = rows, matrix[known]
-            for row, text in texts.items():
-                keys[row] += [text_key(text), *map(word_key, self.words_of(text))]
-        if vectors := {row: e.vector for row, e in enumerate(entries) if e.vector is not None}:
-            features["vector"] = np.array([*vectors]), np.stack([*vectors.values()])
-            for row, vector in vectors.items():
-                keys[row].append(vector_key(vector))
-        advance(sum(entry.image is None for entry in entries))
+        for row in images:
+            keys[row].append(entries[row].kept.keys.get("image") or _file_key(entries[row].image))
+        for row, text in texts.items():
+            keys[row] += [text_key(text), *map(word_key, self.words_of(text))]
+        for row, vector in vectors.items():
+            keys[row].append(entries[row].kept.keys.get("vector") or vector_key(vector))
+        features = _stacked("image", images) | self._text_features(entries, texts)
+        features |= _stacked("vector", vectors)
         return Batch(entries, features, features | self.open_text(texts), keys, unreadable)
 
+    def _text_features(self, entries: Sequence[Entry], texts: dict[int, str]) -> Features:
+        if not texts:
+            return {}
+        if self._has_tfidf:
+            matrix = self.text.features([*texts.values()])
+            is_known = np.diff(matrix.indptr) > 0
+            rows = np.array([*texts])[is_known]
+            return {"text": (rows, matrix[is_known])} if len(rows) else {}
+        found = {row: entries[row].kept.features.get("text") for row in texts}
+        missing = [row for row, values in found.items() if values is None]
+        if missing:
+            found |= zip(missing, self.text.features([texts[row] for row in missing]), strict=True)
+        return _stacked("text", {row: np.asarray(values) for row, values in found.items()})
+
+    @property
+    def _has_tfidf(self) -> bool:
+        return self.text_spec is not None and self.text_spec["name"] == TFIDF
+
     def open_text(self, texts: dict[int, str]) -> Features:
-        if not texts or not isinstance(self.text, Tfidf):
+        """TF-IDF with the terms that came after the build. Other encoders have no such thing."""
+        if not (texts and self._has_tfidf and isinstance(self.text, Tfidf)):
             return {}
         return {"text": (np.array([*texts]), self.text.open_features([*texts.values()]))}
 
     def text_of(self, entry: Entry) -> str:
-        return searchable_text(entry) if self._text_spec else ""
+        has_no_terms = self.text_spec is None or (self._has_tfidf and not self.text_spec["words"])
+        return "" if has_no_terms else searchable_text(entry)
 
     def words_of(self, text: str) -> list[str]:
-        return [*dict.fromkeys(splitter(self._text_spec)(text))]
+        return [*dict.fromkeys(splitter(self.text_spec or {})(text))]
 
     def rare_words(self, text: str) -> set[str]:
         return self.text.rare_words(text) if isinstance(self.text, Tfidf) else set()
 
-    def clear(self) -> None:
-        """Forget the features that were kept in case the work was interrupted."""
-        if "_photos" in vars(self):
-            self._photos.clear()
-            del self._photos
+
+def _needs_photo(entry: Entry) -> bool:
+    return entry.image is not None and "image" not in entry.kept.features
+
+
+def _photo_features(
+    entries: Sequence[Entry], photos: Extractor, advance: Callable[[int], None]
+) -> tuple[dict[int, Array], Unreadable]:
+    """The features of each row that has a readable photo, in order."""
+    paths = {row: e.image for row, e in enumerate(entries) if e.image and _needs_photo(e)}
+    found, failures = photos.extract([*paths.values()], advance) if paths else ({}, {})
+    features = {}
+    for row, entry in enumerate(entries):
+        values = found.get(paths[row]) if row in paths else entry.kept.features.get("image")
+        if values is not None:
+            features[row] = values
+    return features, [(path, failures[path]) for path in paths.values() if path in failures]
+
+
+def _stacked(name: str, by_row: dict[int, Array]) -> Features:
+    return {name: (np.array([*by_row]), np.stack([*by_row.values()]))} if by_row else {}
 
 
 def searchable_text(entry: Entry) -> str:
@@ -130,10 +183,16 @@ def vector_key(vector: Array) -> int:
     return _key(b"vector", (vector + 0).tobytes())  # The sum makes -0 and 0 the same.
 
 
-def photo_keys(path: Path | None) -> list[int]:
-    with contextlib.suppress(OSError):
-        return [_key(b"photo", path.read_bytes())] if path else []
-    return []
+def photo_key(data: bytes) -> int:
+    return _key(b"photo", data)
+
+
+def _file_key(path: Path | None) -> int:
+    """A photo that has vanished since it was read is equal to no other."""
+    try:
+        return photo_key(Path(path or "").read_bytes())
+    except OSError:
+        return photo_key(os.urandom(16))
 
 
 def _key(kind: bytes, data: bytes) -> int:

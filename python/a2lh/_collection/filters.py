@@ -6,6 +6,7 @@ A value in a condition is read by its column's type. A condition that cannot be 
 import datetime
 import decimal
 import operator
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,11 +20,15 @@ from a2lh._collection import cells
 from a2lh._collection.cells import CellTable, Facet, select_slots
 from a2lh._collection.schema import how_to_settle
 from a2lh._collection.values import plain
+from a2lh._datasets import names
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import MOMENTS, NUMBERS, ColumnType, Reading, is_gap_word
 from a2lh._datasets.cells.numerals import BOOLEANS, MARKS, Number, parse_numeral
 
 _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
+# Text that a user may expect to be ordered by its number. A year with its month is.
+_AMOUNT = re.compile(r"(?!\d{4}-\d\d$)\d|[a-z]{3,9} \d{4}$", re.IGNORECASE)
+_SPELLINGS_READ = 5000
 _NO_SLOTS = np.empty(0, np.int64)
 
 
@@ -72,7 +77,8 @@ def _check_condition(column: str, condition: Any) -> Condition:
     if not condition or not condition.keys() <= {*signs}:
         raise ValueError(f"a condition on {column!r} needs bounds named {listing(signs)}")
     bounds = {sign: _value(bound) for sign, bound in condition.items() if sign != "!="}
-    if not all(isinstance(bound, str | Reading) for bound in bounds.values()):
+    has_span = any(isinstance(b, datetime.timedelta | np.timedelta64) for b in condition.values())
+    if (bounds and has_span) or not all(isinstance(b, str | Reading) for b in bounds.values()):
         raise ValueError(f"the bounds on {column!r} must be numbers, text or dates")
     not_among = _values(condition["!="]) if "!=" in condition else None
     return Condition(not_among=not_among, bounds=bounds or None)
@@ -139,13 +145,23 @@ class _Column:
         self._doubts = doubts
 
     def among(self, values: list[Any]) -> Ids:
-        return np.concatenate([_NO_SLOTS, *map(self._equal_to, values)])
+        each = [*map(self._equal_to, values)]
+        if self._type.kind == "text" and not self._type.is_spelled:
+            self._note_other_spellings(
+                [v for v, own in zip(values, each, strict=True) if not len(own)]
+            )
+        return np.concatenate([_NO_SLOTS, *each])
 
     def within(self, bounds: dict[str, Any]) -> Ids:
         """A list meets a range if one of its elements meets all the bounds."""
         if self._type.kind == "empty":
             return _NO_SLOTS
         if self._compares_as_text([*bounds.values()]):
+            if any(map(_AMOUNT.match, bounds.values())) and not self._type.is_spelled:
+                self._doubts.append(
+                    f"the column {self._name!r} holds text, so its range is alphabetical: "
+                    "'10 kg' is below '5 kg', and 'Feb 2024' below 'Jan 2024'"
+                )
             keys = {sign: cells.text_key(bound) for sign, bound in bounds.items()}
             return self._compared(Facet.TEXT, keys)
         readings = {}
@@ -158,6 +174,8 @@ class _Column:
 
     def _compares_as_text(self, bounds: list[Any]) -> bool:
         """Words also bound a column of text that is otherwise compared as numbers."""
+        if self._type.kind == "text" and self._type.is_spelled:
+            return all(isinstance(bound, str) for bound in bounds)
         if not all(map(_is_mere_text, bounds)):
             return False
         is_mixed = self._type.is_written and self._type.kind in NUMBERS
@@ -179,11 +197,11 @@ class _Column:
         equal = self._between({">=": reading, "<=": reading})
         if self._type.kind == "text" and not (len(found) or len(equal) or self._could_hold(value)):
             raise self._refusal(value, "the condition has")
-        if not (self._type.is_spelled and isinstance(value, str)):
+        if not (self._type.is_spelled and isinstance(value, str)) or self._type.kind == "text":
             return np.concatenate([found, equal])
         # Text finds what is written so, and the numbers that came without a spelling.
-        has_text = self._compared(Facet.TEXT, {}) if len(equal) > len(found) else found
-        found = np.concatenate([found, _without(equal, has_text)])
+        if len(equal) > len(found) and (str(reading) == value or not len(found)):
+            found = np.concatenate([found, _without(equal, self._compared(Facet.TEXT, {}))])
         if len(equal) and not len(found):
             self._doubts.append(
                 f"no cell of {self._name!r} is written {value!r}, though {len(equal):,} spell the "
@@ -278,6 +296,22 @@ class _Column:
         ]
         return np.array(slots, np.int64)
 
+    def _note_other_spellings(self, unfound: list[Any]) -> None:
+        """Where a column of text has no cell like a number or a date, it may spell it otherwise."""
+        wanted = {_meaning(str(value)): value for value in unfound}
+        wanted.pop(None, None)
+        if not wanted or names.names_versions(self._name):
+            return
+        query = "SELECT DISTINCT value FROM cells WHERE field = ? AND value GLOB '*[0-9]*' LIMIT ?"
+        field = self._table.field(self._name, Facet.TEXT)
+        for [text] in self._table.connection.execute(query, [field, _SPELLINGS_READ]):
+            if _meaning(str(text)) in wanted:
+                self._doubts.append(
+                    f"the column {self._name!r} holds text, so {wanted[_meaning(text)]!r} does not "
+                    f"find its cell {text!r}; give it as it is written"
+                )
+                return
+
     def _note_what_ranges_miss(self) -> None:
         query = "SELECT count(*), min(value) FROM cells WHERE field = ?"
         field = self._table.field(self._name, Facet.MISFIT)
@@ -316,6 +350,11 @@ def _is_mere_text(value: Any) -> bool:
     return not is_date and (numeral is None or numeral.is_padded)
 
 
+def _meaning(text: str) -> Reading | None:
+    numeral = parse_numeral(text, ".")
+    return dates.parse_moment(text, None) if numeral is None else numeral.value
+
+
 def _plain_number(value: Any) -> Number | None:
     if not isinstance(value, str):
         return value if isinstance(value, Number) else None
@@ -324,11 +363,10 @@ def _plain_number(value: Any) -> Number | None:
 
 
 def _number_in(text: str, column: ColumnType) -> Any:
-    """A number as programs write it, or else as the column does; or a truth value."""
-    for mark in MARKS:
+    """A number as the column writes it, or else with the other decimal mark; or a truth value."""
+    for mark in (column.mark or ".", *MARKS):
         numeral = replace(column, mark=mark).numeral(text)
-        # Where the column has decimal commas, 1,234 is not a thousand.
-        if numeral and not (numeral.is_grouped and column.mark == "," and mark == "."):
+        if numeral is not None:
             return numeral.value
     truth = replace(column, kind="boolean").read(text)
     return truth if column.kind not in NUMBERS or text.casefold() in BOOLEANS else None

@@ -1,12 +1,12 @@
 """What a search of a collection returns."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from a2lh._base.public import public
+from a2lh._collection.recovery import photo_path
 from a2lh._collection.store import Stored
 
 
@@ -20,7 +20,8 @@ class Hit:
     id : int or str
         The record's id.
     score : float
-        From -1 to 1; higher is better. The query's very text, photo or vector scores 1.
+        From -1 to 1; higher is better. The query's very text, photo or vector scores 1. Without
+        labels, it is the cosine of a query's vector, photo or sentence embedding with the record's.
     record : dict
         The record's row, without its vector columns.
     image : Path or None
@@ -39,7 +40,5 @@ class Hit:
 
 
 def hits_of(records: Iterable[Stored], scores: Iterable[float], folder: Path) -> list[Hit]:
-    return [
-        Hit(id, score, record, Path(os.path.normpath(folder / image)) if image else None)
-        for (id, record, image), score in zip(records, scores, strict=True)
-    ]
+    pairs = zip(records, scores, strict=True)
+    return [Hit(own.id, score, own.record, photo_path(own, folder)) for own, score in pairs]

@@ -1,59 +1,133 @@
 """A collection's model: fitting it, teaching it, and storing it. Only this needs the trainer."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from a2lh._base.errors import warn
 from a2lh._base.types import Array, Matrix
 from a2lh._collection.coding import Coder
+from a2lh._collection.entries import Entry
 from a2lh._collection.features import Batch
-from a2lh._collection.store import Store
+from a2lh._collection.recovery import stored_entries
+from a2lh._collection.settings import Recipe, Settings
+from a2lh._collection.store import Store, new_token
+from a2lh._collection.vectors import CountSketch, Layout, Part, Whole
+from a2lh._collection.view import View
 from a2lh._encoder.storage import to_contents
+from a2lh._training import summary
 from a2lh._training.estimator import A2LH, fitted_model, model_from_contents, model_to_contents
 
 
-def fit(batch: Batch, model: A2LH, expects_labels: bool) -> A2LH:
-    X, labels, present = _examples(batch, {})
-    if len({tuple(names) for names in labels if names}) < 2:
-        if expects_labels:
-            warn("the records have fewer than two different labels, so the labels are not used")
-        model.set_params(content=1.0)
-    return model.fit(X, labels if model.content < 1 else None, present=present)
+def sample_first(entries: Sequence[Entry], recipe: Recipe) -> Array:
+    """Every row once. The sample gets a share of each kind of entry, however rare that is."""
+    rng = np.random.default_rng(recipe.random_state or 0)
+    kinds = [(bool(e.labels), bool(e.text), bool(e.image), e.vector is not None) for e in entries]
+    priority = rng.random(len(entries))
+    for has in np.array(kinds).T:
+        priority[rng.permutation(np.flatnonzero(has))[: recipe.sample_size // 4]] -= 1
+    sample, rest = np.split(np.argsort(priority), [recipe.sample_size])
+    return np.concatenate([np.sort(sample), np.sort(rest)])
 
 
-def learn(store: Store, coder: Coder, batch: Batch) -> Coder:
-    """Teach the model a batch with `partial_fit`, in the same transaction as its records."""
-    if coder.settings.from_version_1:
-        raise ValueError("a collection from format version 1 cannot learn: build it again")
-    if not batch.features:
+def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2LH | None]:
+    """The model of a sample, if it has any features, and the settings that go with it."""
+    recipe = settings.recipe
+    model = None
+    has_labels = False
+    if batch.features:
+        X, labels, present = _examples(_with_two_of_each(batch), [*batch.features], {})
+        has_labels = len({tuple(names) for names in labels if names}) > 1 and recipe.content < 1
+        content = recipe.content if has_labels else 1.0
+        model = A2LH(recipe.n_bits, content=content, random_state=recipe.random_state)
+        model.fit(X, labels if has_labels else None, present=present)
+    layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)
+    n_learned = 0 if model is None else n_records
+    changes: dict[str, Any] = {"n_learned": n_learned, "shortlist": 0, "from_version_1": False}
+    return replace(settings, layout=layout, **changes), model
+
+
+def _parts(settings: Settings, batch: Batch) -> dict[str, Part]:
+    """Room for every modality whose width is known, even if no record has it now."""
+    parts: dict[str, Part] = {}
+    roles = settings.roles
+    if settings.image is not None:
+        parts["image"] = Whole(len(settings.image["probe"]))
+    if settings.has_tfidf and "text" in batch.features:
+        parts["text"] = CountSketch()
+    elif (
+        settings.text and not settings.has_tfidf and (roles.text or (roles.image and roles.labels))
+    ):
+        parts["text"] = Whole(len(settings.text["probe"]))
+    if "vector" in batch.features:
+        parts["vector"] = Whole(batch.features["vector"][1].shape[1])
+    elif "vector" in settings.layout.whole:
+        parts["vector"] = settings.layout.parts["vector"]
+    return parts
+
+
+def _with_two_of_each(batch: Batch) -> Batch:
+    """A fit needs two rows of each modality, and a collection that starts empty may have one."""
+    n_entries = len(batch.entries)
+    if all(len(rows) > 1 for rows, _ in batch.features.values()):
+        return batch
+    features = {
+        name: (np.concatenate([rows, rows + n_entries]), matrix[np.tile(np.arange(len(rows)), 2)])
+        for name, (rows, matrix) in batch.features.items()
+    }
+    return replace(batch, entries=[*batch.entries, *batch.entries], features=features)
+
+
+def learn(store: Store, view: View, batches: Sequence[Batch]) -> Coder:
+    """Teach the model some batches with `partial_fit`, in the same transaction as their records."""
+    coder = view.coder(store)
+    if view.settings.from_version_1:
+        raise ValueError("a collection from format version 1 cannot learn: rebuild it first")
+    batches = [batch for batch in batches if batch.features.keys() & coder.widths.keys()]
+    if not batches:
         return coder
-    model = load_model(store)
-    X, labels, present = _examples(batch, coder.classes)
-    if any(labels) and model.content == 1:
-        raise ValueError("this collection was built without labels: build it again to learn some")
-    model.partial_fit(X, labels if any(labels) else None, present=present)
-    save_model(store, model)
-    store.state.model += 1
-    return Coder(coder.settings, model.encoder_)
+    model = load_model(store, view)
+    for batch in batches:
+        X, labels, present = _examples(batch, [*coder.widths], coder.classes)
+        if any(labels) and model.content == 1:
+            raise ValueError("this collection's model has no labels: rebuild it to learn some")
+        model.partial_fit(X, labels if any(labels) else None, present=present)
+        coder = Coder(coder.settings, model.encoder_)
+    save_model(store, model, has_sums=True)
+    store.state.model = new_token()
+    return coder
 
 
-def load_model(store: Store) -> A2LH:
+def load_model(store: Store, view: View) -> A2LH:
+    """The sums that a build leaves out are taken again, over a sample of the stored records."""
+    view.coder(store).require_encoder()
+    contents = store.load("model", lambda contents: contents)
+    if summary.lacks_sums(contents):
+        slots = np.sort(view.index(store).ids)
+        size = min(len(slots), view.settings.recipe.sample_size)
+        chosen = np.sort(np.random.default_rng(0).choice(slots, size, replace=False)).tolist()
+        entries = stored_entries(store, view.settings, {}, view.folder, chosen)
+        batch = view.extractors.batch(entries, view.extractors.photo_reader(), lambda _: None)
+        rows = {name: matrix for name, (_, matrix) in batch.features.items()}
+        return store.load("model", lambda own: model_from_contents(summary.with_sums(own, rows)))
     return store.load("model", model_from_contents)
 
 
-def save_model(store: Store, model: A2LH) -> None:
-    """The encoder is stored apart, so that a search need not load the statistics."""
-    store.save(model_to_contents(model))
+def save_model(store: Store, model: A2LH, *, has_sums: bool) -> None:
+    """The encoder is stored apart, so that a search need not load the rest."""
+    contents = model_to_contents(model)
+    store.save(contents if has_sums else summary.without_sums(contents, fitted_model(model)))
     store.save(to_contents(fitted_model(model).functions))
 
 
 def _examples(
-    batch: Batch, known: dict[str, str]
+    batch: Batch, names: Sequence[str], known: dict[str, str]
 ) -> tuple[dict[str, Matrix], list[Any], dict[str, Array]]:
     """X, y and ``present`` of the entries that have features. A label keeps its first spelling."""
-    X, present = batch.matrices()
-    rows, spelling = np.flatnonzero(np.any([*present.values()], axis=0)), dict(known)
+    X, present = batch.matrices(names)
+    rows = np.flatnonzero(np.any([*present.values()], axis=0))
+    spelling = dict(known)
     labels = [
         sorted({spelling.setdefault(name.casefold(), name) for name in batch.entries[row].labels})
         for row in rows.tolist()

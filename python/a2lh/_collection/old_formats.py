@@ -1,13 +1,15 @@
 """What only the collections of earlier formats need.
 
 A photo collection of version 1 is read into today's tables. One of version 2 has those tables, but
-its columns have no types.
+its columns have no types. Both keep only sketches of dense features, until they are rebuilt.
 """
 
+import hashlib
 import json
 import os
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from sqlite3 import Connection
 from typing import TYPE_CHECKING, Any
@@ -16,20 +18,99 @@ import numpy as np
 
 from a2lh._base import container
 from a2lh._base.container import Contents
+from a2lh._base.types import Array, Ids, Matrix
 from a2lh._collection import cells
 from a2lh._collection.cells import CellTable
 from a2lh._collection.database import connect
 from a2lh._collection.entries import Roles
+from a2lh._collection.queries import Query, nothing_known
 from a2lh._collection.schema import type_of_stored
-from a2lh._collection.settings import Settings
+from a2lh._collection.settings import KIND, Recipe, Settings, check_image_spec
 from a2lh._collection.store import Store, Stored, create_tables
+from a2lh._collection.vectors import CountSketch, Layout, Part
+from a2lh._encoder.encoder import Encoder, anchor_counts
+from a2lh._extractors.text import check_text_spec
+from a2lh._extractors.tfidf import words_of
+from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over
 from a2lh._index.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from a2lh._training.estimator import A2LH
 
+PHOTO_CONTENT = 0.3  # An album is searched by topic, so its labels count for more than usual.
+_CONTENT = 0.5
+_SAMPLE_SIZE = 20_000
+_MOST_ANCHORS = 2500
+_CAPTIONS_READ = 2000
 _ROLES = {"id": "image", "text": "text", "image": "image", "vectors": None, "labels": "labels"}
+
+
+@dataclass(frozen=True)
+class _Components:
+    """The leading principal components of dense features."""
+
+    mean: Array
+    directions: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.directions)
+
+    @property
+    def width(self) -> int:
+        return len(self.mean)
+
+    def of(self, features: Matrix) -> Array:
+        return (features - self.mean) @ self.directions.T
+
+
+def settings_of(contents: Contents, encoder: Encoder) -> Settings:
+    meta = contents.meta
+    widths = encoder.modalities
+    if meta["from_version_1"] and "image" not in widths:
+        raise ValueError("it has no photos, as every collection of version 1 had")
+    parts: dict[str, Part] = {}
+    for name, width in widths.items():
+        size = meta["layout"][name]
+        if f"layout/{name}/mean" in contents.arrays:
+            mean = contents.finite(f"layout/{name}/mean", np.float32, width)
+            directions = contents.finite(f"layout/{name}/directions", np.float32, size, width)
+            parts[name] = _Components(mean, directions)
+        elif name == "text" and size in (0, CountSketch().size):
+            parts[name] = CountSketch(int(size))
+        else:
+            raise ValueError(f"its sketch of {name!r} is missing")
+    # A model has an anchor for each record that it saw, up to a limit.
+    n_anchors = max(anchor_counts(encoder))
+    return Settings(
+        Roles.of(**meta["roles"]),
+        Recipe(encoder.n_bits, _CONTENT, _SAMPLE_SIZE, random_state=0),
+        check_text_spec(meta["text"]) if "text" in widths else None,
+        check_image_spec(meta["image"]) if "image" in widths else None,
+        bool(meta["skip_unreadable"]),
+        Layout(encoder.n_bits, parts, has_checksums=False),
+        n_learned=n_anchors if n_anchors < _MOST_ANCHORS else _SAMPLE_SIZE,
+        from_version_1=bool(meta["from_version_1"]),
+    )
+
+
+def ready_to_rebuild(store: Store, settings: Settings) -> Settings:
+    """The settings with the model's own recipe. Text and photos give their features again."""
+    layout = settings.layout
+    for slots, _ in store.in_batches() if "vector" in layout.parts else ():
+        if layout.has(store.vectors(np.array(slots), layout), "vector").any():
+            raise ValueError(
+                "this collection is from an earlier release, which did not keep its records' "
+                "vectors: build it again from its table"
+            )
+    if settings.from_version_1:
+        return replace(settings, recipe=replace(settings.recipe, content=PHOTO_CONTENT))
+    parameters = store.load("model", lambda contents: contents.meta["parameters"])
+    # A model without labels has the content 1, whatever was asked for.
+    content = parameters["content"] if parameters["content"] < 1 else _CONTENT
+    recipe = Recipe.checked(layout.n_bits, content, _SAMPLE_SIZE, parameters["random_state"])
+    return replace(settings, recipe=recipe)
 
 
 def cells_in_memory(store: Store, roles: Roles) -> CellTable:
@@ -101,8 +182,10 @@ def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> 
         **dict.fromkeys(("skip_unreadable", "from_version_1"), True),
     }
     arrays = {f"layout/image/{name}": old.arrays[f"look_{name}"] for name in ("mean", "directions")}
-    settings = Settings.from_contents(Contents("settings", meta, arrays), model.encoder_)
-    if settings.layout.size != n_bits + looks.shape[1] or settings.text is None:
+    described = Contents(KIND, meta, arrays)
+    settings = settings_of(described, model.encoder_)
+    settings.require_widths(model.encoder_.modalities, n_bits)
+    if settings.layout.n_values != n_bits + looks.shape[1] or settings.text is None:
         raise ValueError("its model does not go with its photos")
 
     records = []
@@ -115,15 +198,46 @@ def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> 
     vectors = np.hstack([old.array("shows", np.uint8, n_photos, n_bits), looks])
 
     connection = connect(":memory:")
-    create_tables(connection, os.urandom(8).hex())
+    # Every process that reads this file must see the same build.
+    create_tables(connection, hashlib.sha256(vectors.tobytes()).hexdigest()[:16])
     connection.execute("BEGIN")
     with connection:
         store = Store(connection, path)
-        store.save(settings.to_contents())
-        save_model(store, model)
+        store.save(described)
+        save_model(store, model, has_sums=True)
         for name in ("image", "text", "labels"):
             values = [stored.record[name] for stored in records]
             store.cells.set_type(name, type_of_stored(name, values, settings.roles))
         slots = [*range(n_photos)]
-        store.put(settings.roles, slots, records, [()] * n_photos, index[slots], vectors)
+        store.put(settings, slots, records, [()] * n_photos, index[slots], vectors)
     return connection
+
+
+def ranked(
+    settings: Settings,
+    index: HammingIndex,
+    store: Store,
+    query: Query,
+    k: int,
+    allow: IdFilter | None,
+) -> tuple[Ids, Array]:
+    """As version 1 did: by distance, by the words that the caption and labels hold, by likeness."""
+    if query.code is None:
+        raise nothing_known(query.text)
+    layout = settings.layout
+    vector = query.vector.copy()
+    radius = int(index.search(query.code, k, allow=allow)[0].max(initial=0))
+    _, distances, slots = index.range_search(query.code, radius, allow=allow)
+    distances, slots = distances[np.argsort(slots)], np.sort(slots)
+    if vector[:, layout.spans["image"]].any():
+        vector[:, layout.spans[None]] = 0
+    likeness = layout.similarities(store.vectors(slots, layout), vector)
+    words = set(words_of(query.text or ""))
+    order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
+    roles, records = settings.roles, store.records(slots[order].tolist())
+    captions = (
+        " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
+    )
+    n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
+    order = order[np.lexsort((-n_shared, distances[order]))][:k]
+    return slots[order], np.cos(np.pi * distances[order] / index.n_bits)

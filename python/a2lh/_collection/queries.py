@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from a2lh._base.types import Array, Codes, Matrix, PathLike
+from a2lh._base.types import Array, Codes, Matrix
 from a2lh._collection.coding import Coder
 from a2lh._collection.entries import check_vector
-from a2lh._collection.features import Extractors, photo_keys, text_key, vector_key, word_key
+from a2lh._collection.features import Extractors, photo_key, text_key, vector_key, word_key
 from a2lh._data.codes import pack_bits
+from a2lh._extractors.images import as_photo
 
 _MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
 
@@ -23,13 +24,16 @@ class Query:
     keys: list[dict[int, float]] = field(default_factory=list)
     text: str | None = None
     word_keys: list[int] = field(default_factory=list)  # Only a query of text alone has them.
-    build: str = ""  # A query means nothing to another build.
 
 
 def make_query(
-    coder: Coder, extractors: Extractors, text: str | None, image: PathLike | None, vector: Any
+    coder: Coder, extractors: Extractors, text: str | None, image: Any, vector: Any
 ) -> Query:
-    widths, X, keys, labels = coder.encoder.modalities, dict[str, Matrix](), [], []
+    encoder = coder.require_encoder()
+    widths = coder.widths
+    X: dict[str, Matrix] = {}
+    keys = []
+    labels = []
     given = {"text": text, "image": image, "vector": vector}
     usable = " or ".join(f"`{name}=`" for name in widths)
     if all(value is None for value in given.values()):
@@ -47,20 +51,23 @@ def make_query(
         share = _MOST_FOR_WORDS / max(len(words), 1)
         keys.append(dict.fromkeys(rare, share) | {text_key(text): 1.0})
     if image is not None:
+        photo = as_photo(image)
         try:
-            pixels = extractors.backbone.preprocessing.pixels(Path(image))
+            pixels = extractors.backbone.preprocessing.pixels(photo)
         except ValueError as error:
-            raise ValueError(f"{image}: {error}") from None
+            name = image if isinstance(photo, Path) else "the query's photo"
+            raise ValueError(f"{name}: {error}") from None
         X["image"] = extractors.backbone.features(pixels[None])
-        keys.append(dict.fromkeys(photo_keys(Path(image)), 1.0))
+        data = photo.read_bytes() if isinstance(photo, Path) else photo
+        keys.append({photo_key(data): 1.0} if isinstance(data, bytes) else {})
     if vector is not None:
         X["vector"] = check_vector(vector)[None]
         if (size := X["vector"].size) != widths["vector"]:
             raise ValueError(f"the query's vector has {size} numbers, and not {widths['vector']}")
         keys.append({vector_key(X["vector"]): 1.0})
-    values, code = np.zeros((1, coder.encoder.n_bits), np.float32), None
+    values, code = np.zeros((1, encoder.n_bits), np.float32), None
     if X or labels:
-        values = coder.encoder.project(X or None, [labels] if labels else None)
+        values = encoder.project(X or None, [labels] if labels else None)
         code = pack_bits(values)
     features = {name: (np.zeros(1, int), rows) for name, rows in X.items()}
     features |= extractors.open_text({} if text is None else {0: text})

@@ -3,15 +3,14 @@
 import numpy as np
 
 from a2lh._base.types import Array, Ids
+from a2lh._collection import old_formats
 from a2lh._collection.expansion import expanded
 from a2lh._collection.filters import Conditions
 from a2lh._collection.queries import Query, nothing_known
 from a2lh._collection.store import Store
 from a2lh._collection.view import View
-from a2lh._extractors.tfidf import words_of
-from a2lh._index.filters import IdFilter
 
-_CAPTIONS_READ = 2000
+_RECALL = 0.95  # Of the shortlist, where there are partitions. The best hits are its nearest codes.
 _NEARLY_ONE = 1 - 1e-6  # Only an exact match scores 1.
 
 
@@ -21,7 +20,7 @@ def best(
     """The slots and scores of the first k hits."""
     eligible, allow = view.eligible(store, conditions) if conditions else (None, None)
     if view.settings.from_version_1:
-        return _as_version_1_ranked(view, store, query, k, allow)
+        return old_formats.ranked(view.settings, view.index(store), store, query, k, allow)
     query = expanded(query, store, view.settings.layout)
     matched, shares = _matches(store, query)
     if query.code is None and len(matched) == 0:
@@ -30,14 +29,18 @@ def best(
     kept = kept[np.isin(matched[kept], eligible)] if eligible is not None else kept
     matched, shares = matched[kept[:shortlist]], shares[kept[:shortlist]]
 
-    slots, layout = np.sort(matched), view.settings.layout
+    slots = np.sort(matched)
     if query.code is not None:
-        slots = np.union1d(slots, view.index(store).search(query.code, shortlist, allow=allow)[1])
-    cosines = layout.similarities(store.vectors(slots, layout.size), query.vector).astype(float)
+        near = view.index(store).search(query.code, shortlist, recall=_RECALL, allow=allow)[1]
+        slots = np.sort(np.concatenate([slots, near[0]]))
+        slots = slots[np.diff(slots, prepend=-1) > 0]
+    cosines = view.settings.layout.similarities(view.rows(store, slots), query.vector).astype(float)
     scores = np.minimum(cosines, _NEARLY_ONE) * (query.code is not None)
     places = np.searchsorted(slots, matched)
     scores[places] = 1 - (1 - scores[places]) * (1 - shares)
-    order = np.lexsort((-cosines, -scores))[:k]
+    least = np.partition(scores, -k)[-k] if k < len(scores) else -np.inf
+    leaders = np.flatnonzero(scores >= least)
+    order = leaders[np.lexsort((-cosines[leaders], -scores[leaders]))[:k]]
     return slots[order], scores[order]
 
 
@@ -48,33 +51,12 @@ def _matches(store: Store, query: Query) -> tuple[Ids, Array]:
     """
     found = [{key: store.looked_up(key) for key in keys} for keys in query.keys]
     each = [slots for by_key in found for slots in by_key.values()]
-    matched = np.unique(np.concatenate([np.empty(0, np.int64), *each]))
+    matched = np.concatenate([np.empty(0, np.int64), *each])
+    if len(matched) == 0:
+        return matched, np.empty(0)
+    matched = np.unique(matched)
     shares = np.zeros((max(len(found), 1), len(matched)))
     for own, keys, by_key in zip(shares, query.keys, found, strict=False):
         for key, slots in by_key.items():
             own[np.searchsorted(matched, slots)] += keys[key]
     return matched, np.minimum(shares, 1).mean(axis=0)
-
-
-def _as_version_1_ranked(
-    view: View, store: Store, query: Query, k: int, allow: IdFilter | None
-) -> tuple[Ids, Array]:
-    """By distance; then by how many of the words the caption and labels hold; then by likeness."""
-    if query.code is None:
-        raise nothing_known(query.text)
-    index, layout, vector = view.index(store), view.settings.layout, query.vector.copy()
-    radius = int(index.search(query.code, k, allow=allow)[0].max(initial=0))
-    _, distances, slots = index.range_search(query.code, radius, allow=allow)
-    distances, slots = distances[np.argsort(slots)], np.sort(slots)
-    if vector[:, layout.spans["image"]].any():
-        vector[:, layout.spans[None]] = 0
-    likeness = layout.similarities(store.vectors(slots, layout.size), vector)
-    words = set(words_of(query.text or ""))
-    order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
-    roles, records = view.settings.roles, store.records(slots[order].tolist())
-    captions = (
-        " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
-    )
-    n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
-    order = order[np.lexsort((-n_shared, distances[order]))][:k]
-    return slots[order], np.cos(np.pi * distances[order] / index.n_bits)

@@ -53,7 +53,7 @@ def how_to_settle(name: str, column: ColumnType) -> str:
         doubt = "the order of day, month and year is unclear"
     else:
         choices = [*_MARKS]
-        doubt = "the comma could mark thousands or decimals"
+        doubt = "a mark could stand for thousands or decimals"
     options = " or ".join(f"`types={ {name: choice} }`" for choice in choices)
     return (
         f"in the column {name!r}, {doubt}, as in {column.ambiguous!r}; build or add with {options}"
@@ -67,6 +67,10 @@ def typed(
 
     ``classes`` are the labels that the collection knows.
     """
+    titles = {name.casefold(): name for name in [*stored, *cells.columns]}
+    stated = {
+        n if n in titles.values() else titles.get(n.casefold(), n): w for n, w in stated.items()
+    }
     unknown = [name for name in stated if name not in cells.columns and name not in stored]
     if unknown:
         raise ValueError(f"`types=` names {listing(unknown)}, which is no column of the table")
@@ -98,12 +102,28 @@ def typed(
         )
         reader = _ColumnReader(cells, source, roles)
         if stated.get(name) == "text":
-            columns[name], types[name] = column, ColumnType("text", is_list=old.is_list)
+            columns[name], types[name] = column, _settled(old, "text")
         elif old.kind == "empty":
             columns[name], types[name] = reader.first(column)
         else:
             columns[name], types[name] = reader.later(column, old, classes)
+    for name in stated.keys() & types.keys():
+        has_rows = any(cell is not None for cell in columns.get(name, ()))
+        was_open = name in stored and bool(stored[name].ambiguous)
+        _require_use(name, stated[name], types[name], has_effect=has_rows or was_open)
     return replace(cells, columns=columns), types
+
+
+def _require_use(name: str, statement: str, column: ColumnType, *, has_effect: bool) -> None:
+    if statement == "text" or column.kind == "empty":
+        return
+    if column.kind not in (NUMBERS if statement in _MARKS else MOMENTS):
+        raise ValueError(f"the column {name!r} holds {column}, so it cannot be {statement!r}")
+    if not has_effect and statement != column.order and _MARKS.get(statement, "") != column.mark:
+        raise ValueError(
+            f"the stored values of {name!r} were read without a doubt, so {statement!r} cannot "
+            "change them; add those records again with it"
+        )
 
 
 def separators_of(types: Types) -> dict[str, str]:
@@ -122,11 +142,11 @@ def type_of_stored(name: str, values: list[Any], roles: Roles) -> ColumnType:
 def _settled(column: ColumnType, statement: str) -> ColumnType:
     """A stored type after the user's word on it. Values that are stored keep their meaning."""
     if statement == "text":
-        return ColumnType("text", is_list=column.is_list)
+        return ColumnType("text", is_list=column.is_list, is_spelled=True)
     if not column.ambiguous:
         return column
     if statement in _MARKS and column.kind in NUMBERS:
-        kind = "decimal" if _MARKS[statement] == "," else column.kind
+        kind = "decimal" if _MARKS[statement] in column.ambiguous else "integer"
         return replace(column, kind=kind, mark=_MARKS[statement], ambiguous="")
     if statement in dates.ORDERS and column.kind in MOMENTS:
         return replace(column, order=statement, ambiguous="")
@@ -224,6 +244,11 @@ class _ColumnReader:
         # The filters read stored text by the column's type, so another spelling cannot stay.
         if (spelling.mark, spelling.order) != (column.mark, column.order):
             values = _converted(values, spelling, in_full=True)
+        elif self._converts and own.is_spelled and column.kind in NUMBERS and not column.is_written:
+            # Such as 1.10 beside 1.9. Each cell that a number would print otherwise stays text.
+            pairs = zip(values, _converted(values, spelling), strict=True)
+            values = [number if str(number) == text else text for text, number in pairs]
+            column = replace(column, is_spelled=True)
         elif self._converts and not column.is_written:
             values = _converted(values, spelling)
         self._warn_of_misfits(values, column)

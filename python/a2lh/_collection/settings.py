@@ -3,54 +3,122 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from a2lh._base.checks import check_integer, check_real
 from a2lh._base.container import Contents
 from a2lh._collection.entries import Roles
 from a2lh._collection.schema import Types, separators_of
-from a2lh._collection.vectors import Layout
-from a2lh._encoder.encoder import Encoder
+from a2lh._collection.vectors import CountSketch, Layout, Part, Whole
+from a2lh._data.codes import check_n_bits
 from a2lh._extractors.images import Preprocessing
 from a2lh._extractors.text import check_text_spec
+from a2lh._extractors.tfidf import TFIDF
+
+KIND = "collection settings"
+Spec = dict[str, Any]  # An extractor's record of itself.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How the model is learned, at the build and at each rebuild."""
+
+    n_bits: int
+    content: float
+    sample_size: int
+    random_state: int | None
+    grows: bool = False  # The collection started empty, and so rebuilds by itself.
+
+    @classmethod
+    def checked(
+        cls, n_bits: Any, content: Any, sample_size: Any, random_state: Any, grows: Any = False
+    ) -> "Recipe":
+        return cls(
+            check_n_bits(n_bits),
+            check_real("content", content),
+            check_integer("sample_size", sample_size, 8),
+            None if random_state is None else check_integer("random_state", random_state, 0),
+            bool(grows),
+        )
 
 
 @dataclass(frozen=True)
 class Settings:
     roles: Roles
-    text: dict[str, Any] | None  # The text encoder's record of itself.
-    image: dict[str, Any] | None  # Likewise, the backbone's.
-    layout: Layout
+    recipe: Recipe
+    text: Spec | None
+    image: Spec | None
     skip_unreadable: bool
+    layout: Layout
+    n_learned: int = 0  # The records that there were when the model was fitted; 0 without a model.
+    shortlist: int = 0  # The codes that held the ten nearest vectors then, if that was measured.
     from_version_1: bool = False  # Its codes have no content, and it ranks as that release did.
-    splits_labels: bool = True  # A model of version 2 learned "a, b" as one class.
 
-    def to_contents(self) -> Contents:
-        layout = self.layout.to_contents()
-        meta = vars(self) | {"roles": asdict(self.roles), "layout": layout.meta}
-        return Contents("collection settings", meta, layout.nest("layout"))
+    @property
+    def is_old(self) -> bool:
+        """Whether an earlier release built it, which kept only sketches of the features."""
+        return not self.layout.has_checksums
 
-    @classmethod
-    def from_contents(cls, contents: Contents, encoder: Encoder) -> "Settings":
-        meta, widths = contents.meta, encoder.modalities
-        layout = Layout.from_contents(
-            contents.nested("layout", meta["layout"]), encoder.n_bits, widths
-        )
-        if not widths.keys() <= {"text", "image", "vector"}:
-            raise ValueError("its model has modalities that no collection has")
-        if meta["from_version_1"] and "image" not in widths:
-            raise ValueError("it has no photos, as every collection of version 1 had")
-        text = check_text_spec(meta["text"], widths["text"]) if "text" in widths else None
-        image = meta["image"] | {"name": str(meta["image"]["name"])} if "image" in widths else None
-        if image and not isinstance(image.get("processor"), dict):
-            Preprocessing(**image["preprocessing"])
-        return cls(
-            Roles.of(**meta["roles"]),
-            text,
-            image,
-            layout,
-            bool(meta["skip_unreadable"]),
-            bool(meta["from_version_1"]),
-            bool(meta.get("splits_labels")),
-        )
+    @property
+    def has_tfidf(self) -> bool:
+        return self.text is not None and self.text["name"] == TFIDF
+
+    @property
+    def vector_width(self) -> int | None:
+        part = self.layout.parts.get("vector")
+        return None if part is None else getattr(part, "width", part.size)
 
     def separators(self, types: Types) -> dict[str, str]:
-        """The mark beside "|" that parts the model's labels in each column."""
-        return separators_of(types) if self.splits_labels else {}
+        """The mark beside "|" that parts labels in each column. An old model knows of none."""
+        return {} if self.is_old else separators_of(types)
+
+    def to_contents(self) -> Contents:
+        layout = self.layout
+        meta = {
+            "roles": asdict(self.roles),
+            "recipe": asdict(self.recipe),
+            "text": self.text,
+            "image": self.image,
+            "skip_unreadable": self.skip_unreadable,
+            "parts": {name: part.size for name, part in layout.parts.items()},
+            "has_labels": layout.has_labels,
+            "n_learned": self.n_learned,
+            "shortlist": self.shortlist,
+        }
+        return Contents(KIND, meta, {})
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> "Settings":
+        meta = contents.meta
+        recipe = Recipe.checked(**meta["recipe"])
+        text = check_text_spec(meta["text"])
+        parts: dict[str, Part] = {}
+        for name, size in meta["parts"].items():
+            is_sparse = name == "text" and text["name"] == TFIDF
+            kind = CountSketch if is_sparse else Whole
+            parts[name] = kind(check_integer("the size of a part", size, 1, 2**24))
+        image = check_image_spec(meta["image"]) if "image" in parts else None
+        return cls(
+            Roles.of(**meta["roles"]),
+            recipe,
+            text,
+            image,
+            bool(meta["skip_unreadable"]),
+            Layout(recipe.n_bits, parts, bool(meta["has_labels"])),
+            check_integer("n_learned", meta["n_learned"], 0, 2**62),
+            check_integer("shortlist", meta["shortlist"], 0, 2**31),
+        )
+
+    def require_widths(self, widths: dict[str, int], n_bits: int) -> None:
+        """The settings must go with a model that has these modalities."""
+        if not widths.keys() <= self.layout.parts.keys() & {"text", "image", "vector"}:
+            raise ValueError("its model has modalities that its vectors do not")
+        own = {name: self.layout.parts[name].size for name in self.layout.whole}
+        if self.text is not None:
+            own["text"] = len(self.text["words" if self.has_tfidf else "probe"])
+        if n_bits != self.layout.n_bits or any(own.get(n, w) != w for n, w in widths.items()):
+            raise ValueError("its features do not go with its model")
+
+
+def check_image_spec(spec: Spec) -> Spec:
+    if not isinstance(spec.get("processor"), dict):
+        Preprocessing(**spec["preprocessing"])
+    return spec | {"name": str(spec["name"])}

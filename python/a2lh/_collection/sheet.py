@@ -1,4 +1,4 @@
-"""A page of hits, with its thumbnails inside."""
+"""A page of hits or of duplicates, with its thumbnails inside."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -26,6 +26,20 @@ def write_sheet(path: PathLike, title: str, query: PathLike | None, hits: Iterab
     )
     body = html.grid(map(_cell, cards), width) if cards else html.element("p", "No record matches.")
     html.write_page(path, title, [*above, body])
+
+
+def write_groups(
+    path: PathLike, title: str, groups: Sequence[Sequence[Card]], n_left_out: int
+) -> None:
+    """A page with a row of cards for each group, for a person to choose which records to keep."""
+    body = [] if groups else [html.element("p", "There are no duplicates.")]
+    for number, cards in enumerate(groups, start=1):
+        width = 11 if any(card.image for card in cards) else 20
+        body.append(html.element("h2", f"Group {number}: {len(cards):,} records"))
+        body.append(html.grid(map(_cell, cards), width))
+    if n_left_out:
+        body.append(html.element("p", f"There are {n_left_out:,} more groups."))
+    html.write_page(path, title, body)
 
 
 def _cell(card: Card) -> str:

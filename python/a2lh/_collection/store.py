@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
@@ -12,14 +13,19 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from a2lh._base import container
+from a2lh._base.checks import listing
 from a2lh._base.container import Contents
+from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._collection import cells
 from a2lh._collection.cells import CellTable, select_slots
 from a2lh._collection.database import APPLICATION_ID
 from a2lh._collection.entries import Id, Roles
 from a2lh._collection.schema import Types
+from a2lh._collection.settings import Settings
 from a2lh._collection.values import Row, from_json, to_json
+from a2lh._collection.vectors import Layout
+from a2lh._data.codes import words_for
 
 BLOCK = 1024  # Slots. A change rewrites the blocks of codes that it touches.
 _SCHEMA = f"""
@@ -35,6 +41,8 @@ CREATE TABLE lookups (key, slot, PRIMARY KEY (key, slot)) WITHOUT ROWID;
 {";".join(cells.SCHEMA)};
 """
 _RECORDS_AT_ONCE = 20_000
+_CHECKSUM_BYTES = 4
+_RESIDUE = 0x2144DF1C  # The CRC-32 of any bytes that end with their own.
 _AMONG = "IN (SELECT value FROM json_each(?))"
 _T = TypeVar("_T")
 
@@ -42,8 +50,8 @@ _T = TypeVar("_T")
 @dataclass
 class State:
     build: str  # Another build in the same folder has another.
-    model: int = 0  # Counts the times that the model has learned.
-    version: int = 0  # Counts the changes.
+    model: int = 0  # It is another whenever the model has learned.
+    version: int = 0  # It grows with each change, by at least the records that were written.
     n_records: int = 0
     next_slot: int = 0
     next_id: int = 0
@@ -53,6 +61,11 @@ class Stored(NamedTuple):
     id: Id
     record: Row
     image: str | None  # The photo's path from the collection's folder.
+
+
+def new_token() -> int:
+    """A mark of one change. A count would come again after a backup has been put back."""
+    return int.from_bytes(os.urandom(7), "little")
 
 
 def create_tables(connection: Connection, build: str) -> None:
@@ -75,8 +88,9 @@ class Store:
         return CellTable(self.connection)
 
     @property
-    def format_version(self) -> int:
-        return int(self.connection.execute("PRAGMA user_version").fetchone()[0])
+    def has_types(self) -> bool:
+        """A file of format version 2 has none."""
+        return bool(self.connection.execute("PRAGMA user_version").fetchone()[0] > 2)
 
     def set_types(self, roles: Roles, types: Types) -> None:
         """Store the columns' types. A column whose text now reads otherwise is indexed again."""
@@ -97,6 +111,20 @@ class Store:
         while batch := rows.fetchmany(_RECORDS_AT_ONCE):
             yield [slot for slot, *_ in batch], [_parsed(*row) for _, *row in batch]
 
+    def has(self, name: str) -> bool:
+        row = self.connection.execute("SELECT 1 FROM files WHERE name = ?", [name]).fetchone()
+        return row is not None
+
+    def discard(self, name: str) -> None:
+        self.connection.execute("DELETE FROM files WHERE name = ?", [name])
+
+    def clear(self) -> None:
+        """Empty every table but those of the state and the columns."""
+        for table in ("files", "records", "vectors", "blocks", "lookups", "cells"):
+            self.connection.execute(f"DELETE FROM {table}")
+        self.state.n_records = 0
+        self.state.next_slot = 0
+
     def load(self, name: str, restore: Callable[[Contents], _T]) -> _T:
         row = self.connection.execute("SELECT data FROM files WHERE name = ?", [name]).fetchone()
         if not row or not isinstance(row[0], bytes):
@@ -110,6 +138,14 @@ class Store:
     def slots_of(self, ids: Iterable[Id]) -> list[int | None]:
         find = "SELECT slot FROM records WHERE key = ?"
         return [(self.connection.execute(find, [str(id)]).fetchone() or [None])[0] for id in ids]
+
+    def known_slots(self, ids: Iterable[Id]) -> list[int]:
+        given = [*ids]
+        slots = self.slots_of(given)
+        unknown = [id for id, slot in zip(given, slots, strict=True) if slot is None]
+        if unknown:
+            raise UnknownIdError(f"the collection has no record with the id {listing(unknown)}")
+        return [slot for slot in slots if slot is not None]
 
     def ids(self, slots: Ids | None = None) -> list[Id]:
         """The ids of these slots, or of all, in the order of the slots."""
@@ -129,13 +165,27 @@ class Store:
             raise DatabaseError("a record is missing")
         return [found[slot] for slot in slots]
 
-    def vectors(self, slots: Ids, size: int) -> Array:
-        """The slots must be distinct, and in order."""
+    def vectors(self, slots: Ids, layout: Layout) -> Array:
+        """The stored rows. The slots must be distinct, and in order."""
         query = f"SELECT vector FROM vectors WHERE slot {_AMONG} ORDER BY slot"
-        rows = [row[0] for row in self.connection.execute(query, [json.dumps(slots.tolist())])]
-        if len(rows) != len(slots) or any(type(r) is not bytes or len(r) != size for r in rows):
+        numbers = slots.tolist()
+        rows = [row for [row] in self.connection.execute(query, [json.dumps(numbers)])]
+        size = layout.row_size + (_CHECKSUM_BYTES if layout.has_checksums else 0)
+        if len(rows) != len(slots) or {*map(type, rows)} - {bytes} or {*map(len, rows)} - {size}:
             raise DatabaseError("a vector is missing or malformed")
-        return np.frombuffer(b"".join(rows), np.uint8).reshape(len(slots), size)
+        if layout.has_checksums and {*map(zlib.crc32, rows, numbers)} - {_RESIDUE}:
+            raise DatabaseError("a vector fails its checksum")
+        matrix = np.frombuffer(b"".join(rows), np.uint8).reshape(len(slots), size)
+        return matrix[:, : layout.row_size]
+
+    def keys(self, slots: Sequence[int]) -> list[list[int]]:
+        """The lookup keys of each record."""
+        query = f"SELECT slot, lookups FROM records WHERE slot {_AMONG}"
+        found = dict(self.connection.execute(query, [json.dumps(slots)]))
+        blobs = [found.get(slot) for slot in slots]
+        if any(type(blob) is not bytes or len(blob) % 8 for blob in blobs):
+            raise DatabaseError("a record's lookup keys are malformed")
+        return [np.frombuffer(found[slot], "<i8").tolist() for slot in slots]
 
     def looked_up(self, key: int) -> Ids:
         return select_slots(self.connection, "SELECT slot FROM lookups WHERE key = ?", [key])
@@ -148,15 +198,30 @@ class Store:
         query = f"SELECT slot FROM lookups WHERE key = ? AND slot {_AMONG}"
         return select_slots(self.connection, query, [key, json.dumps(among.tolist())])
 
-    def blocks(self, after: int, n_words: int) -> Iterator[tuple[int, Ids, Codes]]:
-        """The number, the slots in use and their codes, of each block that changed since then."""
-        query = "SELECT number, checksum, slots, codes FROM blocks WHERE version > ?"
-        for number, *block in self.connection.execute(query, [after]):
-            yield number, *_unpacked(number, n_words, *block)
+    def block_versions(self) -> dict[int, int]:
+        versions = dict(self.connection.execute("SELECT number, version FROM blocks"))
+        if {*map(type, versions.values())} - {int}:
+            raise DatabaseError("a block of codes is malformed")
+        return versions
+
+    def blocks(self, numbers: Sequence[int], n_words: int) -> tuple[Ids, Codes]:
+        """The slots in use of some blocks, in order, and their codes."""
+        query = f"SELECT number, checksum, slots, codes FROM blocks WHERE number {_AMONG}"
+        rows = self.connection.execute(f"{query} ORDER BY number", [json.dumps(numbers)])
+        parts = [(np.empty(0, np.int64), np.empty((0, n_words), np.uint64))]
+        parts += [_unpacked(number, n_words, *block) for number, *block in rows]
+        slots, codes = zip(*parts, strict=True)
+        return np.concatenate(slots), np.concatenate(codes)
+
+    def codes(self, slots: Ids, n_bits: int) -> Codes:
+        held, codes = self.blocks(np.unique(slots // BLOCK).tolist(), words_for(n_bits))
+        if not np.isin(slots, held).all():
+            raise DatabaseError("its codes do not go with its records")
+        return codes[np.searchsorted(held, slots)]
 
     def put(
         self,
-        roles: Roles,
+        settings: Settings,
         slots: Sequence[int],
         records: Sequence[Stored],
         keys: Sequence[Sequence[int]],
@@ -164,6 +229,7 @@ class Store:
         vectors: Array,
     ) -> None:
         """Store records, in the place of any that have these slots."""
+        roles = settings.roles
         self._erase(roles, slots)
         bodies = [to_json(record) for record in records]
         rows = [
@@ -172,7 +238,10 @@ class Store:
         ]
         insert = self.connection.executemany
         insert("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
-        insert("INSERT INTO vectors VALUES (?, ?)", zip(slots, map(bytes, vectors), strict=True))
+        blobs = [*map(bytes, vectors)]
+        if settings.layout.has_checksums:
+            blobs = [*map(_with_checksum, blobs, slots)]
+        insert("INSERT INTO vectors VALUES (?, ?)", zip(slots, blobs, strict=True))
         pairs = sorted((key, slot) for slot, own in zip(slots, keys, strict=True) for key in own)
         insert("INSERT OR IGNORE INTO lookups VALUES (?, ?)", pairs)
         self.cells.insert(roles, slots, [r.record for r in records])
@@ -182,18 +251,18 @@ class Store:
         self.state.n_records += len(slots)
         self._finish(np.array(slots, np.int64), codes, codes.shape[1])
 
-    def delete(self, roles: Roles, slots: Sequence[int], n_words: int) -> None:
-        self._erase(roles, slots)
-        self._finish(np.array(slots, np.int64), None, n_words)
+    def delete(self, settings: Settings, slots: Sequence[int]) -> None:
+        self._erase(settings.roles, slots)
+        self._finish(np.array(slots, np.int64), None, words_for(settings.layout.n_bits))
 
     def _erase(self, roles: Roles, slots: Sequence[int]) -> None:
-        query, delete = f"FROM records WHERE slot {_AMONG}", self.connection.executemany
-        old = dict(self.connection.execute(f"SELECT slot, lookups {query}", [json.dumps(slots)]))
-        if any(type(keys) is not bytes or len(keys) % 8 for keys in old.values()):
-            raise DatabaseError("a record's lookup keys are malformed")
-        records = [stored.record for stored in self.records([*old])]
-        self.cells.delete(roles, [*old], records)
-        pairs = ((key, s) for s, keys in old.items() for key in np.frombuffer(keys, "<i8").tolist())
+        query = f"SELECT slot FROM records WHERE slot {_AMONG}"
+        old = [slot for [slot] in self.connection.execute(query, [json.dumps(slots)])]
+        if not old:
+            return
+        delete = self.connection.executemany
+        self.cells.delete(roles, old, [stored.record for stored in self.records(old)])
+        pairs = [(key, s) for s, keys in zip(old, self.keys(old), strict=True) for key in keys]
         delete("DELETE FROM lookups WHERE key = ? AND slot = ?", pairs)
         for table in ("records", "vectors"):
             delete(f"DELETE FROM {table} WHERE slot = ?", zip(old))
@@ -201,7 +270,7 @@ class Store:
 
     def _finish(self, slots: Ids, codes: Codes | None, n_words: int) -> None:
         """Give the slots their new codes, or none, and record the change."""
-        self.state.version += 1
+        self.state.version += max(len(slots), 1)
         order = np.argsort(slots)
         numbers, starts = np.unique(slots[order] // BLOCK, return_index=True)
         for number, rows in zip(numbers.tolist(), np.split(order, starts)[1:], strict=True):
@@ -214,7 +283,7 @@ class Store:
             if codes is not None:
                 table[slots[rows] % BLOCK] = codes[rows]
             mask, body = np.packbits(used).tobytes(), table[used].tobytes()
-            block = (number, self.state.version, zlib.crc32(body, zlib.crc32(mask)), mask, body)
+            block = (number, new_token(), zlib.crc32(body, zlib.crc32(mask)), mask, body)
             self.connection.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)", block)
         self._save_state()
 
@@ -226,6 +295,11 @@ class Store:
     def _save_state(self) -> None:
         self.connection.execute("DELETE FROM state")
         self.connection.execute("INSERT INTO state VALUES (?, ?, ?, ?, ?, ?)", astuple(self.state))
+
+
+def _with_checksum(row: bytes, slot: int) -> bytes:
+    """The slot starts the checksum, so a row in the wrong place fails it too."""
+    return row + zlib.crc32(row, slot).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def _parsed(body: Any, checksum: Any) -> Stored:

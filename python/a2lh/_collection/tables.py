@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._collection.values import Row, plain
-from a2lh._datasets.formats.identify import Format, identify
+from a2lh._datasets.formats.identify import Format, identify, is_parquet_folder
 from a2lh._datasets.formats.table_files import cells_of_arrow, read_table
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.pipes import regular_file
 from a2lh._datasets.readers import naming
+from a2lh._extractors.images import photos_in
 
+PHOTO_COLUMN = "image"
 Titled = list[tuple[str, list[Any]]]  # Columns with their titles, of which some may be equal.
 
 
@@ -38,20 +41,29 @@ class Cells:
             by_row = zip(*self.columns.values(), strict=True)
             return [dict(zip(titles, cells, strict=True)) for cells in by_row]
         return [
-            {title: self.columns[title][row] for title in titles}
+            {title: self.columns[title][row] for title in titles if title in self.columns}
             for row, titles in enumerate(self.titles_of_rows)
         ]
 
 
 def read_cells(
-    table: Any, known: Collection[str], vectors: Collection[str], encoding: str | None
+    table: Any,
+    known: Collection[str],
+    vectors: Collection[str],
+    encoding: str | None,
+    *,
+    fills_gaps: bool = True,
 ) -> Cells:
     """The plain values of a table. Those of the columns of vectors stay as they come.
 
-    A title that differs from a known one in its case alone is taken for that one.
+    A title that differs from a known one in its case alone is taken for that one. With
+    ``fills_gaps``, each row of a JSON file gets the columns that it lacks, as empty cells.
     """
-    if isinstance(table, str | os.PathLike):
+    if is_photo_folder(table):
+        titled, cells = _read_photos(Path(table).resolve())
+    elif isinstance(table, str | os.PathLike):
         titled, cells = _read_file(Path(table), known, encoding)
+        cells = replace(cells, titles_of_rows=None) if fills_gaps else cells
     else:
         titled, cells = _read_frame(table) or _read_dicts(table)
 
@@ -61,6 +73,7 @@ def read_cells(
         name = spelling.get(title, title)
         is_ready = name in vectors or cells.delimiter is not None
         groups[name].append(column if is_ready else _plain_column(column, name, cells))
+    _warn_of_twins([*groups], known)
     repeated = [name for name in vectors if len(groups.get(name, ())) > 1]
     if repeated:
         raise ValueError(f"the table has two columns named {listing(repeated)}")
@@ -75,6 +88,14 @@ def _known_spellings(titles: list[str], known: Collection[str]) -> dict[str, str
     keys = {title: title.strip().casefold() for title in titles if title not in known}
     times = Counter(keys.values())
     return {title: by_key[key] for title, key in keys.items() if key in by_key and times[key] == 1}
+
+
+def _warn_of_twins(titles: list[str], known: Collection[str]) -> None:
+    first: dict[str, str] = {}
+    for title in titles:
+        twin = first.setdefault(title.casefold(), title)
+        if twin != title and not (twin in known and title in known):
+            warn(f"{twin!r} and {title!r} differ in their case alone, but are two columns")
 
 
 def _merged(group: list[list[Any]]) -> list[Any]:
@@ -94,6 +115,21 @@ def _plain_column(column: list[Any], title: str, cells: Cells) -> list[Any]:
     return values
 
 
+def is_photo_folder(table: Any) -> bool:
+    is_folder = isinstance(table, str | os.PathLike) and Path(table).is_dir()
+    return is_folder and not is_parquet_folder(Path(table)) and bool(photos_in(Path(table)))
+
+
+def _read_photos(folder: Path) -> tuple[Titled, Cells]:
+    """Each photo's path, which starts with the folder's name, and the name of its own folder."""
+    paths = [path.relative_to(folder.parent) for path in photos_in(folder)]
+    titled = [
+        (PHOTO_COLUMN, [path.as_posix() for path in paths]),
+        ("folder", [path.parent.name for path in paths]),
+    ]
+    return titled, Cells({}, range(1, len(paths) + 1))
+
+
 def _read_file(path: Path, known: Collection[str], encoding: str | None) -> tuple[Titled, Cells]:
     options = TableOptions(header=True, encoding=encoding, decimal=".", keeps_cells=True)
     with regular_file(path) as regular, naming(regular):
@@ -108,7 +144,8 @@ def _read_file(path: Path, known: Collection[str], encoding: str | None) -> tupl
         if name or any(cell is not None for cell in cells):
             titled.append((table.title(column), cells))
     numbers = table.frame.index.tolist()
-    return titled, Cells({}, numbers, table.delimiter, is_file=True, lacks_lists=lacks_lists)
+    titles = table.titles_of_rows and table.titles_of_rows[: len(numbers)]
+    return titled, Cells({}, numbers, table.delimiter, True, lacks_lists, titles)
 
 
 def _read_frame(table: Any) -> tuple[Titled, Cells] | None:
@@ -130,7 +167,12 @@ def _columns_of_frame(table: Any) -> Titled | None:
 
 
 def _cells_of_polars(series: Any) -> list[Any]:
-    return [*series.to_numpy()] if str(series.dtype) == "Float32" else list(series.to_list())
+    """Narrow floats stay NumPy's, and gain no digits."""
+    if str(series.dtype) == "Float32":
+        return [*series.to_numpy()]
+    if str(getattr(series.dtype, "inner", None)) == "Float32":
+        return [None if cell is None else cell.to_numpy() for cell in series]
+    return list(series.to_list())
 
 
 def _cells_of_pandas(series: Any) -> list[Any]:

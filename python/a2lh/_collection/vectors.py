@@ -1,53 +1,58 @@
-"""The compact vectors that a shortlist is ranked by, at one byte per value.
+"""What a collection stores of a record beside its code, at one byte per value.
 
-A vector has a shared part and a sketch for each modality. The shared part holds the real values
-of the code's bits, so any query can be compared with any record. A sketch keeps more of one
-modality's own features. It counts only if the query has that modality.
+A row has a shared part, and a part for each modality. The shared part holds the real values of the
+code's bits, so any query can be compared with any record. Dense features are kept whole, with their
+scales at the row's end. TF-IDF, which the text gives again, is kept as a count sketch.
 """
 
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.container import Contents
 from a2lh._base.types import Array, Matrix
 
-_DENSE_SIZE = 56  # With 128 bits, a code and a vector then take 200 bytes.
-_SPARSE_SIZE = 256
-_SKETCH_WEIGHT = 0.2  # Against the shared part. More favours likeness, and less the class.
+Features = dict[str, tuple[Array, Matrix]]  # By modality: which rows have it, and their features.
+
 _ZERO = 128
+_LARGEST = 127
+_ABSENT = -1.0  # The scale of a part that a record lacks.
+_SCALE = np.dtype("<f4")
+# The weight of the modalities' own parts against the shared one, where the codes know of labels or
+# stand for TF-IDF. More favours likeness, and less the class.
+_SKETCH_WEIGHT = 0.2
+_WHOLE_WEIGHT = 0.35
+
+
+class Part(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def of(self, features: Matrix) -> Array: ...
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """The leading principal components of dense features, or a count sketch of sparse ones."""
-
+class Whole:
     size: int
-    mean: Array | None = None
-    directions: Array | None = None
-
-    @classmethod
-    def fit(cls, features: Matrix) -> "Sketch":
-        if not isinstance(features, np.ndarray):
-            return cls(_SPARSE_SIZE)
-        from sklearn.utils.extmath import randomized_svd
-
-        mean, size = features.mean(axis=0), min(_DENSE_SIZE, *features.shape)
-        directions = randomized_svd(features - mean, size, random_state=0)[2]
-        return cls(size, mean, np.ascontiguousarray(directions, np.float32))
 
     def of(self, features: Matrix) -> Array:
-        if self.directions is not None:
-            return (features - self.mean) @ self.directions.T
+        return np.asarray(features)
+
+
+@dataclass(frozen=True)
+class CountSketch:
+    size: int = 256
+
+    def of(self, features: Matrix) -> Array:
+        n_rows = features.shape[0]
         if self.size == 0:
-            return np.empty((features.shape[0], 0), np.float32)
+            return np.empty((n_rows, 0), np.float32)
         # A multiplicative hash of each column gives its place and its sign.
         mixed = features.indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)
         places, signs = np.divmod(mixed.astype(np.int64) % (2 * self.size), 2)
-        n_rows = features.shape[0]
         places += self.size * np.repeat(np.arange(n_rows), np.diff(features.indptr))
         sums = np.bincount(places, features.data * (2 * signs - 1), n_rows * self.size)
         return sums.reshape(n_rows, self.size)
@@ -56,63 +61,90 @@ class Sketch:
 @dataclass(frozen=True)
 class Layout:
     n_bits: int
-    sketches: dict[str, Sketch]
+    parts: Mapping[str, Part]
+    has_labels: bool = True  # Whether the shared part knows of classes.
+    has_checksums: bool = True  # Rows of the earlier formats have none.
 
     @functools.cached_property
     def spans(self) -> dict[str | None, slice]:
-        """The columns of each modality's sketch. None names the shared part."""
-        ends = np.cumsum([0, self.n_bits, *(s.size for s in self.sketches.values())]).tolist()
-        return {name: slice(*ends[i : i + 2]) for i, name in enumerate([None, *self.sketches])}
+        """The columns of each modality's part. None names the shared part."""
+        ends = np.cumsum([0, self.n_bits, *(part.size for part in self.parts.values())]).tolist()
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate([None, *self.parts])}
 
-    @property
-    def size(self) -> int:
+    @functools.cached_property
+    def whole(self) -> list[str]:
+        """The modalities whose features are kept whole."""
+        return [name for name, part in self.parts.items() if isinstance(part, Whole)]
+
+    @functools.cached_property
+    def n_values(self) -> int:
         return max(span.stop for span in self.spans.values())
 
-    def vectors(self, shared: Array, features: Mapping[str, tuple[Array, Matrix]]) -> Array:
-        """Real vectors. ``features`` has, by modality, some row numbers and their features."""
-        vectors = np.zeros((len(shared), self.size), np.float32)
-        vectors[:, : self.n_bits] = shared
-        for name in features.keys() & self.sketches.keys():
+    @property
+    def row_size(self) -> int:
+        return self.n_values + _SCALE.itemsize * len(self.whole)
+
+    def vectors(self, shared: Array, features: Features) -> Array:
+        """Real vectors, as a query is one. Only a part's direction counts, so each fills a byte."""
+        return self._scaled(shared, features)[0]
+
+    def rows(self, shared: Array, features: Features) -> Array:
+        """The bytes to store."""
+        vectors, scales = self._scaled(shared, features)
+        values = np.round(vectors + _ZERO).astype(np.uint8)
+        return np.hstack([values, scales.view(np.uint8)])
+
+    def _scaled(self, shared: Array, features: Features) -> tuple[Array, Array]:
+        vectors = np.zeros((len(shared), self.n_values), np.float32)
+        scales = np.full((len(shared), len(self.whole)), _ABSENT, _SCALE)
+        vectors[:, : self.n_bits] = _filling_a_byte(shared)[0]
+        for name in features.keys() & self.parts.keys():
             rows, matrix = features[name]
-            vectors[rows, self.spans[name]] = self.sketches[name].of(matrix)
-        for span in self.spans.values():  # Only its direction matters, so each part fills a byte.
-            part = vectors[:, span]
-            part *= 127 / np.abs(part).max(axis=1, keepdims=True, initial=1e-30)
-        return vectors
+            vectors[rows, self.spans[name]], own = _filling_a_byte(self.parts[name].of(matrix))
+            if name in self.whole:
+                scales[rows, self.whole.index(name)] = own
+        return vectors, scales
 
-    def similarities(self, stored: Array, queries: Array) -> Array:
-        """From -1 to 1, for one real query or for one beside each stored vector."""
-        n_given = sum(queries[:, self.spans[name]].any() for name in self.sketches)
-        weights = [1 - _SKETCH_WEIGHT] + [_SKETCH_WEIGHT / max(n_given, 1)] * len(self.sketches)
-        ends = [span.stop for span in self.spans.values()]
-        return _core.similarities(stored, queries, ends, weights)
+    def values(self, rows: Array) -> Array:
+        """Stored rows as the vectors that `similarities` takes for queries."""
+        return rows[:, : self.n_values].astype(np.float32) - _ZERO
 
-    def to_contents(self) -> Contents:
-        arrays: dict[str, Array] = {}
-        for name, sketch in self.sketches.items():
-            if sketch.mean is not None and sketch.directions is not None:
-                arrays |= {f"{name}/mean": sketch.mean, f"{name}/directions": sketch.directions}
-        return Contents("layout", {n: s.size for n, s in self.sketches.items()}, arrays)
+    def has(self, rows: Array, name: str) -> Array:
+        """Which of the stored rows have a modality."""
+        if name in self.whole:
+            return self._scales(rows, name) != _ABSENT
+        return np.asarray((rows[:, self.spans[name]] != _ZERO).any(axis=1))
 
-    @classmethod
-    def from_contents(cls, contents: Contents, n_bits: int, widths: Mapping[str, int]) -> "Layout":
-        sketches = {}
-        for name, width in widths.items():
-            size = contents.meta[name]
-            if f"{name}/mean" in contents.arrays:
-                mean = contents.finite(f"{name}/mean", np.float32, width)
-                directions = contents.finite(f"{name}/directions", np.float32, size, width)
-                sketches[name] = Sketch(len(directions), mean, directions)
-            elif name == "text" and size in (0, _SPARSE_SIZE):
-                sketches[name] = Sketch(int(size))
-            else:
-                raise ValueError(f"its sketch of {name!r} is missing")
-        return cls(n_bits, sketches)
+    def features(self, rows: Array, name: str) -> Array:
+        """The features of a modality that is kept whole. They are zeros where a row lacks it."""
+        values = rows[:, self.spans[name]].astype(np.float32) - _ZERO
+        return values * np.maximum(self._scales(rows, name), 0)[:, None]
+
+    def _scales(self, rows: Array, name: str) -> Array:
+        start = self.n_values + _SCALE.itemsize * self.whole.index(name)
+        return np.ascontiguousarray(rows[:, start : start + _SCALE.itemsize]).view(_SCALE).ravel()
+
+    def similarities(self, rows: Array, query: Array) -> Array:
+        """From -1 to 1, for each stored row.
+
+        Without labels, it is the cosine of the features, wherever both sides have them whole.
+        """
+        given = [name for name in self.parts if query[:, self.spans[name]].any()]
+        is_whole = bool(given) and all(name in self.whole for name in given)
+        if self.has_labels or not is_whole:
+            return self._mixed(rows, query, _WHOLE_WEIGHT if is_whole else _SKETCH_WEIGHT, given)
+        cosines = self._mixed(rows, query, 1.0, given)
+        if len(self.parts) > 1:
+            others = ~np.any([self.has(rows, name) for name in given], axis=0)
+            cosines[others] = self._mixed(rows[others], query, 0.0, given)
+        return cosines
+
+    def _mixed(self, rows: Array, query: Array, weight: float, given: list[str]) -> Array:
+        weights = [1 - weight] + [weight / max(len(given), 1)] * len(self.parts)
+        return _core.similarities(rows, query, [span.stop for span in self.spans.values()], weights)
 
 
-def quantised(vectors: Array) -> Array:
-    return np.round(vectors + _ZERO).astype(np.uint8)
-
-
-def restored(stored: Array) -> Array:
-    return stored.astype(np.float32) - _ZERO
+def _filling_a_byte(values: Array) -> tuple[Array, Array]:
+    """Each row scaled to a largest magnitude of 127, and the factors that undo that."""
+    scales = np.abs(values).max(axis=1, initial=0).astype(np.float64) / _LARGEST
+    return values / np.where(scales > 0, scales, 1)[:, None], scales

@@ -177,3 +177,7 @@ class Encoder:
 def classes_of(encoder: Encoder) -> Array:
     """This is for the package's other layers, which must not reach into the encoder."""
     return encoder._functions.classes
+
+
+def anchor_counts(encoder: Encoder) -> list[int]:
+    return [function.feature_map.size for function in encoder._functions.modalities.values()]

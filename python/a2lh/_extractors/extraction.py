@@ -24,57 +24,73 @@ _SECONDS_BETWEEN_SAVES = 5.0
 
 
 class Extractor:
-    """Keeps what it computes in a folder, keyed by backbone, file, size and time of change."""
+    """Keeps what it computes in a folder, keyed by backbone, file, size and time of change.
 
-    def __init__(self, backbone: Backbone, folder: Path) -> None:
-        self._backbone, self._folder = backbone, folder
-        identity = json.dumps(
-            [backbone.spec.get(key) for key in ("preprocessing", "processor", "probe")]
-        )
-        self._digest = hashlib.blake2b(identity.encode()).digest()
-        self._places: dict[str, tuple[Path, int]] = {}
+    The folder only spares work after an interruption, and other writers may share it. So nothing
+    depends on a file staying there, and each extractor deletes only those that it has used.
+    """
+
+    def __init__(self, load_backbone: Callable[[], Backbone], folder: Path) -> None:
+        self._load_backbone = load_backbone
+        self._folder = folder
+        self._used: set[Path] = set()
         self._unsaved: dict[str, Array] = {}
         self._read = functools.lru_cache(maxsize=4)(_read_part)
-        self.failures: dict[Path, str] = {}
-        for part in folder.glob("part-*.a2lh"):
-            with contextlib.suppress(FormatError):
-                self._places |= {key: (part, row) for row, key in enumerate(self._read(part)[0])}
+
+    @functools.cached_property
+    def _backbone(self) -> Backbone:
+        return self._load_backbone()
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        identity = [self._backbone.spec.get(key) for key in ("preprocessing", "processor", "probe")]
+        return hashlib.blake2b(json.dumps(identity).encode()).digest()
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, Path]:
+        """Which file has each key of the earlier runs."""
+        return {key: part for part in self._folder.glob("part-*.a2lh") for key in self._read(part)}
 
     def extract(
         self, paths: Sequence[Path], advance: Callable[[int], None]
-    ) -> tuple[list[int], Array]:
-        """Which of the photos could be read, and their features. `failures` has the others."""
-        keys = [self._key(path) for path in paths]
-        new = {
-            k: p
-            for k, p in zip(keys, paths, strict=True)
-            if k not in self._places and p not in self.failures
-        }
+    ) -> tuple[dict[Path, Array], dict[Path, str]]:
+        """The features of the photos that could be read, and what is wrong with the others."""
+        keys = {path: self._key(path) for path in paths}
+        found = self._from_earlier_runs(keys)
+        failures: dict[Path, str] = {}
+        new = [path for path in keys if path not in found]
         advance(len(paths) - len(new))
         last_saved = time.monotonic()
         try:
-            for n_tried, batch in self._decoded([*new.items()]):
+            for n_tried, batch in self._decoded(new, failures):
                 if batch:
                     features = self._backbone.features(np.stack([*batch.values()]))
-                    self._unsaved |= zip(batch, features, strict=True)
+                    found |= zip(batch, features, strict=True)
+                    self._unsaved |= {keys[path]: found[path] for path in batch}
                 advance(n_tried)
                 if time.monotonic() - last_saved > _SECONDS_BETWEEN_SAVES:
                     self._save()
                     last_saved = time.monotonic()
         finally:
             self._save()
-        good = [i for i, key in enumerate(keys) if key in self._places]
-        matrix = np.empty((len(good), self._backbone.n_features), np.float32)
-        places = [self._places[keys[i]] for i in good]
-        for (part, row), target in sorted(zip(places, range(len(good)), strict=True)):
-            matrix[target] = self._read(part)[1][row]
-        return good, matrix
+        return found, failures
 
     def clear(self) -> None:
-        for part in [*self._folder.glob("part-*.a2lh"), *self._folder.glob(".part-*.tmp")]:
+        """Delete what this work has saved or used, now that it is stored for good."""
+        for part in self._used:
             part.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            self._folder.rmdir()
+        if self._used:
+            with contextlib.suppress(OSError):
+                self._folder.rmdir()
+
+    def _from_earlier_runs(self, keys: dict[Path, str]) -> dict[Path, Array]:
+        found = {}
+        saved = [(self._parts[key], path) for path, key in keys.items() if key in self._parts]
+        for part, path in sorted(saved):
+            self._used.add(part)
+            if keys[path] in self._read(part):
+                found[path] = self._read(part)[keys[path]]
+        return found
 
     def _key(self, path: Path) -> str:
         state = b""
@@ -83,38 +99,49 @@ class Extractor:
             state = f"{status.st_size} {status.st_mtime_ns}".encode()
         return hashlib.blake2b(self._digest + state + os.fsencode(path), digest_size=16).hexdigest()
 
-    def _decoded(self, todo: Sequence[tuple[str, Path]]) -> Iterator[tuple[int, dict[str, Array]]]:
+    def _decoded(
+        self, paths: Sequence[Path], failures: dict[Path, str]
+    ) -> Iterator[tuple[int, dict[Path, Array]]]:
         """Batches of pixels. Threads decode the next while the backbone works on this one."""
-        batches = [todo[first : first + BATCH] for first in range(0, len(todo), BATCH)]
+        preprocessing = self._backbone.preprocessing
+
+        def pixels_of(path: Path) -> tuple[Path, Array | None]:
+            try:
+                return path, preprocessing.pixels(path)
+            except (ValueError, OSError) as error:
+                failures[path] = str(error)
+                return path, None
+
+        batches = [paths[first : first + BATCH] for first in range(0, len(paths), BATCH)]
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL")
-            ahead = pool.map(self._pixels, batches[0] if batches else [])
+            ahead = pool.map(pixels_of, batches[0] if batches else [])
             for i in range(len(batches)):
-                ready = {key: pixels for key, pixels in ahead if pixels is not None}
-                ahead = pool.map(self._pixels, batches[i + 1] if i + 1 < len(batches) else [])
+                ready = {path: pixels for path, pixels in ahead if pixels is not None}
+                ahead = pool.map(pixels_of, batches[i + 1] if i + 1 < len(batches) else [])
                 yield len(batches[i]), ready
 
-    def _pixels(self, entry: tuple[str, Path]) -> tuple[str, Array | None]:
-        key, path = entry
-        try:
-            return key, self._backbone.preprocessing.pixels(path)
-        except (ValueError, OSError) as error:
-            self.failures[path] = str(error)
-            return key, None
-
     def _save(self) -> None:
-        if self._unsaved:
+        if not self._unsaved:
+            return
+        part = self._folder / f"part-{uuid.uuid4().hex}.a2lh"
+        arrays = {"features": np.stack([*self._unsaved.values()])}
+        # Another writer may remove the folder at any moment.
+        with contextlib.suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
-            part = self._folder / f"part-{uuid.uuid4().hex}.a2lh"
-            arrays = {"features": np.stack([*self._unsaved.values()])}
+            self._used.add(part)
             container.save(part, container.Contents("cache", {"keys": [*self._unsaved]}, arrays))
-            self._places |= {key: (part, row) for row, key in enumerate(self._unsaved)}
-            self._unsaved = {}
+        self._unsaved = {}
 
 
-def _read_part(path: Path) -> tuple[list[str], Array]:
-    def restore(contents: container.Contents) -> tuple[list[str], Array]:
+def _read_part(path: Path) -> dict[str, Array]:
+    """The features by their keys; or none, if the file is damaged or has gone."""
+
+    def restore(contents: container.Contents) -> dict[str, Array]:
         keys = contents.meta["keys"]
-        return keys, contents.array("features", np.float32, len(keys), None)
+        return dict(zip(keys, contents.array("features", np.float32, len(keys), None), strict=True))
 
-    return container.load(path, "cache", restore)
+    try:
+        return container.load(path, "cache", restore)
+    except (FormatError, OSError):
+        return {}

@@ -1,5 +1,6 @@
 """From a photo's file to the pixels that a backbone expects."""
 
+import io
 import os
 import re
 import unicodedata
@@ -13,6 +14,7 @@ import numpy as np
 from a2lh._base.extras import require
 from a2lh._base.types import Array
 
+Photo = Any  # A Path, the bytes of a file, or an image of Pillow's.
 SUFFIXES = (
     ".jpg",
     ".jpeg",
@@ -55,8 +57,8 @@ class Processor:
             raise ValueError(f"transformers has no image processor named {stated!r}")
         self._process = kind.from_dict(dict(settings))
 
-    def pixels(self, path: Path) -> Array:
-        return self.of_photo(open_photo(path, _DECODED_SIDE))
+    def pixels(self, photo: Photo) -> Array:
+        return self.of_photo(open_photo(photo, _DECODED_SIDE))
 
     def of_photo(self, photo: Any) -> Array:
         """What the network takes, of shape (3, height, width)."""
@@ -74,8 +76,10 @@ class Preprocessing:
     mean: list[float]
     std: list[float]
 
-    def pixels(self, path: Path) -> Array:
-        return self.of_photo(open_photo(path, int(max(self.height, self.width) / (self.crop or 1))))
+    def pixels(self, photo: Photo) -> Array:
+        return self.of_photo(
+            open_photo(photo, int(max(self.height, self.width) / (self.crop or 1)))
+        )
 
     def of_photo(self, photo: Any) -> Array:
         """What the network takes, of shape (3, height, width)."""
@@ -106,6 +110,16 @@ def preparation_of(spec: Mapping[str, Any]) -> Processor | Preprocessing:
     return Preprocessing(**spec["preprocessing"])
 
 
+def photos_in(folder: Path) -> list[Path]:
+    """The photos in a folder and below it, in order, without the hidden ones."""
+    found = (path for path in sorted(folder.rglob("*")) if path.suffix.lower() in SUFFIXES)
+    return [
+        path
+        for path in found
+        if not path.is_dir() and not any(s.startswith(".") for s in path.relative_to(folder).parts)
+    ]
+
+
 def locate_photo(folder: Path, name: str) -> Path:
     """A table from another system may have backslashes, or accents composed another way."""
     slashed = name.replace("\\", "/")
@@ -114,17 +128,36 @@ def locate_photo(folder: Path, name: str) -> Path:
     return next((path for path in paths if os.path.isfile(path)), paths[0])  # noqa: PTH113
 
 
-def open_photo(path: Path, least_side: int) -> Any:
+def as_photo(image: Any) -> Photo:
+    """A query's photo, from a path, bytes, an open file or an image of Pillow's."""
+    if isinstance(image, str | os.PathLike):
+        return Path(image)
+    if isinstance(image, require("PIL.Image", "media").Image):
+        return image
+    data = image.read() if hasattr(image, "read") else image
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise ValueError(
+            "image must be a path, bytes, a file that is open for binary reading or a PIL image, "
+            f"not {type(image).__name__}"
+        )
+    return bytes(data)
+
+
+def open_photo(source: Photo, least_side: int) -> Any:
     """Upright, in RGB, on white; perhaps reduced, but not below ``least_side``.
 
-    Raises a ValueError with the reason alone if the file cannot be used.
+    Raises a ValueError with the reason alone if the photo cannot be used.
     """
     Image = require("PIL.Image", "media")
-    if not path.is_file():
+    if isinstance(source, Path) and not source.is_file():
         raise ValueError("there is no such file")
     Image.init()
+    formats = [name for name in _FORMATS if name in Image.OPEN]
     try:
-        with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as photo:
+        if isinstance(source, Image.Image):
+            return _to_rgb(_upright(source, Image), Image)
+        file = io.BytesIO(source) if isinstance(source, bytes) else source
+        with Image.open(file, formats=formats) as photo:
             if photo.width * photo.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             photo.draft("RGB", (least_side, least_side))

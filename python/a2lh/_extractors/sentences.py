@@ -1,6 +1,7 @@
 """Text features from a pretrained sentence encoder."""
 
 import re
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,8 @@ class SentenceEncoder:
         ):
             raise ValueError(f"the model {spec['name']!r} is not a text encoder")
         self._tokenizer = self._network.tokenizer()
+        # Each call sets the tokenizer's padding and truncation, so threads take turns on it.
+        self._tokenizer_lock = threading.Lock()
         if "probe" not in spec:
             spec = spec | _own_settings(self._network)
         self._pooling, self._most_tokens = (
@@ -57,7 +60,8 @@ class SentenceEncoder:
         """The network reads anything; a word is known if it was trained on, or is barely split."""
         unknown = self._tokenizer.unk_token
         for word in self._words_of(text):
-            pieces = self._tokenizer.tokenize(word)
+            with self._tokenizer_lock:
+                pieces = self._tokenizer.tokenize(word)
             if word in self._familiar or (
                 unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
             ):
@@ -66,13 +70,14 @@ class SentenceEncoder:
 
     def _embed(self, texts: Sequence[str]) -> Array:
         torch = self._network.torch
-        tokens = self._tokenizer(
-            [text if self._pooling else " ".join(self._words_of(text)) for text in texts],
-            padding=True,
-            truncation=True,
-            max_length=self._most_tokens,
-            return_tensors="pt",
-        ).to(self._network.device)
+        with self._tokenizer_lock:
+            tokens = self._tokenizer(
+                [text if self._pooling else " ".join(self._words_of(text)) for text in texts],
+                padding=True,
+                truncation=True,
+                max_length=self._most_tokens,
+                return_tensors="pt",
+            ).to(self._network.device)
         with torch.inference_mode():
             hidden = self._network.model(**tokens).last_hidden_state
             total = _pool(hidden, tokens["attention_mask"][..., None], self._pooling or "mean")

@@ -9,7 +9,7 @@ import numpy as np
 from a2lh._base.types import Array, Matrix
 from a2lh._extractors.networks import model_reference, require_same_output
 from a2lh._extractors.sentences import PROBE, SentenceEncoder
-from a2lh._extractors.tfidf import TFIDF, Tfidf, words_of
+from a2lh._extractors.tfidf import TFIDF, Tfidf
 
 
 class Embedder(Protocol):
@@ -51,13 +51,13 @@ class _UsersEncoder:
         return bool(text.strip()) and bool(self.features([text]).any())
 
 
-def new_text_encoder(model: str | Embedder, texts: Sequence[str], folder: Path) -> TextEncoder:
+def new_text_encoder(model: str | Embedder, folder: Path) -> TextEncoder:
+    """An encoder that has no vocabulary yet."""
     if not isinstance(model, str):
         return _UsersEncoder(model)
     if model.casefold() == TFIDF:
-        return Tfidf.fit(texts)
-    words = sorted({word for text in texts for word in words_of(text)})
-    return SentenceEncoder(model_reference(model, folder) | {"marks": True, "words": words}, folder)
+        return Tfidf.fit([])
+    return SentenceEncoder(model_reference(model, folder) | {"marks": True, "words": []}, folder)
 
 
 def open_text_encoder(spec: dict[str, Any], folder: Path, given: Embedder | None) -> TextEncoder:
@@ -71,11 +71,9 @@ def open_text_encoder(spec: dict[str, Any], folder: Path, given: Embedder | None
     return _UsersEncoder(given, spec)
 
 
-def check_text_spec(spec: dict[str, Any], width: int) -> dict[str, Any]:
+def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
     if not all(isinstance(word, str) for word in (spec["name"], *spec["words"])):
         raise ValueError("its vocabulary is not text")
     if spec["name"] == TFIDF and np.array(spec["weights"], float).shape != (len(spec["words"]),):
         raise ValueError("its words and their weights do not match")
-    if len(spec["words"] if spec["name"] == TFIDF else spec["probe"]) != width:
-        raise ValueError("its text features do not go with its model")
     return spec

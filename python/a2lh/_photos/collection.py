@@ -9,6 +9,7 @@ from a2lh._base.public import public
 from a2lh._base.types import PathLike
 from a2lh._collection import COLLECTION_FILE
 from a2lh._collection.collection import Collection
+from a2lh._collection.old_formats import PHOTO_CONTENT, from_pickle
 from a2lh._extractors.networks import relative_path
 from a2lh._extractors.tfidf import TFIDF
 from a2lh._photos.hits import Hit
@@ -100,7 +101,7 @@ class PhotoCollection:
             text_model=str(text_model),
             image_model=str(image_model),
             n_bits=n_bits,
-            content=_CONTENT,
+            content=PHOTO_CONTENT,
             random_state=random_state,
             overwrite=overwrite,
             image_root=root,
@@ -146,9 +147,7 @@ class PhotoCollection:
         self.skipped[:0] = self._collection.skipped
         return n_added
 
-    def search(
-        self, text: str | None = None, *, image: PathLike | None = None, k: int = 10
-    ) -> list[Hit]:
+    def search(self, text: str | None = None, *, image: Any = None, k: int = 10) -> list[Hit]:
         """Find the k photos nearest to some words, to a photo, or to both.
 
         Parameters
@@ -171,8 +170,6 @@ class PhotoCollection:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_stored" in state:  # Version 0.1 made this pickle.
-            from a2lh._collection.old_formats import from_pickle
-
             folder = state["folder"]
             copy = from_pickle(folder / COLLECTION_FILE, vars(state["_stored"]))
             kept = {"folder": folder, "skipped": state["skipped"]}
@@ -180,8 +177,11 @@ class PhotoCollection:
         vars(self).update(state)
 
 
-_CONTENT = 0.3  # An album is searched by topic, so its labels count for more than usual.
 _COLUMNS: dict[str, Any] = {"id": "image", "image": "image", "text": "text", "labels": "labels"}
+
+
+def describe(photos: PhotoCollection) -> dict[str, Any]:
+    return photos._collection.describe()
 
 
 def is_of_photos(collection: Collection) -> bool:

@@ -9,7 +9,7 @@ from a2lh._datasets.cells.lists import label_separator, split_labels
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import Table, TableOptions
 from a2lh._datasets.readers import naming
-from a2lh._extractors.images import SUFFIXES, locate_photo
+from a2lh._extractors.images import SUFFIXES, locate_photo, photos_in
 
 _TITLES = {
     "image": ("image", "images", "photo", "file", "filename", "path"),
@@ -27,14 +27,10 @@ class Photo:
 
 def list_photos(source: Path, encoding: str | None) -> list[Photo]:
     if source.is_dir():
-        root = source.resolve()
-        found = (path for path in sorted(root.rglob("*")) if path.suffix.lower() in SUFFIXES)
-        visible = [
-            p for p in found if not any(s.startswith(".") for s in p.relative_to(root).parts)
-        ]
-        if not visible:
+        found = photos_in(source.resolve())
+        if not found:
             raise ValueError(f"{source} has no photos ({', '.join(SUFFIXES)})")
-        return [Photo(path) for path in visible if not path.is_dir()]
+        return [*map(Photo, found)]
     if source.suffix.lower() in SUFFIXES and source.exists():
         return [Photo(source.parent.resolve() / source.name)]
     with naming(source):

@@ -32,6 +32,7 @@ KINDS = ("empty", "text", "boolean", *NUMBERS, *MOMENTS, "time")
 # cannot be compared, and a range says so. Half will do for numbers, which are hard to mistake.
 _SHARE_OF_NUMBERS = 0.5
 _SHARE_OF_DATES = 0.9
+_IN_BLOCKS = re.compile(r"\d+([. ]\d{3}){2,}")  # As addresses and phone numbers are written.
 _FEW_YEARS = 4  # So many different last numbers are no sign that they are days.
 
 
@@ -82,7 +83,7 @@ class ColumnType:
         numeral = parse_numeral(text, self.mark or ".")
         if numeral is None or numeral.unit not in ("", self.unit):
             return None
-        return None if self.ambiguous and numeral.is_grouped else numeral
+        return None if self.ambiguous and ("," in text or "." in text) else numeral
 
     def converted(self, text: str) -> Any:
         """The value of a text file's cell. It stays text if it does not fit, or would lose."""
@@ -202,7 +203,12 @@ def _as_numbers(
         return None
     with_points = _numerals(texts, ".", most_failures)
     has_commas = any("," in text for text in texts)
-    could_be_commas = has_commas or source.mark == "," or len(with_points) < len(texts)
+    # Between semicolons, 1.200 beside 950 is as likely a thousand as a fraction.
+    has_thousands = source.delimiter == ";" and any(
+        not numeral.fraction or numeral.fraction.endswith("00") for numeral in with_points.values()
+    )
+    expects_commas = source.mark == "," and (source.is_stated or source.delimiter != ",")
+    could_be_commas = has_commas or has_thousands or expects_commas or len(with_points) < len(texts)
     with_commas = _numerals(texts, ",", most_failures) if could_be_commas else {}
     numerals, mark, ambiguous = _choose_mark(with_points, with_commas, source)
     n_numbers = n_typed + sum(texts[text] for text in numerals)
@@ -248,9 +254,10 @@ def _spelling_matters(numerals: dict[str, Numeral], mark: str | None, source: So
     if any(numeral.is_padded for numeral in every):
         return True
     if source.is_name:
-        spellings = (text.replace(mark or ".", ".") for text in numerals)
         values = [str(numeral.value) for numeral in every]
-        return [*spellings] != values or len({n.value for n in every}) < len(numerals)
+        return [*numerals] != values or len({n.value for n in every}) < len(numerals)
+    if numerals and all(map(_IN_BLOCKS.fullmatch, numerals)):
+        return True
     fractions = [numeral.fraction for numeral in every if numeral.fraction and not numeral.exponent]
     # A part number such as 12E4 has neither a decimal mark nor a sign in its exponent.
     if not any(numeral.fraction for numeral in every):

@@ -217,7 +217,12 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
                 "the columns; say which with `header=`"
             )
     counts = any(numbers == [str(i + base) for i in range(len(numbers))] for base in (0, 1))
-    if counts and len(numbers) > 1 and (numbers[0] == "0" or len(numbers) > 3):
+    is_above_fractions = bool(body) and all("." in cell for row in body for cell in row)
+    if (
+        counts
+        and len(numbers) > 1
+        and (numbers[0] == "0" or len(numbers) > 3 or is_above_fractions)
+    ):
         # What pandas writes for unnamed columns; unless the rows below look the same.
         cells = {cell for row in body for cell in row if is_number(cell)}
         if len(numbers) > 3 or not first[0] or not all(cell.isdigit() for cell in cells):

@@ -101,7 +101,7 @@ def _folder_format(folder: Path) -> Format:
     if any(IMAGE_NAME.fullmatch(path.name) for path in folder.rglob("*")):
         raise ValueError(
             "is a folder of photos, and not a file of data or hashes; to search them or find "
-            "their duplicates, build a collection"
+            "their duplicates, give it to a2lh collection build"
         )
     raise ValueError("is a folder, and not a file of data")
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,11 +32,12 @@ def read_json(text: str, options: TableOptions) -> Table:
         raise ValueError("is JSON with one object for each column: write it with orient='records'")
     titles = [*dict.fromkeys(title for record in records for title in record)]
     columns = [[record.get(title) for record in records] for title in titles]
+    trimmed = [title.strip() for title in titles]
     if options.keeps_cells:
-        frame = frame_of(columns)
-    else:
-        frame = require("pandas", "files").DataFrame(dict(enumerate(map(_as_features, columns))))
-    return table_of(frame, [title.strip() for title in titles])
+        titles_of_rows = [[title.strip() for title in record] for record in records]
+        return replace(table_of(frame_of(columns), trimmed), titles_of_rows=titles_of_rows)
+    frame = require("pandas", "files").DataFrame(dict(enumerate(map(_as_features, columns))))
+    return table_of(frame, trimmed)
 
 
 def _records(text: str, is_exact: bool) -> list[Any]:

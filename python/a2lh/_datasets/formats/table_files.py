@@ -45,6 +45,8 @@ def read_table(path: Path, options: TableOptions, known: frozenset[str] = frozen
         case _:
             raise ValueError(f"is a {kind.value} file, and not a table")
     if len(table.frame) == 0:
+        if options.keeps_cells:
+            return table
         raise ValueError("has no rows of data")
     return _without_total(table, path)
 
