@@ -173,7 +173,7 @@ def million():
     print(f"One upsert takes {1e3 * upserts[0]:.1f} ms, and {1e3 * upserts[1]:.1f} among 10,000.\n")
     recall, ours = results["Collection"]
     if recall < 0.95 or results["Faiss flat"][1] < 20 * ours:
-        yield f"a recall of {recall:.3f}, {results['Faiss flat'][1] / ours:.0f} times as fast as flat"
+        yield f"a recall of {recall:.3f}, at {results['Faiss flat'][1] / ours:.0f} times the speed"
     if upserts[0] > 2 * upserts[1]:
         yield "one upsert takes more than twice as long as among 10,000 records"
 

@@ -81,7 +81,7 @@ def extraction_speed(image_model, paths, work):
             for _ in range(len(paths) // BATCH):
                 backbone._model(pixel_values=batch)
         bare.append(time.perf_counter() - started)
-        Extractor(backbone, work / f"speed{turn}").extract(paths, lambda _: None)
+        Extractor(lambda: backbone, work / f"speed{turn}").extract(paths, lambda _: None)
         whole.append(time.perf_counter() - started - bare[-1])
     return len(paths) / min(bare), len(paths) / min(whole)
 

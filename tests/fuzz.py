@@ -32,7 +32,7 @@ SEEDS = {
     "model": ["v1/model", "v1/linear", "v2/model", "v2/grown"],
     "encoder": ["v2/encoder"],
     "collection": ["v1/collection"],
-    "records": ["v2/records/collection"],
+    "records": ["v2/records/collection", "v3/records/collection"],
     "sharded": ["v1/sharded/manifest"],
 }
 ODD = [None, True, -1, 0, 1, 2, 63, 513, 2**31, 2**63, 10**30, -0.5, 1e308, float("nan")]

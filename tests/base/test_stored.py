@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from a2lh import A2LH, Encoder, FormatError, HammingIndex, load_dataset, pack_bits, to_hex
+from a2lh import A2LH, Encoder, FormatError, HammingIndex, _core, load_dataset, pack_bits, to_hex
 from a2lh.cluster import ShardedIndex
 from a2lh.collection import Collection
 from a2lh.photos import PhotoCollection
@@ -67,9 +67,10 @@ def test_pickles_of_the_first_release_open():
     assert others["dataset"].findings == {}
 
 
+@pytest.mark.parametrize("version", ["v2", "v3"])
 @pytest.mark.parametrize("source", ["files", "pickles"])
-def test_what_version_2_added_gives_its_answers(source):
-    folder = FIXTURES / "v2"
+def test_what_version_2_added_gives_its_answers(source, version):
+    folder = FIXTURES / version
     answers = json.loads((folder / "answers.json").read_text())
     if source == "files":
         model, encoder = A2LH.load(folder / "grown.a2lh"), Encoder.load(folder / "encoder.a2lh")
@@ -79,7 +80,7 @@ def test_what_version_2_added_gives_its_answers(source):
         )
     else:
         model, encoder, index, records = (
-            pickle.loads((FIXTURES / f"pickles/v2/{name}.pickle").read_bytes())
+            pickle.loads((FIXTURES / f"pickles/{version}/{name}.pickle").read_bytes())
             for name in ("model", "encoder", "index", "records")
         )
     assert make.index_answers(index) == answers["index"]
@@ -90,6 +91,17 @@ def test_what_version_2_added_gives_its_answers(source):
     )
     np.testing.assert_allclose(make.next_step_answers(model), answers["next step"], atol=1e-3)
     assert (model.modalities_[-1], model.classes_[-1]) == ("more", "late")
+
+
+def test_what_version_3_added_gives_its_answers(simd):
+    folder = FIXTURES / "v3"
+    answers = json.loads((folder / "answers.json").read_text())
+    index = HammingIndex.load(folder / "partitioned.a2lh")
+    assert make.partitioned_answers(index) == answers["partitioned"]
+    assert _core.last_helped_by_partitions() > 0
+    found = make.typed_answers(Collection.open(folder / "typed"))
+    assert json.loads(json.dumps(found)) == answers["typed"]
+    assert found[1:] == [[1, 3], [(0, 3, 1.0)]]
 
 
 def test_an_index_of_version_2_keeps_its_tables_and_names(a2lh):

@@ -71,6 +71,18 @@ def test_an_empty_collection_takes_each_modality_when_it_comes(a2lh):
     assert notes.search("hats")[0].id == 21
 
 
+def test_a_growing_collection_takes_any_mix_of_columns(tmp_path):
+    rng = np.random.default_rng(0)
+    for turn in range(12):
+        notes = Collection.build([], tmp_path / str(turn), text="t", vectors="v", labels="l")
+        for n in range(7):
+            row = {"t": f"hat {n}x", "v": rng.normal(size=4), "l": f"k{n % 2}"}
+            kept = [["t"], ["v"], ["t", "v"], ["t", "l"], ["v", "l"], [*row]][rng.integers(6)]
+            notes.upsert([{name: row[name] for name in kept}])
+        notes.rebuild()
+        assert [*notes] == [*range(7)]
+
+
 def test_any_other_keeps_its_codes_and_warns_until_it_is_rebuilt(tmp_path):
     rows = classed(500)
     shop = Collection.build(rows[:5], tmp_path, vectors="v", labels="kind")
@@ -86,7 +98,7 @@ def test_any_other_keeps_its_codes_and_warns_until_it_is_rebuilt(tmp_path):
 
 
 def test_a_rebuild_leaves_no_trace_of_removed_records(shop, products):
-    shop.upsert([{"sku": "x", "title": "passport qx7731902zk", "kind": "watch"}])
+    shop.upsert([{"sku": "x", "title": "passport qx7731902zk", "kind": "watch", "secret": 1}])
     shop.rebuild()
     path = shop.folder / "collection.a2lh"
     size = path.stat().st_size
@@ -95,7 +107,7 @@ def test_a_rebuild_leaves_no_trace_of_removed_records(shop, products):
     shop.rebuild()
     assert [*records.items()] == [(id, shop[id]) for id in shop]
     assert [own.name for own in shop.folder.iterdir()] == [path.name]
-    assert not any(word in path.read_bytes().lower() for word in (b"qx77", b"dogwood"))
+    assert not any(word in path.read_bytes().lower() for word in (b"qx77", b"dogwood", b"secret"))
     assert path.stat().st_size < 0.8 * size
     assert len(shop.select({"colour": "navy"})) == 12
 

@@ -75,6 +75,12 @@ def test_a_large_collection_stores_its_partitions(tmp_path, monkeypatch):
     assert reader.search(vector=2 * stored[125_000])[0].id == 125_000
 
 
+def test_vectors_that_a_byte_cannot_hold_get_a_warning(tmp_path):
+    people = np.random.default_rng(0).uniform([20, 2e4, 0, 150], [70, 9e4, 5, 200], (300, 4))
+    with pytest.warns(UserWarning, match="standardise each column"):
+        build(people, tmp_path)
+
+
 def test_a_flipped_bit_in_a_vector_is_noticed(tmp_path):
     build(embeddings(50), tmp_path).close()
     with sqlite3.connect(tmp_path / "collection.a2lh") as file:
@@ -117,14 +123,18 @@ def test_at_one_only_equal_content_counts(tmp_path):
     assert jobs.duplicates(1) == [[0, 4, 7]]
     assert jobs.duplicate_pairs(1) == [(a, b, 1.0) for a, b in itertools.combinations([0, 4, 7], 2)]
     assert jobs.duplicates(0.99) == [[0, 1, 4, 7], [2, 3]]
-    vectors = build([[1, 2], [2, 4], [1, 2], [0, 0], [0, 0], [5, -1]], tmp_path / "v")
+    with pytest.warns(UserWarning, match="nothing to be found by: number 4, 5"):
+        vectors = build([[1, 2], [2, 4], [1, 2], [0, 0], [0, 0], [5, -1]], tmp_path / "v")
+    with pytest.raises(ValueError, match="all zeros"):
+        vectors.search(vector=[0, 0])
     assert (vectors.duplicates(1), vectors.duplicates(0.99)) == ([[0, 2]], [[0, 1, 2]])
 
 
 def test_records_are_compared_by_what_both_have(tmp_path):
     rows = [{"t": "hat", "v": [1, 0]}, {"t": "hat", "v": [0, 1]}, {"t": "hat"}, {"v": [0, 1]}]
     shop = Collection.build(rows, tmp_path, text="t", vectors="v")
-    assert shop.duplicate_pairs(1) == [(0, 2, 1.0), (1, 2, 1.0), (1, 3, 1.0)]
+    assert shop.duplicate_pairs(1) == []
+    assert [pair[:2] for pair in shop.duplicate_pairs(0.999)] == [(0, 2), (1, 2), (1, 3)]
     assert shop.duplicate_pairs(0.4)[3:] == [(0, 1, 0.5)]
 
 
@@ -196,6 +206,9 @@ def test_two_commands_lead_from_a_folder_to_its_duplicates(album, a2lh):
     ]
     assert album.select({"folder": "trip"}) == ["album/trip/copy.png", "album/trip/near.png"]
     assert a2lh("collection add photos album --json")["replaced"] == 14
+    assert "already stored as" in a2lh("collection add photos album/trip", fails=True)
+    a2lh("collection create -o empty --image image --image-model network")
+    assert [a2lh("collection add empty album --json")["added"] for _ in range(2)] == [14, 0]
     Path("other/album").mkdir(parents=True)
     Path("other/album/1.png").write_bytes(Path("album/2.png").read_bytes())
     assert "another folder of the same name" in a2lh(

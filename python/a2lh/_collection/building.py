@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import shutil
 import sqlite3
 import time
 from collections.abc import Mapping, Sequence
@@ -87,7 +86,9 @@ def build(order: Order, entries: Sequence[Entry], folder: Path) -> Unreadable:
         job.stream(rows, progress)
         job.finish()
         publish(job.connection, folder / COLLECTION_FILE)
-    shutil.rmtree(work.parent, ignore_errors=True)
+    for leftover in work.parent.glob(f"{work.name}*"):
+        leftover.unlink()
+    job.photos.clear(of_every_run=True)
     return job.unreadable
 
 
@@ -118,7 +119,7 @@ class _Build:
             if progress["signature"] == self._signature:
                 view = View(store, self._folder, self._embedder)
                 self._extractors = view.extractors
-                self._photos = view.extractors.photo_reader()
+                self.photos = view.extractors.photo_reader()
                 self._coder = view.coder(store)
                 self._done = progress["done"]
                 self.unreadable = [(Path(path), why) for path, why in progress["unreadable"]]
@@ -130,14 +131,17 @@ class _Build:
         sample = [self._entries[row] for row in rows]
         settings = self._load_extractors(sample)
         progress.stage("reading the sample", len(sample))
-        batch = self._extractors.batch(sample, self._photos, progress.advance)
+        batch = self._extractors.batch(sample, self.photos, progress.advance)
         if sample:
             _require_enough(batch, order.roles)
         progress.stage("learning the codes")
         settings, model = learning.fit(settings, batch, len(self._entries))
         expects_labels = sample and order.roles.labels and order.recipe.content < 1
         if expects_labels and not settings.layout.has_labels:
-            warn("the records have fewer than two different labels, so the labels are not used")
+            warn(
+                "the labels are not used, since the records have fewer than two different labels, "
+                "or fewer than two of those with text, a photo or a vector have any"
+            )
         self._coder = Coder(settings, model and model.encoder_)
 
         self.connection.close()
@@ -164,7 +168,7 @@ class _Build:
         self._extractors = loaded.for_texts(
             text.spec, [*filter(None, map(searchable_text, sample))]
         )
-        self._photos = self._extractors.photo_reader()
+        self.photos = self._extractors.photo_reader()
         recipe = replace(order.recipe, grows=not sample)
         spec = self._extractors.text_spec
         layout = Layout(recipe.n_bits, {})
@@ -178,7 +182,7 @@ class _Build:
         try:
             for span in spans(len(rest), changes.ENTRIES_AT_ONCE):
                 entries = [self._entries[row] for row in rest[span]]
-                batch = self._extractors.batch(entries, self._photos, progress.advance)
+                batch = self._extractors.batch(entries, self.photos, progress.advance)
                 coded = self._coder.code(batch)
                 waiting.append((len(entries), replace(batch, features={}, stored={}), coded))
                 if time.monotonic() - last_commit > _SECONDS_BETWEEN_COMMITS:

@@ -136,6 +136,11 @@ class CellTable:
         self.connection.execute("REPLACE INTO columns VALUES (?, ?, ?)", (number, name, text))
         self.types[name] = column
 
+    def drop(self, name: str) -> None:
+        """Forget a column that has no cells."""
+        self.connection.execute("DELETE FROM columns WHERE number = ?", [self._numbers.pop(name)])
+        del self.types[name]
+
     def insert(self, roles: Roles, slots: Sequence[int], records: Sequence[Row]) -> None:
         rows = self._rows(roles, slots, records)
         self.connection.executemany("INSERT OR IGNORE INTO cells VALUES (?, ?, ?)", rows)

@@ -109,9 +109,7 @@ def _upsert_and_rebuild(database: Database, view: View, change: Change) -> tuple
     return n_written, unreadable
 
 
-def update(
-    store: Store, view: View, cells: Cells, types: Types, image_root: Path
-) -> tuple[int, Unreadable]:
+def update(store: Store, view: View, cells: Cells, types: Types, image_root: Path) -> None:
     """Change the given columns. A record gets a new code only if what is searched has changed."""
     roles = view.settings.roles
     store.set_types(roles, types)
@@ -140,10 +138,9 @@ def update(
         kept = {name: f for name, f in new.kept.features.items() if name != "text" or has_same_text}
         recoded[slots[row]] = replace(new, kept=Kept(kept, new.kept.keys))
     _put_with_their_codes(store, view, same)
-    unreadable = _put_with_new_codes(store, view, recoded)
+    _put_with_new_codes(store, view, recoded)
     store.note_change()
     _keep_the_index_fresh(store, view, version)
-    return len(rows) - (len(unreadable) if view.settings.skip_unreadable else 0), unreadable
 
 
 def _put_with_their_codes(store: Store, view: View, entries: dict[int, Entry]) -> None:
@@ -156,7 +153,7 @@ def _put_with_their_codes(store: Store, view: View, entries: dict[int, Entry]) -
         store.put(view.settings, slots, records, store.keys(slots), codes, vectors)
 
 
-def _put_with_new_codes(store: Store, view: View, entries: dict[int, Entry]) -> Unreadable:
+def _put_with_new_codes(store: Store, view: View, entries: dict[int, Entry]) -> None:
     coder = view.coder(store)
     if _n_losing_vectors(store, view, [s for s, entry in entries.items() if entry.vector is None]):
         raise ValueError(
@@ -167,15 +164,13 @@ def _put_with_new_codes(store: Store, view: View, entries: dict[int, Entry]) -> 
     _warn_of_new_labels(coder, [*entries.values()])
     slot_of = {str(entry.id): slot for slot, entry in entries.items()}
     photos = view.extractors.photo_reader()
-    unreadable: Unreadable = []
     every_entry = [*entries.values()]
     for span in spans(len(entries), ENTRIES_AT_ONCE):
         batch = view.extractors.batch(every_entry[span], photos, lambda _: None)
+        for path, reason in batch.unreadable:
+            raise ValueError(f"nothing is updated, since of {path}, {reason}")
         put(store, coder, view.folder, [slot_of[str(e.id)] for e in batch.entries], batch)
-        unreadable += batch.unreadable
     photos.clear()
-    warn_of_gaps([], unreadable)
-    return unreadable
 
 
 def put(store: Store, coder: Coder, folder: Path, slots: Sequence[int], batch: Batch) -> None:
@@ -190,17 +185,23 @@ def stored(entry: Entry, folder: Path) -> Stored:
 
 
 def refuse_other_photos(store: Store, view: View, cells: Cells, image_root: Path) -> None:
-    """Two folders may have the same name, and their photos must not replace each other."""
+    """A photo's id starts with the name of the folder that was given, which may vary or recur."""
     if view.settings.roles.id != PHOTO_COLUMN:
         return
-    slots = [slot for slot in store.slots_of(cells.columns[PHOTO_COLUMN]) if slot is not None]
-    for old in store.records(slots):
-        path = photo_path(old, view.folder)
-        if path is not None and path.exists() and path != image_root / str(old.id):
-            raise ValueError(
-                f"the id {old.id!r} is that of {path}, which is in another folder of the same "
-                "name; add these photos through a table with ids of their own"
-            )
+    for id in cells.columns[PHOTO_COLUMN]:
+        path = image_root / id
+        endings = ["/".join(path.parts[first:]) for first in range(1, len(path.parts))]
+        for old in store.records([slot for slot in store.slots_of(endings) if slot is not None]):
+            old_path = photo_path(old, view.folder)
+            if old.id != id and old_path == path:
+                raise ValueError(
+                    f"{path} is already stored as {old.id!r}; add the folder that it came with"
+                )
+            if old.id == id and old_path is not None and old_path != path and old_path.exists():
+                raise ValueError(
+                    f"the id {id!r} is that of {old_path}, which is in another folder of the same "
+                    "name; add these photos through a table with ids of their own"
+                )
 
 
 def require_width(entries: Sequence[Entry], settings: Settings | None) -> None:

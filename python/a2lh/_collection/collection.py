@@ -327,8 +327,8 @@ class Collection:
             classes = view.coder(store).classes.values()
             cells, found = typed(cells, view.settings.roles, store.cells.types, stated, classes)
             root = image_root_of(records, image_root)
-            n_written, self.skipped = changes.update(store, view, cells, found, root)
-        return n_written
+            changes.update(store, view, cells, found, root)
+        return len(cells.numbers)
 
     def rebuild(self) -> None:
         """Learn again from the stored records, and leave a compact file without the removed ones.
@@ -345,7 +345,8 @@ class Collection:
                 view.prepare_to_write(store)
                 rebuild(store, view, view.settings.roles)
             other._database.compact()
-        warn(f"{self.folder} has new codes, so those that were exported or encoded before are void")
+        if view.settings.n_learned:
+            warn(f"{self.folder} has new codes, so any that were exported or encoded are void")
 
     def remove(self, ids: Id | Iterable[Id]) -> int:
         """Delete records in one transaction, and return how many.
@@ -389,8 +390,8 @@ class Collection:
         ----------
         threshold : float, default=0.95
             The least cosine between two records' text, photos or vectors, as a mean over those that
-            both have. At 1, only equal content counts: the same file, the same numbers, or the same
-            text apart from case and spacing.
+            both have. At 1, only equal content counts: the same file, the same numbers and the
+            same text apart from case and spacing, with none that only one of the two has.
 
         Examples
         --------
@@ -525,15 +526,17 @@ class Collection:
             roles = view.settings.roles
             classes = view.coder(store).classes.values()
             stored = dict(view.cells(store).types)
+            is_new = view.settings.recipe.grows and store.state.next_slot == 0
             if is_folder:
                 changes.refuse_other_photos(store, view, cells, image_root)
         if cells.numbers and not cells.columns.keys() & roles.searched:
             raise ValueError(
-                "a record is replaced whole, but these have none of the columns that are searched: "
-                f"{listing(roles.searched)}; to change some columns alone, use update"
+                "these records have none of the columns that are searched, "
+                f"{listing(roles.searched)}, but {listing(cells.columns)}; "
+                "to change some columns of stored records, use update"
             )
-        if roles.id is None and not stored and view.settings.recipe.grows:
-            roles = replace(roles, id=column_of_ids(cells))
+        if roles.id is None and is_new:
+            roles = replace(roles, id=PHOTO_COLUMN if is_folder else column_of_ids(cells))
         cells, found = typed(cells, roles, stored, stated, classes)
         entries = roles.entries(cells, view.settings.separators(found), image_root)
         changes.require_width(entries, view.settings)
@@ -543,12 +546,15 @@ class Collection:
     def _search(
         self, text: Any, image: Any, vector: Any, k: int, where: Where, shortlist: int | None
     ) -> list[Hit]:
-        """The features are computed between transactions, so that no writer waits for a network."""
+        """Text and photos get their features between transactions, so that no writer waits."""
         k = check_integer("k", k, 1)
         with self._reading() as (view, store):
             coder = view.coder(store)
-        if coder.encoder is None:
-            return []
+            if coder.encoder is None:
+                return []
+            if text is None and image is None:
+                query = make_query(coder, view.extractors, text, image, vector)
+                return self._hits(view, store, query, k, where, shortlist)
         query = make_query(coder, view.extractors, text, image, vector)
         with self._reading() as (_, store):
             view.require_current(store)

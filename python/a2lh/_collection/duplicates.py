@@ -115,11 +115,9 @@ def find_duplicates(view: View, store: Store, threshold: float) -> Duplicates:
 
     found = [np.empty((2, 0), np.int64)]
     with Progress() as progress:
-        for modality in modalities:
-            if len(modalities) > 1:
-                found.append(_with_equal_content(modality, modalities))
-            if threshold < 1:
-                found += _near_pairs(modality, modalities, threshold, progress)
+        for modality in modalities if threshold < 1 else ():
+            found.append(_with_equal_content(modality, modalities))
+            found += _near_pairs(modality, modalities, threshold, progress)
     left, right = _distinct_pairs(np.hstack(found), len(firsts))
     similarities = _similarities(modalities, left, right)
     is_pair = similarities >= threshold
@@ -174,9 +172,8 @@ def _similarities(modalities: list[_Modality], left: Ids, right: Ids) -> Array:
         differing = np.flatnonzero(is_shared & (first != second))
         for span in spans(len(differing), _ROWS_AT_ONCE // 8):
             places = differing[span]
-            cosines = modality.cosines(left[places], right[places]).astype(np.float64)
-            totals[places] += np.minimum(cosines, _NEARLY_ONE)
-    return np.where(counts > 0, totals / np.maximum(counts, 1), -1)
+            totals[places] += modality.cosines(left[places], right[places])
+    return np.where(counts > 0, np.minimum(totals / np.maximum(counts, 1), _NEARLY_ONE), -1)
 
 
 def _with_equal_content(modality: _Modality, modalities: list[_Modality]) -> Ids:

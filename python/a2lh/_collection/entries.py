@@ -156,7 +156,11 @@ class Roles:
             return None
         if any(gaps):
             raise ValueError(f"its vector lacks the column {self.vectors[gaps.index(True)]!r}")
-        return check_vector(cells[0] if len(cells) == 1 else np.hstack([*map(check_vector, cells)]))
+        vector = check_vector(
+            cells[0] if len(cells) == 1 else np.hstack([*map(check_vector, cells)])
+        )
+        # Zeros have no direction, and usually stand for an embedding that failed.
+        return vector if vector.any() else None
 
 
 def column_of_ids(cells: Cells) -> str | None:
@@ -184,6 +188,9 @@ def check_id(value: Any) -> Id:
 
 def check_vector(cell: Any) -> Array:
     """A number, a list of numbers, or such a list as text."""
+    is_plain = type(cell) is np.ndarray and cell.dtype == np.float32 and cell.ndim == 1
+    if is_plain and cell.size and np.isfinite(cell).all():
+        return np.asarray(cell)
     parts = parse_vector(cell) if isinstance(cell, str) else cell
     try:
         with np.errstate(over="ignore"):

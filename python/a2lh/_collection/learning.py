@@ -13,11 +13,14 @@ from a2lh._collection.features import Batch
 from a2lh._collection.recovery import stored_entries
 from a2lh._collection.settings import Recipe, Settings
 from a2lh._collection.store import Store, new_token
-from a2lh._collection.vectors import CountSketch, Layout, Part, Whole
+from a2lh._collection.vectors import CountSketch, Layout, Part, Whole, warn_if_rounding_loses
 from a2lh._collection.view import View
 from a2lh._encoder.storage import to_contents
 from a2lh._training import summary
 from a2lh._training.estimator import A2LH, fitted_model, model_from_contents, model_to_contents
+
+# Narrower features need the RBF features to fill a code, and wider ones have larger sums without.
+_LINEAR_WIDTHS = range(64, 2500)
 
 
 def sample_first(entries: Sequence[Entry], recipe: Recipe) -> Array:
@@ -39,13 +42,26 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
     if batch.features:
         X, labels, present = _examples(_with_two_of_each(batch), [*batch.features], {})
         has_labels = len({tuple(names) for names in labels if names}) > 1 and recipe.content < 1
+        # The labels can guide a modality only through items that have both.
+        is_labelled = np.array([*map(bool, labels)])
+        has_labels = has_labels and all(is_labelled[has].sum() > 1 for has in present.values())
         content = recipe.content if has_labels else 1.0
         model = A2LH(recipe.n_bits, content=content, random_state=recipe.random_state)
+        if not has_labels and _suits_a_linear_map(X):
+            model.set_params(variant="K")
         model.fit(X, labels if has_labels else None, present=present)
+    if "vector" in batch.features:
+        warn_if_rounding_loses(batch.features["vector"][1])
     layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)
     n_learned = 0 if model is None else n_records
     changes: dict[str, Any] = {"n_learned": n_learned, "shortlist": 0, "from_version_1": False}
     return replace(settings, layout=layout, **changes), model
+
+
+def _suits_a_linear_map(X: dict[str, Matrix]) -> bool:
+    """For the neighbours of one kind of embedding, RBF features gain nothing and take time."""
+    first, *others = X.values()
+    return not others and isinstance(first, np.ndarray) and first.shape[1] in _LINEAR_WIDTHS
 
 
 def _parts(settings: Settings, batch: Batch) -> dict[str, Part]:
@@ -110,7 +126,10 @@ def load_model(store: Store, view: View) -> A2LH:
         entries = stored_entries(store, view.settings, {}, view.folder, chosen)
         batch = view.extractors.batch(entries, view.extractors.photo_reader(), lambda _: None)
         rows = {name: matrix for name, (_, matrix) in batch.features.items()}
-        return store.load("model", lambda own: model_from_contents(summary.with_sums(own, rows)))
+        serving = store.load("encoder", lambda own: own)
+        return store.load(
+            "model", lambda own: model_from_contents(summary.with_sums(own, serving, rows))
+        )
     return store.load("model", model_from_contents)
 
 

@@ -10,7 +10,7 @@ from a2lh._base.types import Array, Codes, Matrix
 from a2lh._collection.coding import Coder
 from a2lh._collection.entries import check_vector
 from a2lh._collection.features import Extractors, photo_key, text_key, vector_key, word_key
-from a2lh._data.codes import pack_bits
+from a2lh._data.codes import words_for
 from a2lh._extractors.images import as_photo
 
 _MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
@@ -35,11 +35,7 @@ def make_query(
     keys = []
     labels = []
     given = {"text": text, "image": image, "vector": vector}
-    usable = " or ".join(f"`{name}=`" for name in widths)
-    if all(value is None for value in given.values()):
-        raise ValueError(f"give a query: {usable}")
-    if odd := [name for name, value in given.items() if value is not None and name not in widths]:
-        raise ValueError(f"this collection is searched with {usable}, not by {odd[0]}")
+    _require_modalities([name for name, value in given.items() if value is not None], widths)
     words: list[str] = []
     if text is not None:
         if not isinstance(text, str):
@@ -64,15 +60,35 @@ def make_query(
         X["vector"] = check_vector(vector)[None]
         if (size := X["vector"].size) != widths["vector"]:
             raise ValueError(f"the query's vector has {size} numbers, and not {widths['vector']}")
+        if not X["vector"].any():
+            raise ValueError("the query's vector is all zeros, and so has no direction to compare")
         keys.append({vector_key(X["vector"]): 1.0})
     values, code = np.zeros((1, encoder.n_bits), np.float32), None
     if X or labels:
         values = encoder.project(X or None, [labels] if labels else None)
-        code = pack_bits(values)
-    features = {name: (np.zeros(1, int), rows) for name, rows in X.items()}
-    features |= extractors.open_text({} if text is None else {0: text})
+        code = _code_of(values)
+    opened = extractors.open_text({} if text is None else {0: text})
+    features = X | {name: matrix for name, (_, matrix) in opened.items()}
     word_keys = [*map(word_key, words)] if image is None and vector is None else []
-    return Query(code, coder.settings.layout.vectors(values, features), keys, text, word_keys)
+    return Query(code, coder.settings.layout.query(values, features), keys, text, word_keys)
+
+
+def _require_modalities(given: list[str], widths: dict[str, int]) -> None:
+    odd = [name for name in given if name not in widths]
+    if given and not odd:
+        return
+    usable = " or ".join(f"`{name}=`" for name in widths)
+    if odd:
+        raise ValueError(f"this collection is searched with {usable}, not by {odd[0]}")
+    raise ValueError(f"give a query: {usable}")
+
+
+def _code_of(values: Array) -> Codes:
+    """The same as `pack_bits` for one row, whose checks would take a tenth of a search."""
+    code = np.zeros((1, words_for(values.shape[1])), np.uint64)
+    packed = np.packbits(values > 0, bitorder="little")
+    code.view(np.uint8)[0, : len(packed)] = packed
+    return code
 
 
 def nothing_known(text: str | None) -> ValueError:

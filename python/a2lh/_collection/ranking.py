@@ -11,6 +11,7 @@ from a2lh._collection.store import Store
 from a2lh._collection.view import View
 
 _RECALL = 0.95  # Of the shortlist, where there are partitions. The best hits are its nearest codes.
+_NO_SLOTS = np.empty(0, np.int64)
 _NEARLY_ONE = 1 - 1e-6  # Only an exact match scores 1.
 
 
@@ -25,21 +26,23 @@ def best(
     matched, shares = _matches(store, query)
     if query.code is None and len(matched) == 0:
         raise nothing_known(query.text)
-    kept = np.argsort(-shares, kind="stable")
-    kept = kept[np.isin(matched[kept], eligible)] if eligible is not None else kept
-    matched, shares = matched[kept[:shortlist]], shares[kept[:shortlist]]
-
-    slots = np.sort(matched)
+    slots = _NO_SLOTS
     if query.code is not None:
         near = view.index(store).search(query.code, shortlist, recall=_RECALL, allow=allow)[1]
-        slots = np.sort(np.concatenate([slots, near[0]]))
-        slots = slots[np.diff(slots, prepend=-1) > 0]
+        slots = np.sort(near[0])
+    if len(matched):
+        kept = np.argsort(-shares, kind="stable")
+        kept = kept[np.isin(matched[kept], eligible)] if eligible is not None else kept
+        matched = matched[kept[:shortlist]]
+        shares = shares[kept[:shortlist]]
+        slots = np.union1d(slots, matched)
     cosines = view.settings.layout.similarities(view.rows(store, slots), query.vector).astype(float)
-    scores = np.minimum(cosines, _NEARLY_ONE) * (query.code is not None)
-    places = np.searchsorted(slots, matched)
-    scores[places] = 1 - (1 - scores[places]) * (1 - shares)
+    scores = np.minimum(cosines, _NEARLY_ONE) if query.code is not None else np.zeros(len(slots))
+    if len(matched):
+        places = np.searchsorted(slots, matched)
+        scores[places] = 1 - (1 - scores[places]) * (1 - shares)
     least = np.partition(scores, -k)[-k] if k < len(scores) else -np.inf
-    leaders = np.flatnonzero(scores >= least)
+    [leaders] = (scores >= least).nonzero()
     order = leaders[np.lexsort((-cosines[leaders], -scores[leaders]))[:k]]
     return slots[order], scores[order]
 
@@ -50,11 +53,10 @@ def _matches(store: Store, query: Query) -> tuple[Ids, Array]:
     The codes may miss these: a record's code also follows its labels and its other columns.
     """
     found = [{key: store.looked_up(key) for key in keys} for keys in query.keys]
-    each = [slots for by_key in found for slots in by_key.values()]
-    matched = np.concatenate([np.empty(0, np.int64), *each])
-    if len(matched) == 0:
-        return matched, np.empty(0)
-    matched = np.unique(matched)
+    each = [slots for by_key in found for slots in by_key.values() if len(slots)]
+    if not each:
+        return _NO_SLOTS, _NO_SLOTS
+    matched = np.unique(np.concatenate(each))
     shares = np.zeros((max(len(found), 1), len(matched)))
     for own, keys, by_key in zip(shares, query.keys, found, strict=False):
         for key, slots in by_key.items():

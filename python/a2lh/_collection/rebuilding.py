@@ -55,13 +55,13 @@ def rebuild(
         with warnings.catch_warnings():
             # The user did not ask for this fit, and a few first records give it much to remark on.
             if new_entries:
-                warnings.simplefilter("ignore", DataWarning)
+                warnings.filterwarnings("ignore", "(?!at one byte)", DataWarning)
             settings = replace(settings, text=extractors.text_spec)
             settings, model = learning.fit(settings, batch, len(entries))
         coder = Coder(settings, model and model.encoder_)
 
         store.clear()
-        _forget_examples(store, roles, entries)
+        _forget_removed_cells(store, roles, entries)
         slot_of = {key: slot for slot, key in enumerate(by_id)}
         unreadable: Unreadable = []
         progress.stage("encoding the records", len(rest))
@@ -81,7 +81,7 @@ def rebuild(
     if model is not None:
         learning.save_model(store, model, has_sums=False)
     finish(store, coder)
-    photos.clear()
+    photos.clear(of_every_run=not new_entries)
     return len(new_entries) - (len(entries) - store.state.n_records), unreadable
 
 
@@ -98,9 +98,13 @@ def finish(store: Store, coder: Coder) -> None:
     store.note_change()
 
 
-def _forget_examples(store: Store, roles: Roles, entries: Sequence[Entry]) -> None:
-    """An ambiguous column's type quotes a cell, which may be that of a removed record."""
+def _forget_removed_cells(store: Store, roles: Roles, entries: Sequence[Entry]) -> None:
+    """Only removed records may have had a column, or the cell that an ambiguous type quotes."""
+    used = {name for entry in entries for name in entry.record}
     for name, column in [*store.cells.types.items()]:
-        values = [entry.record.get(name) for entry in entries] if column.ambiguous else []
-        if column.ambiguous and column.ambiguous not in values:
-            store.cells.set_type(name, type_of_stored(name, values, roles))
+        if name not in used:
+            store.cells.drop(name)
+        elif column.ambiguous:
+            values = [entry.record.get(name) for entry in entries]
+            if column.ambiguous not in values:
+                store.cells.set_type(name, type_of_stored(name, values, roles))

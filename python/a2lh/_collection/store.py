@@ -159,8 +159,10 @@ class Store:
 
     def records(self, slots: Sequence[int]) -> list[Stored]:
         query = f"SELECT slot, body, checksum FROM records WHERE slot {_AMONG}"
-        rows = self.connection.execute(query, [json.dumps(slots)])
-        found = {slot: _parsed(body, checksum) for slot, body, checksum in rows}
+        rows = self.connection.execute(query, [json.dumps(slots)]).fetchall()
+        # One long text is parsed faster than many short ones.
+        bodies = from_json(f"[{','.join(_checked(body, checksum) for _, body, checksum in rows)}]")
+        found = {row[0]: Stored(*body) for row, body in zip(rows, bodies, strict=True)}
         if len(found) < len({*slots}):
             raise DatabaseError("a record is missing")
         return [found[slot] for slot in slots]
@@ -302,10 +304,14 @@ def _with_checksum(row: bytes, slot: int) -> bytes:
     return row + zlib.crc32(row, slot).to_bytes(_CHECKSUM_BYTES, "little")
 
 
-def _parsed(body: Any, checksum: Any) -> Stored:
+def _checked(body: Any, checksum: Any) -> str:
     if not isinstance(body, str) or zlib.crc32(body.encode()) != checksum:
         raise DatabaseError("a record fails its checksum")
-    return Stored(*from_json(body))
+    return body
+
+
+def _parsed(body: Any, checksum: Any) -> Stored:
+    return Stored(*from_json(_checked(body, checksum)))
 
 
 def _unpacked(number: int, n_words: int, checksum: Any, mask: Any, body: Any) -> tuple[Ids, Codes]:

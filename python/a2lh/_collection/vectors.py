@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from a2lh import _core
+from a2lh._base.errors import warn
 from a2lh._base.types import Array, Matrix
 
 Features = dict[str, tuple[Array, Matrix]]  # By modality: which rows have it, and their features.
@@ -25,6 +26,10 @@ _SCALE = np.dtype("<f4")
 # stand for TF-IDF. More favours likeness, and less the class.
 _SKETCH_WEIGHT = 0.2
 _WHOLE_WEIGHT = 0.35
+_CHECKED_ROWS = 1000
+_CHECKED_QUERIES = 100
+_NEIGHBOURS = 10
+_LEAST_SHARE = 0.9  # Embeddings from networks keep about 0.99.
 
 
 class Part(Protocol):
@@ -84,17 +89,16 @@ class Layout:
     def row_size(self) -> int:
         return self.n_values + _SCALE.itemsize * len(self.whole)
 
-    def vectors(self, shared: Array, features: Features) -> Array:
-        """Real vectors, as a query is one. Only a part's direction counts, so each fills a byte."""
-        return self._scaled(shared, features)[0]
+    def query(self, shared: Array, features: Mapping[str, Matrix]) -> Array:
+        """One row of real values, from one row of each modality. Only a part's direction counts."""
+        vector = np.zeros((1, self.n_values), np.float32)
+        vector[:, : self.n_bits] = shared
+        for name, row in features.items():
+            vector[:, self.spans[name]] = self.parts[name].of(row)
+        return vector
 
     def rows(self, shared: Array, features: Features) -> Array:
         """The bytes to store."""
-        vectors, scales = self._scaled(shared, features)
-        values = np.round(vectors + _ZERO).astype(np.uint8)
-        return np.hstack([values, scales.view(np.uint8)])
-
-    def _scaled(self, shared: Array, features: Features) -> tuple[Array, Array]:
         vectors = np.zeros((len(shared), self.n_values), np.float32)
         scales = np.full((len(shared), len(self.whole)), _ABSENT, _SCALE)
         vectors[:, : self.n_bits] = _filling_a_byte(shared)[0]
@@ -103,7 +107,8 @@ class Layout:
             vectors[rows, self.spans[name]], own = _filling_a_byte(self.parts[name].of(matrix))
             if name in self.whole:
                 scales[rows, self.whole.index(name)] = own
-        return vectors, scales
+        values = np.round(vectors + _ZERO).astype(np.uint8)
+        return np.hstack([values, scales.view(np.uint8)])
 
     def values(self, rows: Array) -> Array:
         """Stored rows as the vectors that `similarities` takes for queries."""
@@ -129,7 +134,7 @@ class Layout:
 
         Without labels, it is the cosine of the features, wherever both sides have them whole.
         """
-        given = [name for name in self.parts if query[:, self.spans[name]].any()]
+        given = [name for name in self.parts if np.count_nonzero(query[0, self.spans[name]])]
         is_whole = bool(given) and all(name in self.whole for name in given)
         if self.has_labels or not is_whole:
             return self._mixed(rows, query, _WHOLE_WEIGHT if is_whole else _SKETCH_WEIGHT, given)
@@ -142,6 +147,25 @@ class Layout:
     def _mixed(self, rows: Array, query: Array, weight: float, given: list[str]) -> Array:
         weights = [1 - weight] + [weight / max(len(given), 1)] * len(self.parts)
         return _core.similarities(rows, query, [span.stop for span in self.spans.values()], weights)
+
+
+def warn_if_rounding_loses(vectors: Array) -> None:
+    """Where one number dwarfs the others, a byte for each cannot tell the neighbours apart."""
+    exact = np.asarray(vectors[:: -(-len(vectors) // _CHECKED_ROWS)], np.float64)
+    if len(exact) <= 5 * _NEIGHBOURS:
+        return
+    rounded = np.round(_filling_a_byte(exact)[0])
+    exact = exact / np.linalg.norm(exact, axis=1, keepdims=True).clip(min=1e-300)
+    rounded /= np.linalg.norm(rounded, axis=1, keepdims=True).clip(min=1)
+    cosines = exact[:_CHECKED_QUERIES] @ exact.T
+    found = np.argsort(-exact[:_CHECKED_QUERIES] @ rounded.T, axis=1)[:, :_NEIGHBOURS]
+    least = np.sort(cosines, axis=1)[:, [-_NEIGHBOURS]]
+    share = np.mean(np.take_along_axis(cosines, found, axis=1) >= least - 1e-12)
+    if share < _LEAST_SHARE:
+        warn(
+            f"at one byte for each number, only {share:.0%} of these vectors' nearest neighbours "
+            "stay nearest; if their numbers differ widely in size, standardise each column first"
+        )
 
 
 def _filling_a_byte(values: Array) -> tuple[Array, Array]:

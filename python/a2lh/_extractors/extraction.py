@@ -27,7 +27,7 @@ class Extractor:
     """Keeps what it computes in a folder, keyed by backbone, file, size and time of change.
 
     The folder only spares work after an interruption, and other writers may share it. So nothing
-    depends on a file staying there, and each extractor deletes only those that it has used.
+    depends on a file staying there, and only a build deletes those that it has not used.
     """
 
     def __init__(self, load_backbone: Callable[[], Backbone], folder: Path) -> None:
@@ -75,11 +75,12 @@ class Extractor:
             self._save()
         return found, failures
 
-    def clear(self) -> None:
+    def clear(self, *, of_every_run: bool = False) -> None:
         """Delete what this work has saved or used, now that it is stored for good."""
-        for part in self._used:
+        parts = {*self._folder.glob("*part-*")} if of_every_run else self._used
+        for part in parts:
             part.unlink(missing_ok=True)
-        if self._used:
+        if parts or of_every_run:
             with contextlib.suppress(OSError):
                 self._folder.rmdir()
 

@@ -134,7 +134,12 @@ def as_photo(image: Any) -> Photo:
         return Path(image)
     if isinstance(image, require("PIL.Image", "media").Image):
         return image
-    data = image.read() if hasattr(image, "read") else image
+    data = image
+    if hasattr(image, "read") and not isinstance(image, io.TextIOBase):
+        data = image.read()
+        if not data and image.seekable():  # An earlier call has read it.
+            image.seek(0)
+            data = image.read()
     if not isinstance(data, bytes | bytearray | memoryview):
         raise ValueError(
             "image must be a path, bytes, a file that is open for binary reading or a PIL image, "

@@ -64,6 +64,8 @@ def parse_numeral(text: str, mark: str) -> Numeral | None:
         # Accounts write a negative amount in brackets.
         amount = parse_numeral("-" + text[1:-1], mark)
         return amount if amount and (amount.unit or amount.fraction) else None
+    if text.endswith("-") and mark in text and text[0].isdigit():
+        return parse_numeral("-" + text[:-1], mark)  # Some put the sign last.
     match = _PATTERNS[mark].fullmatch(text)
     if match is None:
         return Numeral(float(text)) if _INFINITY.fullmatch(text) else None
