@@ -138,7 +138,7 @@ def use(kind, opened):
         assert all(len(group) > 1 for group in opened.duplicates(0.5))
         opened.remove(next(iter(opened)))
     elif kind == "collection":
-        words = " ".join(opened._collection._view.settings.text["words"])
+        words = " ".join(opened._collection._handle.view.settings.text["words"])
         assert len(opened.search(words, k=100)) == len(opened)
     else:
         codes = pack_bits(make.wave(30, opened.n_bits))

@@ -78,7 +78,7 @@ def test_a_growing_collection_takes_any_mix_of_columns(tmp_path):
         for n in range(7):
             row = {"t": f"hat {n}x", "v": rng.normal(size=4), "l": f"k{n % 2}"}
             kept = [["t"], ["v"], ["t", "v"], ["t", "l"], ["v", "l"], [*row]][rng.integers(6)]
-            notes.upsert([{name: row[name] for name in kept}])
+            notes.upsert([{name: row[name] for name in kept}], learn=turn % 2 == 0)
         notes.rebuild()
         assert [*notes] == [*range(7)]
 

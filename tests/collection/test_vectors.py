@@ -47,7 +47,7 @@ def test_without_labels_the_score_is_the_cosine(tmp_path):
     similar = [hit.id for hit in collection.similar(5, k=3)]
     assert similar == np.argsort(-cosines(stored[5:6], stored)[0])[1:4].tolist()
     # Such short codes need a longer shortlist than the usual one.
-    assert collection._view.settings.shortlist > 200
+    assert collection._handle.view.settings.shortlist > 200
 
 
 def test_vectors_in_memory_follow_the_changes_of_others(tmp_path):

@@ -128,7 +128,7 @@ def test_adding_a_folder_and_searching_by_example(album, a2lh, monkeypatch):
 
 def test_other_weights_are_noticed(built):
     collection = built[0]
-    spec = collection._collection._view.settings.image
+    spec = collection._collection._handle.view.settings.image
     with pytest.raises(ValueError, match="not the one that this collection was built with"):
         Backbone(spec | {"probe": spec["probe"][::-1]}, collection.folder)
 

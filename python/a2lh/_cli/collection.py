@@ -88,7 +88,7 @@ def search(arguments: Namespace) -> None:
     roles = collection.describe()["columns"]
     if arguments.html:
         title = f"Hits for “{text}”" if text else "Similar records"
-        cards = [_card(hit, roles, f", score {hit.score:.3f}") for hit in hits]
+        cards = [_card(hit, roles, f"score {hit.score:.3f}") for hit in hits]
         write_sheet(arguments.html, title, arguments.image, cards)
     if arguments.json:
         print_json([{"id": hit.id, "score": hit.score, "record": hit.record} for hit in hits])
@@ -236,6 +236,8 @@ def _card(hit: Hit, roles: dict[str, Any], score: str) -> Card:
     texts = roles.get("text", [])
     others = [c for c in _columns([hit.record], roles) if c not in (*texts, roles.get("image"))]
     cells = zip(others, _cells(hit.record, others), strict=True)
-    details = [f"id {hit.id}{score}", *(f"{c}: {v}" for c, v in cells if v)]
     caption = " ".join(str(hit.record[c]) for c in texts if hit.record.get(c) is not None)
-    return Card(hit.image, caption or str(hit.id), details)
+    # Without text, the id is the caption.
+    facts = ", ".join(filter(None, [caption and f"id {hit.id}", score]))
+    details = [facts, *(f"{column}: {value}" for column, value in cells if value)]
+    return Card(hit.image, caption or str(hit.id), [*filter(None, details)])

@@ -2,34 +2,31 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from a2lh._base.atomic import locked
-from a2lh._base.checks import check_integer, check_real, listing
+from a2lh._base.checks import check_integer, check_real
 from a2lh._base.errors import warn
 from a2lh._base.public import public
 from a2lh._base.types import Codes, PathLike
-from a2lh._collection import COLLECTION_FILE, changes, old_formats, ranking
-from a2lh._collection.database import Database
-from a2lh._collection.entries import Id, Roles, check_id, column_of_ids, image_root_of
+from a2lh._collection import changes, updating
+from a2lh._collection.entries import Id, Roles, check_id, image_root_of
 from a2lh._collection.expansion import expanded
 from a2lh._collection.export import write_codes
-from a2lh._collection.features import Unreadable
 from a2lh._collection.filters import check_where
+from a2lh._collection.handle import Handle, Where
 from a2lh._collection.hits import Hit, hits_of
 from a2lh._collection.queries import Query, make_query, nothing_known
 from a2lh._collection.schema import check_statements, typed
 from a2lh._collection.settings import Recipe
-from a2lh._collection.shortlist import length_for
 from a2lh._collection.store import Store
-from a2lh._collection.tables import PHOTO_COLUMN, Cells, is_photo_folder, read_cells
-from a2lh._collection.view import BuiltAnewError, View
+from a2lh._collection.tables import PHOTO_COLUMN, is_photo_folder
+from a2lh._collection.view import View
 from a2lh._data.hashes import to_hex
 from a2lh._extractors.images import as_photo
 from a2lh._extractors.text import Embedder
@@ -39,10 +36,7 @@ if TYPE_CHECKING:
     from a2lh._collection.duplicates import Duplicates
     from a2lh._training.estimator import A2LH
 
-_RETRIES = 20
-_T = TypeVar("_T")
 Columns = str | Sequence[str] | None
-Where = Mapping[str, Any] | None
 
 
 @public("a2lh.collection")
@@ -71,13 +65,8 @@ class Collection:
 
     def __init__(self, folder: Path, embedder: Embedder | None, copy: bytes | None = None) -> None:
         self.folder = folder
-        self._embedder = embedder
-        self._n_openings = 0
         self.skipped: list[tuple[Path, str]] = []
-        self._database = Database(folder / COLLECTION_FILE, old_formats.migrate, copy)
-        self._view: View | None = None
-        with self._reading() as (view, store):
-            view.index(store)
+        self._handle = Handle(folder, embedder, copy)
 
     @classmethod
     def build(
@@ -217,7 +206,7 @@ class Collection:
             200. Without labels, the build measures how many it takes to find the nearest vectors.
         """
         photo = image if image is None else as_photo(image)
-        return _retried(lambda: self._search(text, photo, vector, k, where, shortlist))
+        return self._handle.search(text, photo, vector, k, where, shortlist)
 
     def similar(
         self, id: Id, *, k: int = 10, where: Where = None, shortlist: int | None = None
@@ -232,11 +221,11 @@ class Collection:
             These are as in `search`.
         """
         k = check_integer("k", k, 1)
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             slots = np.array(store.known_slots([check_id(id)]))
             vector = view.settings.layout.values(view.rows(store, slots))
             query = Query(view.index(store)[slots], vector)
-            hits = self._hits(view, store, query, k + 1, where, shortlist)
+            hits = self._handle.hits(view, store, query, k + 1, where, shortlist)
         return [hit for hit in hits if str(hit.id) != str(check_id(id))][:k]
 
     def select(self, where: Where = None) -> list[Id]:
@@ -256,7 +245,7 @@ class Collection:
         [1]
         """
         conditions = check_where(where)
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             return store.ids(view.eligible(store, conditions)[0] if conditions else None)
 
     def upsert(
@@ -285,12 +274,10 @@ class Collection:
             These are as in `build`. ``types`` also settles a doubt about stored records.
         """
         stated = check_statements(types)
-        cells = self._read(records, stated, encoding, fills_gaps=True)
+        cells = self._handle.read(records, stated, encoding, fills_gaps=True)
         root = image_root_of(records, image_root)
         is_folder = is_photo_folder(records)
-        n_written, self.skipped = _retried(
-            lambda: self._upsert(cells, stated, root, learn, is_folder)
-        )
+        n_written, self.skipped = self._handle.upsert(cells, stated, root, learn, is_folder)
         return n_written
 
     def update(
@@ -321,13 +308,13 @@ class Collection:
         (1, {'id': 1, 'title': 'red hat', 'price': 7})
         """
         stated = check_statements(types)
-        cells = self._read(records, stated, encoding, fills_gaps=False)
-        with self._reading(write=True) as (view, store):
+        cells = self._handle.read(records, stated, encoding, fills_gaps=False)
+        with self._handle.reading(write=True) as (view, store):
             view.prepare_to_write(store)
             classes = view.coder(store).classes.values()
             cells, found = typed(cells, view.settings.roles, store.cells.types, stated, classes)
             root = image_root_of(records, image_root)
-            changes.update(store, view, cells, found, root)
+            updating.update(store, view, cells, found, root)
         return len(cells.numbers)
 
     def rebuild(self) -> None:
@@ -335,16 +322,18 @@ class Collection:
 
         Every code changes, so export them again; a warning says so. No network runs, unless the
         collection is from an earlier release. Readers keep working meanwhile, and writers wait.
-        If it is interrupted, the collection stays as it was.
+        An interruption leaves the old state or the new one.
         """
         from a2lh._collection.rebuilding import rebuild
 
         # A second connection leaves this one to the threads that search.
-        with Collection(self.folder, self._embedder, self._database.copy_in_memory()) as other:
-            with other._reading(write=True) as (view, store):
+        copy = self._handle.database.copy_in_memory()
+        other = Handle(self.folder, self._handle.embedder, copy)
+        with contextlib.closing(other.database):
+            with other.reading(write=True) as (view, store):
                 view.prepare_to_write(store)
                 rebuild(store, view, view.settings.roles)
-            other._database.compact()
+            other.database.compact()
         if view.settings.n_learned:
             warn(f"{self.folder} has new codes, so any that were exported or encoded are void")
 
@@ -359,7 +348,7 @@ class Collection:
             If one of them is unknown, an `UnknownIdError` is raised and nothing is deleted.
         """
         given = [*ids] if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
-        with self._reading(write=True) as (view, store):
+        with self._handle.reading(write=True) as (view, store):
             slots = sorted({*store.known_slots(map(check_id, given))})
             view.prepare_to_write(store)
             store.delete(view.settings, slots)
@@ -376,7 +365,7 @@ class Collection:
         threshold : float, default=0.95
             This is as in `duplicate_pairs`.
         """
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             groups = _duplicates(view, store, threshold).groups()
             return [store.ids(slots) for slots in groups]
 
@@ -399,7 +388,7 @@ class Collection:
         >>> Collection.build(rows, "twins", text="title").duplicate_pairs()
         [(0, 2, 1.0)]
         """
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             left, right, similarities = _duplicates(view, store, threshold).pairs()
             slots = np.union1d(left, right)
             ids = dict(zip(slots.tolist(), store.ids(slots), strict=True))
@@ -414,7 +403,7 @@ class Collection:
         path : path
             A file that ends in .parquet or .csv.
         """
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             index = view.index(store)
             ids, codes = store.ids(), to_hex(index[np.sort(index.ids)], index.n_bits)
         write_codes(Path(path), ids, [*codes], index.n_bits)
@@ -433,10 +422,10 @@ class Collection:
         text, image, vector
             These are as in `search`.
         """
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             coder = view.coder(store)
         query = make_query(coder, view.extractors, text, image, vector)
-        with self._reading() as (_, store):
+        with self._handle.reading() as (_, store):
             view.require_current(store)
             code = expanded(query, store, view.settings.layout).code
         if code is None:
@@ -448,17 +437,17 @@ class Collection:
         """A copy of the fitted model. Its modalities are "text", "image" and "vector", or some."""
         from a2lh._collection.learning import load_model
 
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             return load_model(store, view)
 
     def describe(self) -> dict[str, Any]:
         """The number of records, the columns' roles and types, the classes and the networks."""
-        with self._reading() as (view, store):
+        with self._handle.reading() as (view, store):
             return view.describe(store)
 
     def close(self) -> None:
         """Let go of the file, as leaving a ``with`` block does. A later call opens it again."""
-        self._database.close()
+        self._handle.database.close()
 
     def __enter__(self) -> Self:
         return self
@@ -467,123 +456,37 @@ class Collection:
         self.close()
 
     def __len__(self) -> int:
-        with self._reading() as (_, store):
+        with self._handle.reading() as (_, store):
             return store.state.n_records
 
     def __iter__(self) -> Iterator[Id]:
-        with self._reading() as (_, store):
+        with self._handle.reading() as (_, store):
             return iter(store.ids())
 
     def __contains__(self, id: Id) -> bool:
-        with self._reading() as (_, store):
+        with self._handle.reading() as (_, store):
             return store.slots_of([check_id(id)]) != [None]
 
     def __getitem__(self, id: Id) -> dict[str, Any]:
-        with self._reading() as (_, store):
+        with self._handle.reading() as (_, store):
             return store.records(store.known_slots([check_id(id)]))[0].record
 
     def __repr__(self) -> str:
         return f"<Collection of {len(self):,} records in {self.folder}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        file = self._database.serialised()
-        return {"folder": self.folder, "text_model": self._embedder, "file": file}
+        file = self._handle.database.serialised()
+        return {"folder": self.folder, "text_model": self._handle.embedder, "file": file}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Collection.__init__(self, state["folder"], state["text_model"], state["file"])
 
-    @contextlib.contextmanager
-    def _reading(self, *, write: bool = False) -> Iterator[tuple[View, Store]]:
-        with self._database.transaction(write=write) as connection:
-            store = Store(connection, self._database.path)
-            if self._view is None or self._view.build != store.state.build:
-                self._view = View(store, self.folder, self._embedder)
-            if self._n_openings != self._database.n_openings:
-                self._n_openings = self._database.n_openings
-                self._view.doubt()
-            yield self._view, store
-
-    def _read(
-        self, records: Any, stated: Mapping[str, str], encoding: str | None, *, fills_gaps: bool
-    ) -> Cells:
-        with self._reading() as (view, store):
-            roles = view.settings.roles
-            known = [*view.cells(store).types, *roles.named, *stated]
-            # The first records of a collection that started empty may bring its column of ids.
-            if roles.id is None and store.state.next_slot > 0:
-                known.append("id")
-        return read_cells(records, known, roles.vectors, encoding, fills_gaps=fills_gaps)
-
-    def _upsert(
-        self,
-        cells: Cells,
-        stated: Mapping[str, str],
-        image_root: Path,
-        learn: bool | None,
-        is_folder: bool,
-    ) -> tuple[int, Unreadable]:
-        with self._reading() as (view, store):
-            roles = view.settings.roles
-            classes = view.coder(store).classes.values()
-            stored = dict(view.cells(store).types)
-            is_new = view.settings.recipe.grows and store.state.next_slot == 0
-            if is_folder:
-                changes.refuse_other_photos(store, view, cells, image_root)
-        if cells.numbers and not cells.columns.keys() & roles.searched:
-            raise ValueError(
-                "these records have none of the columns that are searched, "
-                f"{listing(roles.searched)}, but {listing(cells.columns)}; "
-                "to change some columns of stored records, use update"
-            )
-        if roles.id is None and is_new:
-            roles = replace(roles, id=PHOTO_COLUMN if is_folder else column_of_ids(cells))
-        cells, found = typed(cells, roles, stored, stated, classes)
-        entries = roles.entries(cells, view.settings.separators(found), image_root)
-        changes.require_width(entries, view.settings)
-        change = changes.Change(roles, entries, stored, found)
-        return changes.upsert(self._database, view, change, learn)
-
-    def _search(
-        self, text: Any, image: Any, vector: Any, k: int, where: Where, shortlist: int | None
-    ) -> list[Hit]:
-        """Text and photos get their features between transactions, so that no writer waits."""
-        k = check_integer("k", k, 1)
-        with self._reading() as (view, store):
-            coder = view.coder(store)
-            if coder.encoder is None:
-                return []
-            if text is None and image is None:
-                query = make_query(coder, view.extractors, text, image, vector)
-                return self._hits(view, store, query, k, where, shortlist)
-        query = make_query(coder, view.extractors, text, image, vector)
-        with self._reading() as (_, store):
-            view.require_current(store)
-            return self._hits(view, store, query, k, where, shortlist)
-
-    def _hits(
-        self, view: View, store: Store, query: Query, k: int, where: Where, shortlist: int | None
-    ) -> list[Hit]:
-        if shortlist is None:
-            length = length_for(view.settings, k, store.state.n_records)
-        else:
-            length = max(check_integer("shortlist", shortlist, 1), k)
-        slots, scores = ranking.best(view, store, query, k, length, check_where(where))
-        return hits_of(store.records(slots.tolist()), scores.tolist(), self.folder)
-
 
 def as_hits(collection: Collection, ids: Sequence[Id]) -> list[Hit]:
     """Some records with the paths of their photos, for the commands to show."""
-    with collection._reading() as (_, store):
+    with collection._handle.reading() as (_, store):
         records = store.records(store.known_slots(ids))
     return hits_of(records, [1.0] * len(records), collection.folder)
-
-
-def _retried(work: Callable[[], _T]) -> _T:
-    """The result of work that a rebuild may cut across."""
-    for _ in range(_RETRIES):
-        with contextlib.suppress(BuiltAnewError):
-            return work()
-    return work()
 
 
 def _duplicates(view: View, store: Store, threshold: float) -> "Duplicates":

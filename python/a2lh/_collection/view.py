@@ -1,5 +1,6 @@
 """What a process keeps in memory of a collection, and how it follows the changes of others."""
 
+import functools
 from pathlib import Path
 from sqlite3 import DatabaseError
 from typing import Any
@@ -159,6 +160,10 @@ class _RowCache:
         self._is_read = np.zeros(0, bool)
         self._n_fetched = 0
 
+    @functools.cached_property
+    def _most_bytes(self) -> float:
+        return _SHARE_OF_MEMORY * (usable_memory() or 2**33)
+
     def forget(self, blocks: list[int]) -> None:
         for number in blocks:
             self._is_read[number * BLOCK : (number + 1) * BLOCK] = False
@@ -183,7 +188,7 @@ class _RowCache:
         if needed <= len(self._rows):
             return True
         capacity = max(needed, n_slots) * 5 // 4
-        if capacity * self._layout.row_size > _SHARE_OF_MEMORY * (usable_memory() or 2**33):
+        if capacity * self._layout.row_size > self._most_bytes:
             return False
         rows = np.empty((capacity, self._layout.row_size), np.uint8)
         read = np.flatnonzero(self._is_read)
