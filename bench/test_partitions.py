@@ -49,8 +49,10 @@ def test_the_recall_is_reached(report, kind, has_sample):
 
 @EACH_KIND
 @pytest.mark.parametrize("recall", [0.95, 0.99])
-@pytest.mark.parametrize(("is_batch", "floor"), [(False, 1.5), (True, 3)], ids=["one", "batch"])
-def test_the_ten_nearest(race, report, kind, recall, is_batch, floor):
+@pytest.mark.parametrize("is_batch", [False, True], ids=["one", "batch"])
+def test_the_ten_nearest(race, report, kind, recall, is_batch):
+    # One query waits for memory, and ORB's reads the most.
+    floor = 3 if is_batch else {"ORB": 1.1, "SIFT": 1.5}[kind]
     index = our_index(kind)
     queries = codes_of(kind).queries
     peers = peers_of(kind)

@@ -32,7 +32,7 @@ _FIRST_NEIGHBOURS = 8
 _WIDENING = 4
 # A record gets more neighbours while one of the farther half is within this many times the
 # threshold's distance from 1. A higher factor misses fewer pairs, and checks more.
-_SLACK = 1.5
+_SLACK = 1.15
 _NEARLY_ONE = 1 - 1e-6  # Only equal content has the similarity 1.
 _ROWS_AT_ONCE = 1 << 14
 _HITS_AT_ONCE = 1 << 20

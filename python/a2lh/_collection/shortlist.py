@@ -16,7 +16,7 @@ _FOR_EACH_HIT = 20
 _LONGEST_MEASURED = 20_000  # Past this, a search would take tens of milliseconds.
 # The share of the ten nearest vectors that the shortlist must hold. Stored vectors flatter the
 # measure, and their rounding and the partitions each lose a little more.
-_RECALL = 0.985
+_RECALL = 0.975
 _K = 10
 _N_QUERIES = 300
 _CODES_SAMPLED = 50_000
