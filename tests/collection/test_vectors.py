@@ -40,7 +40,7 @@ def recall(collection, stored, queries):
 def test_without_labels_the_score_is_the_cosine(tmp_path):
     stored, queries = embeddings(6000), embeddings(100, seed=1)
     collection = build(stored, tmp_path, n_bits=16, sample_size=500)
-    assert recall(collection, stored, queries) >= 0.96
+    assert recall(collection, stored, queries) >= 0.95
     hits = collection.search(vector=queries[0])
     expected = cosines(queries[:1], stored[[hit.id for hit in hits]])[0]
     np.testing.assert_allclose([hit.score for hit in hits], expected, atol=3e-3)

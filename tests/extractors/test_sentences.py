@@ -34,5 +34,5 @@ def test_pooling_and_punctuation(tmp_path, mode, pool):
     with torch.no_grad():
         each = [network(**tokenizer(text, return_tensors="pt"))[0][0].numpy() for text in TEXTS]
     expected = np.array([pool(tokens) / np.linalg.norm(pool(tokens)) for tokens in each])
-    found = new_text_encoder(str(tmp_path), TEXTS, tmp_path).features(TEXTS)
+    found = new_text_encoder(str(tmp_path), tmp_path).features(TEXTS)
     np.testing.assert_allclose(found, expected, atol=1e-5)
