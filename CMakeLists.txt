@@ -50,6 +50,7 @@ add_library(kernels STATIC
   cpp/hamming/kernel_scalar.cpp
   cpp/hamming/planes.cpp
   cpp/hamming/scanner.cpp
+  cpp/index/bm25.cpp
   cpp/index/distinct.cpp
   cpp/index/layout.cpp
   cpp/index/lookup.cpp
@@ -94,6 +95,7 @@ if(SKBUILD)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_core
     cpp/bindings/arrays.cpp
+    cpp/bindings/collection.cpp
     cpp/bindings/encoder.cpp
     cpp/bindings/hamming.cpp
     cpp/bindings/index.cpp

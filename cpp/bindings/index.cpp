@@ -6,7 +6,6 @@
 #include "bindings/partitions.hpp"
 #include "bindings/topics.hpp"
 #include "index/components.hpp"
-#include "index/rerank.hpp"
 #include "index/search.hpp"
 #include "index/self_join.hpp"
 #include "index/weighted.hpp"
@@ -287,26 +286,6 @@ void connect(Array<Size>& parent_array, const Array<Size>& left_array,
   for (Size i = 0; i < count; ++i) parents[i] = parents[parents[i]];
 }
 
-Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<float>& query_array,
-                          const std::vector<Size>& ends, const std::vector<float>& weights) {
-  const auto stored = matrix(stored_array);
-  const auto queries = matrix(query_array);
-  require(queries.cols <= stored.cols && (queries.rows == 1 || queries.rows == stored.rows),
-          "the queries do not go with the stored vectors");
-  require(ends.size() == weights.size(), "each part needs a weight");
-  std::vector<indexing::Part> parts;
-  for (const Size end : ends) {
-    require(end >= (parts.empty() ? 0 : parts.back().end) && end <= queries.cols,
-            "a part is out of range");
-    parts.push_back({end, weights[parts.size()]});
-  }
-  Array<float> result(stored.rows);
-  run_released(1, [&, out = result.mutable_data()](Workers&) {
-    indexing::similarities(stored, queries, parts, out);
-  });
-  return result;
-}
-
 }  // namespace
 
 void register_index(py::module_& module) {
@@ -329,7 +308,6 @@ void register_index(py::module_& module) {
   module.def("build_segment", build_segment);
   module.def("self_join", self_join);
   module.def("distinct", distinct);
-  module.def("similarities", similarities);
   module.def("connect", connect, py::arg("parents").noconvert(), py::arg("left"), py::arg("right"));
   // How many queries of the last search each structure helped. Tests prove the choice with these.
   module.def("last_helped_by_tables", [] { return last_helped_by_tables.load(); });

@@ -9,4 +9,5 @@ PYBIND11_MODULE(_core, module) {
   a2lh::bindings::register_encoder(module);
   a2lh::bindings::register_training(module);
   a2lh::bindings::register_metrics(module);
+  a2lh::bindings::register_collection(module);
 }

@@ -11,5 +11,6 @@ void register_partitions(pybind11::module_& module);
 void register_encoder(pybind11::module_& module);
 void register_training(pybind11::module_& module);
 void register_metrics(pybind11::module_& module);
+void register_collection(pybind11::module_& module);
 
 }  // namespace a2lh::bindings

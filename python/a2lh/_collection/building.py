@@ -184,7 +184,7 @@ class _Build:
                 entries = [self._entries[row] for row in rest[span]]
                 batch = self._extractors.batch(entries, self.photos, progress.advance)
                 coded = self._coder.code(batch)
-                waiting.append((len(entries), replace(batch, features={}, stored={}), coded))
+                waiting.append((len(entries), replace(batch, features={}), coded))
                 if time.monotonic() - last_commit > _SECONDS_BETWEEN_COMMITS:
                     ready = waiting
                     waiting = []

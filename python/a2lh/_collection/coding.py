@@ -56,7 +56,7 @@ class Coder:
         if self.settings.from_version_1 and "image" in X:
             rows, matrix = batch.features["image"]
             values[rows] = self.require_encoder().project({"image": matrix})
-        return codes, self.settings.layout.rows(values, batch.stored)
+        return codes, self.settings.layout.rows(values, batch.features | batch.sketched)
 
     def known(self, labels: Iterable[str]) -> list[str]:
         return [self.classes[key] for name in labels if (key := name.casefold()) in self.classes]

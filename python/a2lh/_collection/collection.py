@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,12 +17,12 @@ from a2lh._base.public import public
 from a2lh._base.types import Codes, PathLike
 from a2lh._collection import changes, updating
 from a2lh._collection.entries import Id, Roles, check_id, image_root_of
-from a2lh._collection.expansion import expanded
 from a2lh._collection.export import write_codes
 from a2lh._collection.filters import check_where
 from a2lh._collection.handle import Handle, Where
 from a2lh._collection.hits import Hit, hits_of
 from a2lh._collection.queries import Query, make_query, nothing_known
+from a2lh._collection.ranking import prepared
 from a2lh._collection.schema import check_statements, typed
 from a2lh._collection.settings import Recipe
 from a2lh._collection.store import Store
@@ -191,18 +192,19 @@ class Collection:
         Parameters
         ----------
         text : str, optional
-            Words to look for. If the collection knows none of them, a ValueError says so.
+            Words to look for. Records that have them come first, and those of a like meaning or
+            class fill in. With TF-IDF, a ValueError says so if no word is known or nearly known.
         image : path, bytes, open file or PIL image, optional
             A photo to find the like of.
         vector : array of shape (n_features,), optional
             A vector of the kind that the records have.
         k : int, default=10
-            The number of hits. There are fewer if fewer records match, or if every word of the
-            text came after the build: only the records with those words are then found.
+            The number of hits. There are fewer if fewer records meet ``where``, or if the model
+            knows nothing of the text or of the records that have its words.
         where : dict, optional
             Conditions as in `select`. Only the records that meet them are searched.
         shortlist : int, optional
-            How many of the nearest codes are ranked by their vectors: by default at least 20 k and
+            How many candidates the codes give, and how many the words: by default at least 20 k and
             200. Without labels, the build measures how many it takes to find the nearest vectors.
         """
         photo = image if image is None else as_photo(image)
@@ -225,6 +227,9 @@ class Collection:
             slots = np.array(store.known_slots([check_id(id)]))
             vector = view.settings.layout.values(view.rows(store, slots))
             query = Query(view.index(store)[slots], vector)
+            if view.settings.has_tfidf and view.settings.has_word_index:
+                text = store.records(slots.tolist())[0].words(view.settings.roles)
+                query = replace(query, text=text or None, without=int(slots[0]))
             hits = self._handle.hits(view, store, query, k + 1, where, shortlist)
         return [hit for hit in hits if str(hit.id) != str(check_id(id))][:k]
 
@@ -427,7 +432,7 @@ class Collection:
         query = make_query(coder, view.extractors, text, image, vector)
         with self._handle.reading() as (_, store):
             view.require_current(store)
-            code = expanded(query, store, view.settings.layout).code
+            code = prepared(view, store, query, 0)[0].code
         if code is None:
             raise nothing_known(text)
         return code

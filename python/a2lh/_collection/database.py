@@ -7,6 +7,7 @@ import sqlite3
 import threading
 import time
 import weakref
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from sqlite3 import Connection
@@ -16,6 +17,9 @@ from a2lh._base.atomic import atomic_write, locked
 from a2lh._base.errors import FormatError
 
 APPLICATION_ID = int.from_bytes(container.SQLITE_ID, "big")
+AMONG = "IN (SELECT value FROM json_each(?))"  # The parameter is a list in JSON.
+CHECKSUM_BYTES = 4
+RESIDUE = 0x2144DF1C  # The CRC-32 of any bytes that end with their own.
 _SECONDS_TO_WAIT = 600  # For another process's transaction.
 _TURN_MILLISECONDS = 50
 _PAUSE_SECONDS = 0.001
@@ -212,6 +216,11 @@ def connect(location: str) -> Connection:
         "PRAGMA synchronous = EXTRA"
     )
     return connection
+
+
+def with_checksum(data: bytes, place: int) -> bytes:
+    """The place starts the checksum, so a row in the wrong place fails it too."""
+    return data + zlib.crc32(data, place).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def publish(source: Connection, path: Path) -> None:

@@ -23,6 +23,7 @@ from a2lh._collection.store import Store
 from a2lh._collection.vectors import CountSketch
 from a2lh._collection.view import View
 from a2lh._data.codes import pack_bits
+from a2lh._extractors.tfidf import Tfidf
 from a2lh._index.index import HammingIndex
 from a2lh._index.searcher import require_room
 
@@ -149,8 +150,9 @@ def _modalities(view: View, store: Store, slots: Ids) -> list[_Modality]:
         texts = [text_of(r.record) for part in parts for r in store.records(part.tolist())]
         keys["text"] = np.array([text_key(text) if text else 0 for text in texts], np.int64)
         if view.settings.has_tfidf:
-            _, features["text"] = view.extractors.open_text(dict(enumerate(texts)))["text"]
-            features["text"] = _without_empty_columns(features["text"])
+            tfidf = view.extractors.text
+            assert isinstance(tfidf, Tfidf)
+            features["text"] = _without_empty_columns(tfidf.open_features(texts))
     return [_Modality(keys[name], features[name]) for name in keys if features[name].shape[1]]
 
 

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from a2lh._collection.vectors import Features
 from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.extraction import Extractor
 from a2lh._extractors.text import Embedder, TextEncoder, open_text_encoder
-from a2lh._extractors.tfidf import TFIDF, Tfidf, splitter, words_of
+from a2lh._extractors.tfidf import TFIDF, Tfidf
 
 WORK_FOLDER = "unfinished"
 Unreadable = list[tuple[Path, str]]
@@ -26,9 +26,9 @@ Unreadable = list[tuple[Path, str]]
 class Batch:
     entries: Sequence[Entry]
     features: Features
-    stored: Features  # The same, but TF-IDF keeps the words that came after the build.
-    keys: list[list[int]]  # For each entry: those of its photo, text, words and vector, in order.
+    keys: list[list[int]]  # For each entry: those of its photo, text and vector, in that order.
     unreadable: Unreadable
+    sketched: Features = field(default_factory=dict)  # What an earlier format stores instead.
 
     def matrices(self, names: Sequence[str]) -> tuple[dict[str, Matrix], dict[str, Array]]:
         """X and ``present`` of these modalities, as a model takes them."""
@@ -73,8 +73,6 @@ class Extractors:
         if spec["name"] == TFIDF:
             loaded["text"] = Tfidf.fit(texts)
             spec = loaded["text"].spec
-        elif not spec.get("object"):
-            spec = spec | {"words": sorted({word for text in texts for word in words_of(text)})}
         arguments = (self._image_spec, self._embedder, self._skip_unreadable)
         extractors = Extractors(self._folder, spec, *arguments)
         vars(extractors).update(loaded)
@@ -94,19 +92,19 @@ class Extractors:
             rows = [r for r, entry in enumerate(entries) if r in images or not _needs_photo(entry)]
             images = {new: images[old] for new, old in enumerate(rows) if old in images}
             entries = [entries[row] for row in rows]
-        texts = {row: text for row, text in enumerate(map(self.text_of, entries)) if text}
+        texts = self.texts_of(entries)
         vectors = {row: e.vector for row, e in enumerate(entries) if e.vector is not None}
 
         keys: list[list[int]] = [[] for _ in entries]
         for row in images:
             keys[row].append(entries[row].kept.keys.get("image") or _file_key(entries[row].image))
         for row, text in texts.items():
-            keys[row] += [text_key(text), *map(word_key, self.words_of(text))]
+            keys[row] += self.keys_of(text)
         for row, vector in vectors.items():
             keys[row].append(entries[row].kept.keys.get("vector") or vector_key(vector))
         features = _stacked("image", images) | self._text_features(entries, texts)
         features |= _stacked("vector", vectors)
-        return Batch(entries, features, features | self.open_text(texts), keys, unreadable)
+        return Batch(entries, features, keys, unreadable, self.sketched(texts))
 
     def _text_features(self, entries: Sequence[Entry], texts: dict[int, str]) -> Features:
         if not texts:
@@ -126,21 +124,25 @@ class Extractors:
     def _has_tfidf(self) -> bool:
         return self.text_spec is not None and self.text_spec["name"] == TFIDF
 
-    def open_text(self, texts: dict[int, str]) -> Features:
-        """TF-IDF with the terms that came after the build. Other encoders have no such thing."""
-        if not (texts and self._has_tfidf and isinstance(self.text, Tfidf)):
-            return {}
-        return {"text": (np.array([*texts]), self.text.open_features([*texts.values()]))}
+    def texts_of(self, entries: Sequence[Entry]) -> dict[int, str]:
+        texts = map(searchable_text, entries) if self.text_spec else ()
+        return {row: text for row, text in enumerate(texts) if text}
 
-    def text_of(self, entry: Entry) -> str:
-        has_no_terms = self.text_spec is None or (self._has_tfidf and not self.text_spec["words"])
-        return "" if has_no_terms else searchable_text(entry)
+    # The extractors of an earlier format do the next three in another way.
 
-    def words_of(self, text: str) -> list[str]:
-        return [*dict.fromkeys(splitter(self.text_spec or {})(text))]
+    def keys_of(self, text: str) -> list[int]:
+        return [text_key(text)]
 
-    def rare_words(self, text: str) -> set[str]:
-        return self.text.rare_words(text) if isinstance(self.text, Tfidf) else set()
+    def sketched(self, texts: dict[int, str]) -> Features:
+        return {}
+
+    def familiarity(self, text: str) -> float:
+        """How much of a query the text encoder knows, from 0 to 1."""
+        return (
+            self.text.familiarity(text)
+            if isinstance(self.text, Tfidf)
+            else float(bool(text.strip()))
+        )
 
 
 def _needs_photo(entry: Entry) -> bool:
@@ -171,20 +173,15 @@ def searchable_text(entry: Entry) -> str:
 
 
 def text_key(text: str) -> int:
-    return _key(b"text", " ".join(text.casefold().split()).encode(errors="replace"))
-
-
-def word_key(word: str) -> int:
-    """These keys are negative, and those of whole texts, photos and vectors are not."""
-    return -1 - _key(b"word", word.encode(errors="replace"))
+    return key_of(b"text", " ".join(text.casefold().split()).encode(errors="replace"))
 
 
 def vector_key(vector: Array) -> int:
-    return _key(b"vector", (vector + 0).tobytes())  # The sum makes -0 and 0 the same.
+    return key_of(b"vector", (vector + 0).tobytes())  # The sum makes -0 and 0 the same.
 
 
 def photo_key(data: bytes) -> int:
-    return _key(b"photo", data)
+    return key_of(b"photo", data)
 
 
 def _file_key(path: Path | None) -> int:
@@ -195,6 +192,6 @@ def _file_key(path: Path | None) -> int:
         return photo_key(os.urandom(16))
 
 
-def _key(kind: bytes, data: bytes) -> int:
+def key_of(kind: bytes, data: bytes) -> int:
     digest = hashlib.blake2b(data, digest_size=8, person=kind).digest()
     return int.from_bytes(digest, "little") >> 1

@@ -21,8 +21,7 @@ class Hit:
         The record's id.
     score : float
         From -1 to 1; higher is better. The query's very text, photo or vector scores 1. Without
-        labels, it is the cosine of a query's vector, photo or sentence embedding with the record's,
-        if the record has one.
+        labels, the score for a vector or a photo is its cosine with the record's, if that has one.
     record : dict
         The record's row, without its vector columns.
     image : Path or None

@@ -13,7 +13,7 @@ from a2lh._collection.features import Batch
 from a2lh._collection.recovery import stored_entries
 from a2lh._collection.settings import Recipe, Settings
 from a2lh._collection.store import Store, new_token
-from a2lh._collection.vectors import CountSketch, Layout, Part, Whole, warn_if_rounding_loses
+from a2lh._collection.vectors import Layout, Omitted, Part, Whole, warn_if_rounding_loses
 from a2lh._collection.view import View
 from a2lh._encoder.storage import to_contents
 from a2lh._training import summary
@@ -54,8 +54,8 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
         warn_if_rounding_loses(batch.features["vector"][1])
     layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)
     n_learned = 0 if model is None else n_records
-    changes: dict[str, Any] = {"n_learned": n_learned, "shortlist": 0, "from_version_1": False}
-    return replace(settings, layout=layout, **changes), model
+    unfinished: dict[str, Any] = {"shortlist": 0, "has_word_index": False, "from_version_1": False}
+    return replace(settings, layout=layout, n_learned=n_learned, **unfinished), model
 
 
 def _suits_a_linear_map(X: dict[str, Matrix]) -> bool:
@@ -70,12 +70,8 @@ def _parts(settings: Settings, batch: Batch) -> dict[str, Part]:
     roles = settings.roles
     if settings.image is not None:
         parts["image"] = Whole(len(settings.image["probe"]))
-    if settings.has_tfidf and "text" in batch.features:
-        parts["text"] = CountSketch()
-    elif (
-        settings.text and not settings.has_tfidf and (roles.text or (roles.image and roles.labels))
-    ):
-        parts["text"] = Whole(len(settings.text["probe"]))
+    if settings.text and (roles.text or (roles.image and roles.labels)):
+        parts["text"] = Omitted() if settings.has_tfidf else Whole(len(settings.text["probe"]))
     if "vector" in batch.features:
         parts["vector"] = Whole(batch.features["vector"][1].shape[1])
     elif "vector" in settings.layout.whole:

@@ -1,9 +1,11 @@
 """What only the collections of earlier formats need.
 
 A photo collection of version 1 is read into today's tables. One of version 2 has those tables, but
-its columns have no types. Both keep only sketches of dense features, until they are rebuilt.
+its columns have no types. Until they are rebuilt, both keep only sketches of the features, have no
+word index, and search as their releases did.
 """
 
+import difflib
 import hashlib
 import json
 import os
@@ -19,18 +21,19 @@ import numpy as np
 from a2lh._base import container
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Ids, Matrix
-from a2lh._collection import cells
-from a2lh._collection.cells import CellTable
-from a2lh._collection.database import connect
+from a2lh._collection import cells, word_index
+from a2lh._collection.cells import CellTable, select_slots
+from a2lh._collection.database import AMONG, connect
 from a2lh._collection.entries import Roles
-from a2lh._collection.queries import Query, nothing_known
+from a2lh._collection.features import Extractors, key_of, text_key
+from a2lh._collection.queries import Query, code_of, nothing_known
 from a2lh._collection.schema import type_of_stored
 from a2lh._collection.settings import KIND, Recipe, Settings, check_image_spec
 from a2lh._collection.store import Store, Stored, create_tables
-from a2lh._collection.vectors import CountSketch, Layout, Part
+from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Part
 from a2lh._encoder.encoder import Encoder, anchor_counts
 from a2lh._extractors.text import check_text_spec
-from a2lh._extractors.tfidf import words_of
+from a2lh._extractors.tfidf import Tfidf, splitter, words_of
 from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over
 from a2lh._index.snapshot import Snapshot
@@ -43,6 +46,13 @@ _CONTENT = 0.5
 _SAMPLE_SIZE = 20_000
 _MOST_ANCHORS = 2500
 _CAPTIONS_READ = 2000
+_LEAST_LIKENESS = 0.75  # Between a misspelt word and a known one, as difflib measures it.
+_MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
+_MOST_EXPANDED = 4  # A text of more words speaks for itself.
+_SLOTS_READ = 500  # For each word.
+_RECORDS_USED = 50
+_EXPANSION = 3.0  # Against the query, if many records have all its words and agree with each other.
+_DOUBT = 0.5  # Their mean is taken as if this many further records said nothing.
 _ROLES = {"id": "image", "text": "text", "image": "image", "vectors": None, "labels": "labels"}
 
 
@@ -65,6 +75,41 @@ class _Components:
         return (features - self.mean) @ self.directions.T
 
 
+class OldExtractors(Extractors):
+    """Each word of a text has a lookup key, and TF-IDF is stored as a count sketch."""
+
+    def keys_of(self, text: str) -> list[int]:
+        return [text_key(text), *map(_word_key, _distinct_words(self.text_spec, text))]
+
+    def sketched(self, texts: dict[int, str]) -> Features:
+        if not (texts and isinstance(self.text, Tfidf)):
+            return {}
+        return {"text": (np.array([*texts]), self.text.open_features([*texts.values()]))}
+
+    def familiarity(self, text: str) -> float:
+        if not isinstance(self.text, Tfidf):
+            return super().familiarity(text)
+        words = self.text.words_of(text)
+        vocabulary = self.text.columns
+        if any(word in vocabulary for word in words):
+            return 1.0
+        for word in words[:20] if self.text.spec.get("pieces") else ():
+            known = [w for w in vocabulary if abs(len(w) - len(word)) < 3 and w[0] != "#"]
+            is_checked = len(word) >= 4 and word.isalpha()
+            if is_checked and difflib.get_close_matches(word, known, 1, _LEAST_LIKENESS):
+                return 1.0
+        return 0.0
+
+
+def _distinct_words(spec: dict[str, Any] | None, text: str) -> list[str]:
+    return [*dict.fromkeys(splitter(spec or {})(text))]
+
+
+def _word_key(word: str) -> int:
+    """These keys are negative, and those of whole texts, photos and vectors are not."""
+    return -1 - key_of(b"word", word.encode(errors="replace"))
+
+
 def settings_of(contents: Contents, encoder: Encoder) -> Settings:
     meta = contents.meta
     widths = encoder.modalities
@@ -78,7 +123,7 @@ def settings_of(contents: Contents, encoder: Encoder) -> Settings:
             directions = contents.finite(f"layout/{name}/directions", np.float32, size, width)
             parts[name] = _Components(mean, directions)
         elif name == "text" and size in (0, CountSketch().size):
-            parts[name] = CountSketch(int(size))
+            parts[name] = CountSketch() if size else Omitted()
         else:
             raise ValueError(f"its sketch of {name!r} is missing")
     # A model has an anchor for each record that it saw, up to a limit.
@@ -146,6 +191,7 @@ def add_types(store: Store, roles: Roles) -> None:
     store.connection.execute("DROP TABLE columns")
     store.connection.execute("DROP TABLE cells")
     _fill_cells(store, roles, names, store.connection)
+    store.connection.execute(word_index.SCHEMA)
     store.connection.execute(f"PRAGMA user_version = {container.VERSION}")
 
 
@@ -241,3 +287,51 @@ def ranked(
     n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
     order = order[np.lexsort((-n_shared, distances[order]))][:k]
     return slots[order], np.cos(np.pi * distances[order] / index.n_bits)
+
+
+def expanded(query: Query, store: Store, settings: Settings, extractors: Extractors) -> Query:
+    """As version 2 did: rare words are looked up, and a short text moves towards their records."""
+    words = _distinct_words(settings.text, query.text or "")
+    if isinstance(extractors.text, Tfidf):
+        columns = extractors.text.columns
+        weights = extractors.text.weights
+        least = weights.max(initial=0) - 1
+        rare = [word for word in words if word not in columns or weights[columns[word]] > least]
+        keys = dict.fromkeys(map(_word_key, rare), _MOST_FOR_WORDS / max(len(words), 1))
+        query = replace(query, keys=[keys | query.keys[0], *query.keys[1:]])
+    if query.code is None or not query.is_text_alone or len(words) > _MOST_EXPANDED:
+        return query
+    slots, n_matched = _holders(store, [*map(_word_key, words)])
+    if n_matched == 0:
+        return query
+    layout = settings.layout
+    shared = layout.spans[None]
+    slots = np.sort(slots[:: -(-len(slots) // _RECORDS_USED)])
+    records = _unit_rows(layout.values(store.vectors(slots, layout))[:, shared])
+    mean = records.sum(axis=0) / (len(records) + _DOUBT)
+    weight = _EXPANSION * (n_matched / len(words)) ** 2
+    vector = query.vector.copy()
+    vector[:, shared] = _unit_rows(vector[:, shared]) + weight * mean
+    return replace(query, code=code_of(vector[:, shared]), vector=vector)
+
+
+def _holders(store: Store, keys: list[int]) -> tuple[Ids, int]:
+    """Records with the rarest word and as many others as can be, and the number of those words."""
+    query = "SELECT slot FROM lookups WHERE key = ?"
+    connection = store.connection
+    lists = {key: select_slots(connection, f"{query} LIMIT {_SLOTS_READ}", [key]) for key in keys}
+    slots = np.empty(0, np.int64)
+    n_matched = 0
+    for key in sorted(lists, key=lambda key: len(lists[key])):
+        found = lists[key]
+        if n_matched:
+            among = json.dumps(slots.tolist())
+            found = select_slots(connection, f"{query} AND slot {AMONG}", [key, among])
+        if len(found):
+            slots = found
+            n_matched += 1
+    return slots, n_matched
+
+
+def _unit_rows(rows: Array) -> Array:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)

@@ -9,21 +9,21 @@ import numpy as np
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._collection.coding import Coder
 from a2lh._collection.entries import check_vector
-from a2lh._collection.features import Extractors, photo_key, text_key, vector_key, word_key
+from a2lh._collection.features import Extractors, photo_key, text_key, vector_key
 from a2lh._data.codes import words_for
 from a2lh._extractors.images import as_photo
-
-_MOST_FOR_WORDS = 0.99  # So that the very text still comes before others that have its words.
 
 
 @dataclass(frozen=True)
 class Query:
-    code: Codes | None  # None if the model knows nothing of it. Only its keys can then find hits.
+    code: Codes | None  # None if the model knows nothing of it. Its words may still find hits.
     vector: Array
     # For each modality given: its lookup keys, each with the share of the query that it matches.
     keys: list[dict[int, float]] = field(default_factory=list)
     text: str | None = None
-    word_keys: list[int] = field(default_factory=list)  # Only a query of text alone has them.
+    is_text_alone: bool = False
+    familiarity: float = 1.0  # The share of its text that the model knows.
+    without: int | None = None  # The slot of the record that it was taken from.
 
 
 def make_query(
@@ -35,17 +35,21 @@ def make_query(
     keys = []
     labels = []
     given = {"text": text, "image": image, "vector": vector}
-    _require_modalities([name for name, value in given.items() if value is not None], widths)
-    words: list[str] = []
+    layout = coder.settings.layout
+    usable = [name for name in layout.parts if name in widths or name == "text"]
+    _require_modalities([name for name, value in given.items() if value is not None], usable)
+    familiarity = 1.0
     if text is not None:
         if not isinstance(text, str):
             raise ValueError(f"text must be a string, not {type(text).__name__}")
-        if extractors.text.knows(text):
-            X["text"] = extractors.text.features([text])
+        familiarity = extractors.familiarity(text)
+        if familiarity > 0:
+            X["text"] = extractors.text.features([text], is_query=True)
+        # A user's model may give zeros for words that it does not know.
+        if "text" in X and abs(X["text"]).sum() == 0:
+            del X["text"]
         labels = [] if coder.settings.from_version_1 else coder.labels_named_in(text)
-        words, rare = extractors.words_of(text), map(word_key, extractors.rare_words(text))
-        share = _MOST_FOR_WORDS / max(len(words), 1)
-        keys.append(dict.fromkeys(rare, share) | {text_key(text): 1.0})
+        keys.append({text_key(text): 1.0})
     if image is not None:
         photo = as_photo(image)
         try:
@@ -63,27 +67,30 @@ def make_query(
         if not X["vector"].any():
             raise ValueError("the query's vector is all zeros, and so has no direction to compare")
         keys.append({vector_key(X["vector"]): 1.0})
-    values, code = np.zeros((1, encoder.n_bits), np.float32), None
-    if X or labels:
-        values = encoder.project(X or None, [labels] if labels else None)
-        code = _code_of(values)
-    opened = extractors.open_text({} if text is None else {0: text})
-    features = X | {name: matrix for name, (_, matrix) in opened.items()}
-    word_keys = [*map(word_key, words)] if image is None and vector is None else []
-    return Query(code, coder.settings.layout.query(values, features), keys, text, word_keys)
+    values = np.zeros((1, encoder.n_bits), np.float32)
+    code = None
+    modelled = {name: row for name, row in X.items() if name in widths}
+    if modelled or labels:
+        values = encoder.project(modelled or None, [labels] if labels else None)
+        code = code_of(values)
+    sketched = extractors.sketched({} if text is None else {0: text})
+    features = X | {name: matrix for name, (_, matrix) in sketched.items()}
+    is_text_alone = image is None and vector is None
+    familiarity = 1.0 if labels else familiarity
+    return Query(code, layout.query(values, features), keys, text, is_text_alone, familiarity)
 
 
-def _require_modalities(given: list[str], widths: dict[str, int]) -> None:
-    odd = [name for name in given if name not in widths]
+def _require_modalities(given: list[str], usable: list[str]) -> None:
+    odd = [name for name in given if name not in usable]
     if given and not odd:
         return
-    usable = " or ".join(f"`{name}=`" for name in widths)
+    keywords = " or ".join(f"`{name}=`" for name in usable)
     if odd:
-        raise ValueError(f"this collection is searched with {usable}, not by {odd[0]}")
-    raise ValueError(f"give a query: {usable}")
+        raise ValueError(f"this collection is searched with {keywords}, not by {odd[0]}")
+    raise ValueError(f"give a query: {keywords}")
 
 
-def _code_of(values: Array) -> Codes:
+def code_of(values: Array) -> Codes:
     """The same as `pack_bits` for one row, whose checks would take a tenth of a search."""
     code = np.zeros((1, words_for(values.shape[1])), np.uint64)
     packed = np.packbits(values > 0, bitorder="little")

@@ -86,8 +86,11 @@ def rebuild(
 
 
 def finish(store: Store, coder: Coder) -> None:
-    """Measure the shortlist and partition the codes, once every record is stored."""
+    """With every record stored, index the words, partition the codes and measure the shortlist."""
     settings: Settings = coder.settings
+    if "text" in settings.layout.parts:
+        store.index_words(settings.roles)
+        settings = replace(settings, has_word_index=True)
     codes = CodeIndex(store, settings.layout.n_bits)
     codes.catch_up(store)
     codes.save_if_large(store)

@@ -7,7 +7,7 @@ from a2lh._base.checks import check_integer, check_real
 from a2lh._base.container import Contents
 from a2lh._collection.entries import Roles
 from a2lh._collection.schema import Types, separators_of
-from a2lh._collection.vectors import CountSketch, Layout, Part, Whole
+from a2lh._collection.vectors import Layout, Omitted, Part, Whole
 from a2lh._data.codes import check_n_bits
 from a2lh._extractors.images import Preprocessing
 from a2lh._extractors.text import check_text_spec
@@ -50,6 +50,7 @@ class Settings:
     layout: Layout
     n_learned: int = 0  # The records that there were when the model was fitted; 0 without a model.
     shortlist: int = 0  # The codes that held the ten nearest vectors then, if that was measured.
+    has_word_index: bool = False  # A build makes it last, and the earlier formats have none.
     from_version_1: bool = False  # Its codes have no content, and it ranks as that release did.
 
     @property
@@ -82,6 +83,7 @@ class Settings:
             "has_labels": layout.has_labels,
             "n_learned": self.n_learned,
             "shortlist": self.shortlist,
+            "has_word_index": self.has_word_index,
         }
         return Contents(KIND, meta, {})
 
@@ -93,8 +95,8 @@ class Settings:
         parts: dict[str, Part] = {}
         for name, size in meta["parts"].items():
             is_sparse = name == "text" and text["name"] == TFIDF
-            kind = CountSketch if is_sparse else Whole
-            parts[name] = kind(check_integer("the size of a part", size, 1, 2**24))
+            size = 0 if is_sparse else check_integer("the size of a part", size, 1, 2**24)
+            parts[name] = Omitted() if is_sparse else Whole(size)
         image = check_image_spec(meta["image"]) if "image" in parts else None
         return cls(
             Roles.of(**meta["roles"]),
@@ -105,6 +107,7 @@ class Settings:
             Layout(recipe.n_bits, parts, bool(meta["has_labels"])),
             check_integer("n_learned", meta["n_learned"], 0, 2**62),
             check_integer("shortlist", meta["shortlist"], 0, 2**31),
+            bool(meta["has_word_index"]),
         )
 
     def require_widths(self, widths: dict[str, int], n_bits: int) -> None:

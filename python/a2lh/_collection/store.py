@@ -17,9 +17,15 @@ from a2lh._base.checks import listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._collection import cells
+from a2lh._collection import cells, word_index
 from a2lh._collection.cells import CellTable, select_slots
-from a2lh._collection.database import APPLICATION_ID
+from a2lh._collection.database import (
+    AMONG,
+    APPLICATION_ID,
+    CHECKSUM_BYTES,
+    RESIDUE,
+    with_checksum,
+)
 from a2lh._collection.entries import Id, Roles
 from a2lh._collection.schema import Types
 from a2lh._collection.settings import Settings
@@ -38,12 +44,9 @@ CREATE TABLE vectors (slot INTEGER PRIMARY KEY, vector BLOB);
 CREATE TABLE blocks (number INTEGER PRIMARY KEY, version, checksum, slots BLOB, codes BLOB);
 CREATE INDEX blocks_by_version ON blocks (version);
 CREATE TABLE lookups (key, slot, PRIMARY KEY (key, slot)) WITHOUT ROWID;
-{";".join(cells.SCHEMA)};
+{";".join([*cells.SCHEMA, word_index.SCHEMA])};
 """
 _RECORDS_AT_ONCE = 20_000
-_CHECKSUM_BYTES = 4
-_RESIDUE = 0x2144DF1C  # The CRC-32 of any bytes that end with their own.
-_AMONG = "IN (SELECT value FROM json_each(?))"
 _T = TypeVar("_T")
 
 
@@ -61,6 +64,11 @@ class Stored(NamedTuple):
     id: Id
     record: Row
     image: str | None  # The photo's path from the collection's folder.
+
+    def words(self, roles: Roles) -> str:
+        """What the word index holds. The labels stand in for the text of a photo that has none."""
+        labels = roles.labels_of(self.record, {}) if self.image else ()
+        return roles.text_of(self.record) or " ".join(labels)
 
 
 def new_token() -> int:
@@ -105,10 +113,10 @@ class Store:
             for slots, records in self.in_batches():
                 self.cells.insert(roles, slots, [{name: r.record.get(name)} for r in records])
 
-    def in_batches(self) -> Iterator[tuple[list[int], list[Stored]]]:
+    def in_batches(self, size: int = _RECORDS_AT_ONCE) -> Iterator[tuple[list[int], list[Stored]]]:
         """Every record, with its slot."""
         rows = self.connection.execute("SELECT slot, body, checksum FROM records ORDER BY slot")
-        while batch := rows.fetchmany(_RECORDS_AT_ONCE):
+        while batch := rows.fetchmany(size):
             yield [slot for slot, *_ in batch], [_parsed(*row) for _, *row in batch]
 
     def has(self, name: str) -> bool:
@@ -120,7 +128,7 @@ class Store:
 
     def clear(self) -> None:
         """Empty every table but those of the state and the columns."""
-        for table in ("files", "records", "vectors", "blocks", "lookups", "cells"):
+        for table in ("files", "records", "vectors", "blocks", "lookups", "cells", "words"):
             self.connection.execute(f"DELETE FROM {table}")
         self.state.n_records = 0
         self.state.next_slot = 0
@@ -149,7 +157,7 @@ class Store:
 
     def ids(self, slots: Ids | None = None) -> list[Id]:
         """The ids of these slots, or of all, in the order of the slots."""
-        condition = "" if slots is None else f"WHERE slot {_AMONG}"
+        condition = "" if slots is None else f"WHERE slot {AMONG}"
         query = f"SELECT key, body, checksum FROM records {condition} ORDER BY slot"
         rows = self.connection.execute(query, [] if slots is None else [json.dumps(slots.tolist())])
         ids = [id for key, *row in rows if str(id := _parsed(*row).id) == key]
@@ -158,7 +166,7 @@ class Store:
         return ids
 
     def records(self, slots: Sequence[int]) -> list[Stored]:
-        query = f"SELECT slot, body, checksum FROM records WHERE slot {_AMONG}"
+        query = f"SELECT slot, body, checksum FROM records WHERE slot {AMONG}"
         rows = self.connection.execute(query, [json.dumps(slots)]).fetchall()
         # One long text is parsed faster than many short ones.
         bodies = from_json(f"[{','.join(_checked(body, checksum) for _, body, checksum in rows)}]")
@@ -169,20 +177,20 @@ class Store:
 
     def vectors(self, slots: Ids, layout: Layout) -> Array:
         """The stored rows. The slots must be distinct, and in order."""
-        query = f"SELECT vector FROM vectors WHERE slot {_AMONG} ORDER BY slot"
+        query = f"SELECT vector FROM vectors WHERE slot {AMONG} ORDER BY slot"
         numbers = slots.tolist()
         rows = [row for [row] in self.connection.execute(query, [json.dumps(numbers)])]
-        size = layout.row_size + (_CHECKSUM_BYTES if layout.has_checksums else 0)
+        size = layout.row_size + (CHECKSUM_BYTES if layout.has_checksums else 0)
         if len(rows) != len(slots) or {*map(type, rows)} - {bytes} or {*map(len, rows)} - {size}:
             raise DatabaseError("a vector is missing or malformed")
-        if layout.has_checksums and {*map(zlib.crc32, rows, numbers)} - {_RESIDUE}:
+        if layout.has_checksums and {*map(zlib.crc32, rows, numbers)} - {RESIDUE}:
             raise DatabaseError("a vector fails its checksum")
         matrix = np.frombuffer(b"".join(rows), np.uint8).reshape(len(slots), size)
         return matrix[:, : layout.row_size]
 
     def keys(self, slots: Sequence[int]) -> list[list[int]]:
         """The lookup keys of each record."""
-        query = f"SELECT slot, lookups FROM records WHERE slot {_AMONG}"
+        query = f"SELECT slot, lookups FROM records WHERE slot {AMONG}"
         found = dict(self.connection.execute(query, [json.dumps(slots)]))
         blobs = [found.get(slot) for slot in slots]
         if any(type(blob) is not bytes or len(blob) % 8 for blob in blobs):
@@ -192,14 +200,6 @@ class Store:
     def looked_up(self, key: int) -> Ids:
         return select_slots(self.connection, "SELECT slot FROM lookups WHERE key = ?", [key])
 
-    def first_with(self, key: int, most: int) -> Ids:
-        query = "SELECT slot FROM lookups WHERE key = ? LIMIT ?"
-        return select_slots(self.connection, query, [key, most])
-
-    def those_with(self, key: int, among: Ids) -> Ids:
-        query = f"SELECT slot FROM lookups WHERE key = ? AND slot {_AMONG}"
-        return select_slots(self.connection, query, [key, json.dumps(among.tolist())])
-
     def block_versions(self) -> dict[int, int]:
         versions = dict(self.connection.execute("SELECT number, version FROM blocks"))
         if {*map(type, versions.values())} - {int}:
@@ -208,7 +208,7 @@ class Store:
 
     def blocks(self, numbers: Sequence[int], n_words: int) -> tuple[Ids, Codes]:
         """The slots in use of some blocks, in order, and their codes."""
-        query = f"SELECT number, checksum, slots, codes FROM blocks WHERE number {_AMONG}"
+        query = f"SELECT number, checksum, slots, codes FROM blocks WHERE number {AMONG}"
         rows = self.connection.execute(f"{query} ORDER BY number", [json.dumps(numbers)])
         parts = [(np.empty(0, np.int64), np.empty((0, n_words), np.uint64))]
         parts += [_unpacked(number, n_words, *block) for number, *block in rows]
@@ -232,7 +232,7 @@ class Store:
     ) -> None:
         """Store records, in the place of any that have these slots."""
         roles = settings.roles
-        self._erase(roles, slots)
+        self._erase(settings, slots, dict(zip(slots, records, strict=True)))
         bodies = [to_json(record) for record in records]
         rows = [
             (slot, str(r.id), body, zlib.crc32(body.encode()), np.array(own, "<i8").tobytes())
@@ -242,7 +242,7 @@ class Store:
         insert("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
         blobs = [*map(bytes, vectors)]
         if settings.layout.has_checksums:
-            blobs = [*map(_with_checksum, blobs, slots)]
+            blobs = [*map(with_checksum, blobs, slots)]
         insert("INSERT INTO vectors VALUES (?, ?)", zip(slots, blobs, strict=True))
         pairs = sorted((key, slot) for slot, own in zip(slots, keys, strict=True) for key in own)
         insert("INSERT OR IGNORE INTO lookups VALUES (?, ?)", pairs)
@@ -254,16 +254,29 @@ class Store:
         self._finish(np.array(slots, np.int64), codes, codes.shape[1])
 
     def delete(self, settings: Settings, slots: Sequence[int]) -> None:
-        self._erase(settings.roles, slots)
+        self._erase(settings, slots, {})
         self._finish(np.array(slots, np.int64), None, words_for(settings.layout.n_bits))
 
-    def _erase(self, roles: Roles, slots: Sequence[int]) -> None:
-        query = f"SELECT slot FROM records WHERE slot {_AMONG}"
+    def index_words(self, roles: Roles) -> None:
+        """Index the text of every record. All at once, no row is written twice."""
+        for slots, records in self.in_batches(word_index.BLOCK):
+            texts = {slot: own.words(roles) for slot, own in zip(slots, records, strict=True)}
+            word_index.replace_texts(self.connection, {}, texts)
+
+    def _erase(self, settings: Settings, slots: Sequence[int], new: dict[int, Stored]) -> None:
+        """Empty some slots. The word index gets the new records at once, as their text may stay."""
+        roles = settings.roles
+        query = f"SELECT slot FROM records WHERE slot {AMONG}"
         old = [slot for [slot] in self.connection.execute(query, [json.dumps(slots)])]
+        records = self.records(old)
+        if settings.has_word_index:
+            old_texts = {slot: own.words(roles) for slot, own in zip(old, records, strict=True)}
+            new_texts = {slot: own.words(roles) for slot, own in new.items()}
+            word_index.replace_texts(self.connection, old_texts, new_texts)
         if not old:
             return
         delete = self.connection.executemany
-        self.cells.delete(roles, old, [stored.record for stored in self.records(old)])
+        self.cells.delete(roles, old, [stored.record for stored in records])
         pairs = [(key, s) for s, keys in zip(old, self.keys(old), strict=True) for key in keys]
         delete("DELETE FROM lookups WHERE key = ? AND slot = ?", pairs)
         for table in ("records", "vectors"):
@@ -297,11 +310,6 @@ class Store:
     def _save_state(self) -> None:
         self.connection.execute("DELETE FROM state")
         self.connection.execute("INSERT INTO state VALUES (?, ?, ?, ?, ?, ?)", astuple(self.state))
-
-
-def _with_checksum(row: bytes, slot: int) -> bytes:
-    """The slot starts the checksum, so a row in the wrong place fails it too."""
-    return row + zlib.crc32(row, slot).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def _checked(body: Any, checksum: Any) -> str:

@@ -2,7 +2,7 @@
 
 A row has a shared part, and a part for each modality. The shared part holds the real values of the
 code's bits, so any query can be compared with any record. Dense features are kept whole, with their
-scales at the row's end. TF-IDF, which the text gives again, is kept as a count sketch.
+scales at the row's end. TF-IDF is not kept, since the word index stands for it.
 """
 
 import functools
@@ -22,10 +22,10 @@ _ZERO = 128
 _LARGEST = 127
 _ABSENT = -1.0  # The scale of a part that a record lacks.
 _SCALE = np.dtype("<f4")
-# The weight of the modalities' own parts against the shared one, where the codes know of labels or
-# stand for TF-IDF. More favours likeness, and less the class.
-_SKETCH_WEIGHT = 0.2
+# The weight of the modalities' own parts against the shared one, where the codes know of labels.
+# More favours likeness, and less the class.
 _WHOLE_WEIGHT = 0.35
+_SKETCH_WEIGHT = 0.2  # The same for the parts of the earlier formats.
 _CHECKED_ROWS = 1000
 _CHECKED_QUERIES = 100
 _NEIGHBOURS = 10
@@ -48,13 +48,19 @@ class Whole:
 
 
 @dataclass(frozen=True)
+class Omitted:
+    size: int = 0
+
+    def of(self, features: Matrix) -> Array:
+        return np.empty((features.shape[0], 0), np.float32)
+
+
+@dataclass(frozen=True)
 class CountSketch:
     size: int = 256
 
     def of(self, features: Matrix) -> Array:
         n_rows = features.shape[0]
-        if self.size == 0:
-            return np.empty((n_rows, 0), np.float32)
         # A multiplicative hash of each column gives its place and its sign.
         mixed = features.indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)
         places, signs = np.divmod(mixed.astype(np.int64) % (2 * self.size), 2)
@@ -129,12 +135,16 @@ class Layout:
         start = self.n_values + _SCALE.itemsize * self.whole.index(name)
         return np.ascontiguousarray(rows[:, start : start + _SCALE.itemsize]).view(_SCALE).ravel()
 
+    def given(self, query: Array) -> list[str]:
+        """The modalities that have a part in a query's vector."""
+        return [name for name in self.parts if np.count_nonzero(query[0, self.spans[name]])]
+
     def similarities(self, rows: Array, query: Array) -> Array:
         """From -1 to 1, for each stored row.
 
         Without labels, it is the cosine of the features, wherever both sides have them whole.
         """
-        given = [name for name in self.parts if np.count_nonzero(query[0, self.spans[name]])]
+        given = self.given(query)
         is_whole = bool(given) and all(name in self.whole for name in given)
         if self.has_labels or not is_whole:
             return self._mixed(rows, query, _WHOLE_WEIGHT if is_whole else _SKETCH_WEIGHT, given)

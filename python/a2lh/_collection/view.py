@@ -19,6 +19,7 @@ from a2lh._collection.features import Extractors
 from a2lh._collection.settings import Settings
 from a2lh._collection.store import BLOCK, Store
 from a2lh._collection.vectors import Layout
+from a2lh._collection.word_index import WordIndex
 from a2lh._encoder import storage
 from a2lh._encoder.encoder import Encoder
 from a2lh._extractors.text import Embedder
@@ -46,7 +47,8 @@ class View:
         self.settings = store.load(settings.KIND, lambda contents: _settings(contents, encoder))
         own = self.settings
         text = own.text if "text" in own.layout.parts else None
-        self.extractors = Extractors(folder, text, own.image, embedder, own.skip_unreadable)
+        kind = old_formats.OldExtractors if own.is_old else Extractors
+        self.extractors = kind(folder, text, own.image, embedder, own.skip_unreadable)
         self._coder = Coder(own, encoder)
         self._model = store.state.model
         self._codes: CodeIndex | None = None
@@ -54,6 +56,7 @@ class View:
         self._rows = _RowCache(own.layout)
         self._filters: dict[str, tuple[filters.Selection, IdFilter]] = {}
         self._old_cells: CellTable | None = None
+        self._word_index: WordIndex | None = None
 
     def doubt(self) -> None:
         """The file may be another one, even if it counts as many changes."""
@@ -79,11 +82,18 @@ class View:
             self._rows = _RowCache(self.settings.layout)
             self._filters = {}
             self._old_cells = None
+            self._word_index = None
             rows.forget(codes.catch_up(store))
             self._rows = rows
             self._version = store.state.version
             self._codes = codes
         return self._codes.index
+
+    def word_index(self, store: Store) -> WordIndex:
+        self.index(store)
+        if self._word_index is None:
+            self._word_index = WordIndex(store.connection, store.state.next_slot)
+        return self._word_index
 
     def rows(self, store: Store, slots: Ids) -> Array:
         """The stored vectors of some slots, which ascend."""
@@ -121,7 +131,7 @@ class View:
     def describe(self, store: Store) -> dict[str, Any]:
         own = self.settings
         coder = self.coder(store)
-        has_text = "text" in own.layout.parts or (coder.encoder is None and own.roles.text)
+        has_text = "text" in own.layout.parts
         return {
             "records": store.state.n_records,
             "bits": own.layout.n_bits,

@@ -35,40 +35,26 @@ class SentenceEncoder:
         self._tokenizer_lock = threading.Lock()
         if "probe" not in spec:
             spec = spec | _own_settings(self._network)
-        self._pooling, self._most_tokens = (
-            spec.get("pooling"),
-            spec.get("most_tokens", _MOST_TOKENS),
-        )
+        self._pooling = spec.get("pooling")
+        self._most_tokens = spec.get("most_tokens", _MOST_TOKENS)
         self._words_of = splitter(spec)
-        self._familiar = frozenset(spec["words"])
         probe = self._embed([PROBE])[0]
         if "probe" in spec:
             require_same_output(spec["name"], probe, spec["probe"])
         self._n_features = len(probe)
         self.spec = {"revision": self._network.revision, "probe": probe.tolist()} | spec
 
-    def features(self, texts: Sequence[str]) -> Matrix:
+    def features(self, texts: Sequence[str], *, is_query: bool = False) -> Matrix:
+        prefix = prefix_for(self.spec, is_query)
         matrix = np.empty((len(texts), self._n_features), np.float32)
         # Texts of similar lengths share a batch, so that little is padded.
         order = np.argsort([len(text) for text in texts], kind="stable")
         for first in range(0, len(texts), _BATCH):
             rows = order[first : first + _BATCH]
-            matrix[rows] = self._embed([texts[row] for row in rows])
+            matrix[rows] = self._embed([prefix + texts[row] for row in rows], prefix)
         return matrix
 
-    def knows(self, text: str) -> bool:
-        """The network reads anything; a word is known if it was trained on, or is barely split."""
-        unknown = self._tokenizer.unk_token
-        for word in self._words_of(text):
-            with self._tokenizer_lock:
-                pieces = self._tokenizer.tokenize(word)
-            if word in self._familiar or (
-                unknown not in pieces and len(pieces) <= max(len(word) // 4, 1)
-            ):
-                return True
-        return False
-
-    def _embed(self, texts: Sequence[str]) -> Array:
+    def _embed(self, texts: Sequence[str], prefix: str = "") -> Array:
         torch = self._network.torch
         with self._tokenizer_lock:
             tokens = self._tokenizer(
@@ -78,15 +64,22 @@ class SentenceEncoder:
                 max_length=self._most_tokens,
                 return_tensors="pt",
             ).to(self._network.device)
+            n_skipped = 0
+            if prefix and not self.spec.get("pools_prefix", True):
+                # The prefix has the tokens that start a text, but not the one that ends it.
+                n_skipped = len(self._tokenizer(prefix)["input_ids"]) - 1
         with torch.inference_mode():
             hidden = self._network.model(**tokens).last_hidden_state
-            total = _pool(hidden, tokens["attention_mask"][..., None], self._pooling or "mean")
+            mask = tokens["attention_mask"][..., None]
+            mask = mask * (mask.cumsum(dim=1) > n_skipped)
+            total = _pool(hidden, mask, self._pooling or "mean")
             return torch.nn.functional.normalize(total, dim=1).cpu().numpy()
 
 
 def _own_settings(network: Network) -> dict[str, Any]:
     """What a sentence-transformers model states in its files. Any other gets the mean."""
-    pooling, most_tokens = "mean", _MOST_TOKENS
+    pooling = "mean"
+    pools_prefix = True
     for module in network.optional_config("modules.json") or ():
         kind = module["type"].rpartition(".")[2]
         if kind == "Pooling":
@@ -98,6 +91,7 @@ def _own_settings(network: Network) -> dict[str, Any]:
             ]
             pooling = str(stated.get("pooling_mode") or "+".join(flags))
             pooling = re.sub(r"_tokens?$", "", pooling)
+            pools_prefix = stated.get("include_prompt") is not False or pooling == "cls"
         elif kind not in ("Transformer", "Normalize"):
             raise ValueError(
                 f"the model {network.name!r} has a {kind} layer, which a2lh cannot run"
@@ -105,7 +99,25 @@ def _own_settings(network: Network) -> dict[str, Any]:
     if pooling not in ("mean", "mean_sqrt_len", "cls", "max", "lasttoken"):
         raise ValueError(f"the model {network.name!r} pools by {pooling}, which a2lh cannot do")
     limits = network.optional_config("sentence_bert_config.json") or {}
-    return {"pooling": pooling, "most_tokens": limits.get("max_seq_length") or most_tokens}
+    most_tokens = limits.get("max_seq_length") or _MOST_TOKENS
+    stated = network.optional_config("config_sentence_transformers.json") or {}
+    prefixes = prefixes_in(stated.get("prompts"), stated.get("default_prompt_name"))
+    return {"pooling": pooling, "pools_prefix": pools_prefix, "most_tokens": most_tokens} | prefixes
+
+
+def prefixes_in(prompts: Any, default: str | None = None) -> dict[str, str]:
+    """What goes before a query and before a record, by the names of sentence-transformers."""
+    if not isinstance(prompts, dict):
+        return {}
+    choices = {"query_prefix": ["query"], "passage_prefix": ["document", "passage", "corpus"]}
+    return {
+        key: next((str(prompts[name]) for name in [*names, default] if prompts.get(name)), "")
+        for key, names in choices.items()
+    }
+
+
+def prefix_for(spec: dict[str, Any], is_query: bool) -> str:
+    return spec.get("query_prefix" if is_query else "passage_prefix", "")
 
 
 def _pool(hidden: Any, mask: Any, pooling: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from a2lh._base.types import Array, Matrix
 from a2lh._extractors.networks import model_reference, require_same_output
-from a2lh._extractors.sentences import PROBE, SentenceEncoder
+from a2lh._extractors.sentences import PROBE, SentenceEncoder, prefix_for, prefixes_in
 from a2lh._extractors.tfidf import TFIDF, Tfidf
 
 
@@ -21,9 +21,7 @@ class Embedder(Protocol):
 class TextEncoder(Protocol):
     spec: dict[str, Any]  # What a collection records, to treat its queries as it did its items.
 
-    def features(self, texts: Sequence[str]) -> Matrix: ...
-
-    def knows(self, text: str) -> bool: ...
+    def features(self, texts: Sequence[str], *, is_query: bool = False) -> Matrix: ...
 
 
 class _UsersEncoder:
@@ -31,14 +29,21 @@ class _UsersEncoder:
         if not callable(getattr(embedder, "encode", None)):
             raise ValueError(f"text_model must be a name or have encode(texts), not {embedder!r}")
         self._embedder = embedder
-        probe = self.features([PROBE])[0]
+        probe = self._encode([PROBE])[0]
         if spec is not None:
             require_same_output(spec["name"], probe, spec["probe"])
-        name = type(embedder).__name__
-        self.spec = spec or {"name": name, "object": True, "words": [], "probe": probe.tolist()}
+        # A model of sentence-transformers puts its default prompt before each text by itself.
+        has_default = getattr(embedder, "default_prompt_name", None)
+        prefixes = prefixes_in(None if has_default else getattr(embedder, "prompts", None))
+        own = {"name": type(embedder).__name__, "object": True, "probe": probe.tolist()}
+        self.spec = spec or own | prefixes
 
-    def features(self, texts: Sequence[str]) -> Array:
-        result = self._embedder.encode([*texts])
+    def features(self, texts: Sequence[str], *, is_query: bool = False) -> Array:
+        prefix = prefix_for(self.spec, is_query)
+        return self._encode([prefix + text for text in texts])
+
+    def _encode(self, texts: list[str]) -> Array:
+        result = self._embedder.encode(texts)
         matrix = np.asarray(result.toarray() if hasattr(result, "toarray") else result, np.float32)
         if matrix.ndim != 2 or len(matrix) != len(texts) or not np.isfinite(matrix).all():
             raise ValueError(
@@ -47,9 +52,6 @@ class _UsersEncoder:
             )
         return matrix
 
-    def knows(self, text: str) -> bool:
-        return bool(text.strip()) and bool(self.features([text]).any())
-
 
 def new_text_encoder(model: str | Embedder, folder: Path) -> TextEncoder:
     """An encoder that has no vocabulary yet."""
@@ -57,7 +59,7 @@ def new_text_encoder(model: str | Embedder, folder: Path) -> TextEncoder:
         return _UsersEncoder(model)
     if model.casefold() == TFIDF:
         return Tfidf.fit([])
-    return SentenceEncoder(model_reference(model, folder) | {"marks": True, "words": []}, folder)
+    return SentenceEncoder(model_reference(model, folder) | {"marks": True}, folder)
 
 
 def open_text_encoder(spec: dict[str, Any], folder: Path, given: Embedder | None) -> TextEncoder:
@@ -72,8 +74,10 @@ def open_text_encoder(spec: dict[str, Any], folder: Path, given: Embedder | None
 
 
 def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
-    if not all(isinstance(word, str) for word in (spec["name"], *spec["words"])):
+    if not all(isinstance(word, str) for word in (spec["name"], *spec.get("words", ()))):
         raise ValueError("its vocabulary is not text")
+    if not all(isinstance(prefix_for(spec, is_query), str) for is_query in (False, True)):
+        raise ValueError("its prefixes are not text")
     if spec["name"] == TFIDF and np.array(spec["weights"], float).shape != (len(spec["words"]),):
         raise ValueError("its words and their weights do not match")
     return spec
