@@ -1,10 +1,9 @@
 """The figures and targets of collections:  python -m bench.collection [PART ...]
 
-The parts are tickets, vectors, catalogue, nearest, million, duplicates, growth and size.
-`bench.photos` has the photo queries.
+The parts are vectors, catalogue, nearest, million, duplicates, growth and size.
+`bench.photos` has the photo queries, and `bench.text` the searches of text.
 """
 
-import csv
 import json
 import sys
 import tempfile
@@ -19,31 +18,6 @@ from bench import bare_photos
 from bench.common import data_folder, print_table, run_parts, seconds
 from bench.revisions import RELEASE, installed, run_under
 from bench.tasks import Banking, mean_scores
-
-
-def tickets():
-    """The usual split of Banking77, from its text."""
-    from sklearn.feature_extraction.text import TfidfVectorizer
-
-    with (data_folder() / "banking77.csv").open(encoding="utf-8") as file:
-        rows = [*csv.DictReader(file)]
-    known, queries = rows[:10_003], rows[10_003:]
-    with tempfile.TemporaryDirectory() as folder:
-        took = seconds(lambda: Collection.build(known, folder, text="text", labels="category"), 1)
-        search, hits = Collection.open(folder).search, []
-        each = seconds(lambda: hits.extend(search(q["text"]) for q in queries), 1) / len(queries)
-    words = TfidfVectorizer().fit(row["text"] for row in known)
-    left, right = (words.transform(row["text"] for row in part) for part in (queries, known))
-    by_cosine = np.argsort(-(left @ right.T).toarray(), axis=1)[:, :10]
-    intents = np.array([row["category"] for row in rows])
-    ours, theirs = (
-        np.mean(intents[ids] == intents[len(known) :, None])
-        for ids in ([[hit.id for hit in own] for own in hits], by_cosine)
-    )
-    cells = [f"{ours:.3f}", f"{theirs:.3f}", f"{took:.0f} s", f"{1000 * each:.1f} ms"]
-    print_table(["P@10", "TF-IDF cosine", "build", "one query"], [cells])
-    if ours < 0.85:
-        yield f"P@10 on Banking77 is {ours:.3f}, below 0.85"
 
 
 def vectors():
@@ -243,4 +217,4 @@ def size():
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts(tickets, vectors, catalogue, nearest, million, duplicates, growth, size))
+    sys.exit(run_parts(vectors, catalogue, nearest, million, duplicates, growth, size))

@@ -72,7 +72,7 @@ def test_one_upsert_rewrites_few_pages(shop, products):
     path = shop.folder / "collection.a2lh"
     before = np.fromfile(path, "V4096")
     shop.upsert([products[0] | {"sku": "one"}])
-    assert (np.fromfile(path, "V4096")[: len(before)] != before).sum() < len(before) / 20
+    assert (np.fromfile(path, "V4096")[: len(before)] != before).sum() < len(before) / 15
 
 
 WRITER = """

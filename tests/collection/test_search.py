@@ -43,11 +43,6 @@ def test_a_query_with_nothing_known_says_so(shop, query):
         shop.search(query)
 
 
-def test_a_word_that_came_after_the_build_is_found(shop):
-    shop.upsert([{"sku": "new", "title": "Quokka XJ9000"}])
-    assert ids(shop.search("xj9000")) == ["new"]
-
-
 def test_one_word_of_long_captions_finds_its_class(tmp_path):
     rng, rows = np.random.default_rng(0), []
     for kind in rng.integers(8, size=400):

@@ -118,5 +118,5 @@ def test_rows_without_text_and_repeated_rows_lose_nothing(tmp_path):
 
 def test_words_keep_their_marks_unless_the_vocabulary_did_not():
     assert words_of("किताब, Café ❤️") == ["किताब", "café"]
-    assert not Tfidf.fit(["किताब"]).knows("कातिब")
-    assert Tfidf({"name": "tfidf", "words": ["क"], "weights": [1.0]}).knows("किताब")
+    assert Tfidf.fit(["किताब"]).familiarity("कातिब") == 0
+    assert Tfidf({"name": "tfidf", "words": ["क"], "weights": [1.0]}).familiarity("किताब") > 0

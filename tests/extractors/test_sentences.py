@@ -12,6 +12,24 @@ transformers = pytest.importorskip("transformers", reason="needs a2lh[media]")
 TEXTS = ["C++ & C#", "a dog, on a beach!"]
 
 
+def make_model(folder, pooling):
+    """Returns a function from a text to its token vectors."""
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"c+&#,!a", "dog", "on", "beach"]
+    (folder / "vocab.txt").write_text("\n".join(words))
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    network = transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).eval()
+    network.save_pretrained(folder)
+    (folder / "pool").mkdir()
+    (folder / "pool/config.json").write_text(json.dumps(pooling))
+    (folder / "modules.json").write_text(json.dumps([{"type": "a.Pooling", "path": "pool"}]))
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    return lambda text: network(**tokenizer(text, return_tensors="pt"))[0][0].detach().numpy()
+
+
+def unit(rows):
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
 @pytest.mark.parametrize(
     ("mode", "pool"),
     [
@@ -22,17 +40,19 @@ TEXTS = ["C++ & C#", "a dog, on a beach!"]
     ],
 )
 def test_pooling_and_punctuation(tmp_path, mode, pool):
-    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *"c+&#,!a", "dog", "on", "beach"]
-    (tmp_path / "vocab.txt").write_text("\n".join(words))
-    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
-    network = transformers.BertModel(transformers.BertConfig(vocab_size=len(words), **sizes)).eval()
-    network.save_pretrained(tmp_path)
-    (tmp_path / "pool").mkdir()
-    (tmp_path / "pool/config.json").write_text(json.dumps({f"pooling_mode_{mode}": True}))
-    (tmp_path / "modules.json").write_text(json.dumps([{"type": "a.Pooling", "path": "pool"}]))
-    tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path)
-    with torch.no_grad():
-        each = [network(**tokenizer(text, return_tensors="pt"))[0][0].numpy() for text in TEXTS]
-    expected = np.array([pool(tokens) / np.linalg.norm(pool(tokens)) for tokens in each])
+    tokens_of = make_model(tmp_path, {f"pooling_mode_{mode}": True})
     found = new_text_encoder(str(tmp_path), tmp_path).features(TEXTS)
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    np.testing.assert_allclose(found, unit([pool(tokens_of(text)) for text in TEXTS]), atol=1e-5)
+
+
+@pytest.mark.parametrize("pools_prefix", [True, False])
+def test_queries_and_records_get_the_stated_prefixes(tmp_path, pools_prefix):
+    pooling = {"pooling_mode_mean_tokens": True, "include_prompt": pools_prefix}
+    tokens_of = make_model(tmp_path, pooling)
+    prompts = {"prompts": {"query": "dog ", "passage": "beach "}}
+    (tmp_path / "config_sentence_transformers.json").write_text(json.dumps(prompts))
+    encoder = new_text_encoder(str(tmp_path), tmp_path)
+    first = 0 if pools_prefix else 2
+    for is_query, prefix in ((True, "dog "), (False, "beach ")):
+        expected = unit([tokens_of(prefix + text)[first:].mean(0) for text in TEXTS])
+        np.testing.assert_allclose(encoder.features(TEXTS, is_query=is_query), expected, atol=1e-5)

@@ -8,8 +8,10 @@ The constants were chosen on homedepot, walmart_amazon, cranfield, stackoverflow
 Banking77's training set, which `bench.text` scores.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,13 +35,16 @@ class _Trust(NamedTuple):
     against_feedback: float  # The query's own vector against the mean of the best hits.
 
 
-_FROM_WORDS_ALONE = _Trust(0.6, 4, 1)  # The codes were learned from nothing but the same texts.
+_FROM_WORDS_ALONE = _Trust(0.6, 4, 0.5)  # The codes were learned from just the same texts.
 _TAUGHT = _Trust(1, 30, 3)  # Labels or a network know more than the words do.
 _FEEDBACK_HITS = 10
 _FEEDBACK_POWER = 6  # A higher power listens only to the best hit, and a lower one to all ten.
 _MOST_WORDS = 500  # The index is asked for no more of a long text.
 _MOST_CORRECTED = 8
-_MATCH = 1 / 3  # A record that covers this much of the query comes before those without words.
+# A word's pieces are far from independent, so each counts as their number to this power. Nearer
+# to 0 favours long words and misspellings, and nearer to -1 whole words.
+_PIECE_POWER = -0.6
+_LIFT = 2e-4
 _KNOWN_PIECES = 0.5  # A word counts as known if the best record has this share of its terms.
 _ROWS = 64
 
@@ -50,6 +55,7 @@ class WordScores:
     has_words: Array
     leaders: Ids  # The best slots, in descending order.
     weight: float
+    count_missing: Callable[[], Array]  # For each slot, how many of the known words it lacks.
 
     def candidates(self, count: int, eligible: Ids | None) -> Ids:
         if eligible is None:
@@ -60,17 +66,18 @@ class WordScores:
         """The scores of some records, whose stored rows have these cosines with the query."""
         coverage = self.coverage[slots]
         words = coverage / self.coverage[self.leaders[0]] if len(self.leaders) else coverage
-        # The model may know none of a record's words, or of the query's.
-        meaning = np.where(meaning == -1, words, meaning)
-        scores = (words + self.weight * meaning) / (1 + self.weight)
+        # A record that has only one of the two is judged by that one.
         is_wordless = ~self.has_words[slots]
+        meaning = np.where((meaning == -1) & ~is_wordless, words, meaning)
+        words = np.where(is_wordless, meaning, words)
+        scores = (words + self.weight * meaning) / (1 + self.weight)
         if is_wordless.any():
             has_features = np.any([layout.has(rows, name) for name in layout.whole], axis=0)
             scores[is_wordless & ~has_features] = -1
-            floor = scores[is_wordless].max()
-            # The matches keep their order among themselves, just above the best such record.
-            is_lifted = (coverage >= _MATCH) & (scores < floor + 2e-4)
-            scores[is_lifted] = floor + 2e-4 / (1 + floor + 2e-4 - scores[is_lifted])
+            # Records with every word keep their order, just above the best one without words.
+            top = min(scores[is_wordless].max() + _LIFT, 1)
+            is_lifted = (scores < top) & (coverage > 0) & (self.count_missing()[slots] == 0)
+            scores[is_lifted] = top - _LIFT / 3 * (top - scores[is_lifted])
         return scores
 
 
@@ -105,17 +112,23 @@ def with_words(
         rows = view.rows(store, first)
         query = _moved(query, settings.layout, rows, shares / shares.sum(), trust)
     weight = trust.when_covered + trust.when_uncovered * uncovered**2
-    return query, WordScores(scores, index.has_words, leaders, weight)
+    known = [word for word in words if word in weights]
+    count_missing = functools.partial(index.count_missing, store.connection, known)
+    return query, WordScores(scores, index.has_words, leaders, weight, count_missing)
 
 
 def _query_words(index: WordIndex, store: Store, text: str) -> list[str]:
     """Its words, each two that some record writes as one, and the likeliest corrections."""
     words = [*dict.fromkeys(words_in(text))][:_MOST_WORDS]
     chunks = [words_in(chunk) for chunk in text.split()[:_MOST_WORDS]]
-    pairs = itertools.pairwise(chunks)
-    joined = [singular(left[0] + right[0]) for left, right in pairs if len(left) == len(right) == 1]
+    pairs = [(a[0], b[0]) for a, b in itertools.pairwise(chunks) if len(a) == len(b) == 1]
+    joined = {singular(left + right): (left, right) for left, right in pairs}
     known = index.present(store.connection, [*words, *joined])
     added = [word for word in joined if word in known]
+    # "t shirt" is only another spelling of "T-shirt", but "a cross" is not one of "across".
+    for left, right in map(joined.__getitem__, added):
+        if len(left) == 1 and left != "a" and (left + right).isalpha():
+            words = [word for word in words if word not in (left, right)]
     for word in [word for word in words if word not in known][:_MOST_CORRECTED]:
         spellings = {singular(spelling) for spelling in misspellings(word)}
         frequencies = index.frequencies(store.connection, sorted(spellings))
@@ -124,13 +137,12 @@ def _query_words(index: WordIndex, store: Store, text: str) -> list[str]:
 
 
 def _weighted_terms(words: list[str]) -> dict[str, float]:
-    """The pieces of a word are far from independent, so together they count as their root."""
     terms: dict[str, float] = {}
     for word in words:
         terms[word] = 1.0
         pieces = pieces_of(word)
         for piece in pieces:
-            terms[piece] = max(terms.get(piece, 0), 1 / math.sqrt(len(pieces)))
+            terms[piece] = max(terms.get(piece, 0), len(pieces) ** _PIECE_POWER)
     return terms
 
 

@@ -113,6 +113,11 @@ def _body(blob: object, block: int) -> bytes:
     return blob[:-CHECKSUM_BYTES]
 
 
+def _sizes(blobs: Sequence[bytes]) -> Array:
+    """The number of postings in each row."""
+    return (np.array([*map(len, blobs)], np.int64) - CHECKSUM_BYTES) // _NUMBER.itemsize
+
+
 def _lengths(blob: object, block: int) -> Array:
     lengths = np.frombuffer(_body(blob, block), _NUMBER, -1)[:BLOCK]
     return np.pad(lengths, (0, BLOCK - len(lengths)))
@@ -157,13 +162,23 @@ class WordIndex:
         A record of the mean length that has each term once scores the sum of those amounts.
         """
         terms, blocks, blobs = self._rows(connection, query)
-        sizes = (np.array([*map(len, blobs)], np.int64) - CHECKSUM_BYTES) // 2
+        sizes = _sizes(blobs)
         numbers = {term: number for number, term in enumerate(dict.fromkeys(terms))}
         owners = np.array([*map(numbers.__getitem__, terms)], np.int64)
         weights = self.weight(np.bincount(owners, sizes)) * [query[term] for term in numbers]
         by_row = ((_K1 + 1) * weights[owners]).astype(np.float32)
         scores = _core.bm25(blobs, sizes, np.array(blocks, np.int64), by_row, self._norms)
         return scores, dict(zip(numbers, weights.tolist(), strict=True))
+
+    def count_missing(self, connection: Connection, words: Sequence[str]) -> Array:
+        """For each slot, how many of some distinct words it lacks."""
+        _, blocks, blobs = self._rows(connection, words)
+        # With norms of 0, a posting adds its weight whatever its count.
+        norms = np.zeros(len(self._norms), np.float32)
+        ones = np.ones(len(blobs), np.float32)
+        return len(words) - _core.bm25(
+            blobs, _sizes(blobs), np.array(blocks, np.int64), ones, norms
+        )
 
     def _rows(
         self, connection: Connection, wanted: Iterable[str]
