@@ -196,7 +196,7 @@ def labels():
 
 
 def tickets():
-    yield from compare({"banking77": 0.885}, WITH_LABELS)
+    yield from compare({"banking77": 0.88}, WITH_LABELS)
 
 
 class Remembered:

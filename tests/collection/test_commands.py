@@ -23,6 +23,7 @@ def test_a_table_is_built_searched_changed_and_exported(a2lh, products):
     vector = ",".join(map(str, products[9]["embedding"]))
     assert a2lh(f"collection search shop --json --vector={vector}")[0]["id"] == "p009"
     assert len(a2lh("collection search shop --json --similar p009")) == 10
+    assert a2lh("collection search shop Fir -k 3 -- olive -watch").splitlines()[1] == first
     assert "knows no word" in a2lh("collection search shop qzxwv", fails=True)
     assert "looks like" in a2lh("collection search shop shirt --where year", fails=True)
 

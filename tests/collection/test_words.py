@@ -33,6 +33,10 @@ def of_titles(texts, folder, **options):
         ("C++ C# c", "c c++ c c# c"),
         ("Café ＡＢＣ", "cafe abc"),
         ("watches hoodies hoodie berries glass", "watch hoody hoody berry glass"),
+        ("TVs gas shelves valves mice", "tv gas shelf valve mouse"),
+        ("1.5mm 1/2 1,500", "1 5mm 5 mm 1.5 1 2 1/2 1 500 1500"),
+        ("Łódź œuf أَحمد שָׁלוֹם", "lodz oeuf احمد שלום"),
+        ("新iPhone15 👍🏽", "iphone15 新 iphone 15 👍"),
         ("银行卡", "银 行 卡 银行 行卡"),
         ("किताब ?!", "किताब"),
     ],
@@ -142,6 +146,36 @@ def test_a_shirt_is_no_t_shirt(tmp_path):
         assert all("Black T" in title for title in titles(shop.search(query, k=15)))
 
 
+FURNITURE = [f"{a} {b} {c}" for a in ("red", "blue") for b in ("oak", "ash") for c in "xyzuvw"]
+
+
+@pytest.mark.parametrize(
+    ("query", "right", "near"),
+    [
+        ("black shirt", "black slim fit cotton shirt", "black T-shirt"),
+        ("15 mm", "15 mm drill bit long steel", "1.5 mm drill bit"),
+        ("1.2 pipe", "1.2 inch pipe", "1/2 inch pipe"),
+        ("ข้าว", "ฉันชอบกินข้าวผัด", "ข่าววันนี้"),
+        ("iphone", "新款iPhone15手机", "cordless phone"),
+    ],
+)
+def test_a_record_with_every_word_beats_a_near_miss(tmp_path, query, right, near):
+    assert titles(of_titles([*FURNITURE, near, right], tmp_path).search(query, k=1)) == [right]
+
+
+def test_a_record_with_every_word_beats_the_class_of_the_word(shop):
+    shop.upsert([{"sku": "odd", "title": "amber sandals, to wear with a watch", "kind": "sandals"}])
+    has_word = ["watch" in title for title in titles(shop.search("watch", k=200))]
+    assert has_word == sorted(has_word, reverse=True)
+
+
+def test_a_word_that_has_left_the_records_finds_nothing(tmp_path):
+    shop = of_titles([*FURNITURE, "zebra rug", "walrus mug"], tmp_path)
+    shop.remove(len(FURNITURE))
+    with pytest.raises(ValueError, match="knows no word"):
+        shop.search("zebra")
+
+
 def test_a_paragraph_is_found_by_six_of_its_words(tmp_path):
     rng = random.Random(0)
     words = ["".join(rng.choices(string.ascii_lowercase, k=6)) for _ in range(2000)]
@@ -206,7 +240,9 @@ def test_a_model_takes_any_query_with_its_prefixes(tmp_path):
     model = Prompted()
     shop = of_titles(["red car", "mobile phone", "autumn coat", "hat"], tmp_path, text_model=model)
     assert titles(shop.search("automobile", k=1)) == ["red car"]
-    assert len(shop.search("比特币")) == 4
+    assert len(shop.search("比特币\ud800")) == 4
+    unrelated = shop.search("thermostat")  # It shares only an ending with "hat".
+    assert max(hit.score for hit in unrelated) < 0.5
     assert {"passage: red car", "query: automobile"} <= {*model.asked}
     with pytest.raises(ValueError, match="knows no word"):
         shop.search(" ")

@@ -137,7 +137,7 @@ def test_a_convolutional_backbone_and_a_sentence_encoder(album, a2lh):
     models = "--image-model microsoft/resnet-50 --text-model sentence-transformers/all-MiniLM-L6-v2"
     assert a2lh(f"photos build photos.csv -o other {models} --json")["photos"] == 36
     assert a2lh("photos search other --text automobile --json")[0]["labels"] == ["car"]
-    assert "knows no word" in a2lh("photos search other --text xqzvkj", fails=True)
+    assert len(a2lh("photos search other --text xqzvkj --json")) == 10
 
 
 def test_the_example_of_the_manual(album):

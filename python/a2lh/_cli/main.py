@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns a user's mistake into one line."""
 
+import argparse
 import contextlib
 import importlib
 import io
@@ -16,7 +17,7 @@ from a2lh._cli.parser import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(argv)
+    arguments = _parse(argv)
     arguments.argv = list(sys.argv[1:] if argv is None else argv)
     module, function = arguments.run.split(":")
     try:
@@ -36,6 +37,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         remark(f"error: {_one_line(error)}")
         return 1
     return 0
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The words of a query may follow its flags, which argparse does not allow by itself."""
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    end = rest.index("--") if "--" in rest else len(rest)
+    if rest and (not hasattr(arguments, "words") or any(w.startswith("-") for w in rest[:end])):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        arguments.words = [*arguments.words, *rest[:end], *rest[end + 1 :]]
+    return arguments
 
 
 @contextlib.contextmanager

@@ -192,8 +192,8 @@ class Collection:
         Parameters
         ----------
         text : str, optional
-            Words to look for. Records that have them come first, and those of a like meaning or
-            class fill in. With TF-IDF, a ValueError says so if no word is known or nearly known.
+            Words to look for. Records that have them all come first. The rest rank by their words,
+            meaning and class. With TF-IDF, a ValueError says so if no word is even nearly known.
         image : path, bytes, open file or PIL image, optional
             A photo to find the like of.
         vector : array of shape (n_features,), optional

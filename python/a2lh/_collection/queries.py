@@ -44,7 +44,8 @@ def make_query(
             raise ValueError(f"text must be a string, not {type(text).__name__}")
         familiarity = extractors.familiarity(text)
         if familiarity > 0:
-            X["text"] = extractors.text.features([text], is_query=True)
+            whole_characters = text.encode(errors="replace").decode()
+            X["text"] = extractors.text.features([whole_characters], is_query=True)
         # A user's model may give zeros for words that it does not know.
         if "text" in X and abs(X["text"]).sum() == 0:
             del X["text"]

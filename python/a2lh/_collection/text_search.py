@@ -4,14 +4,13 @@
 
 `words` is a record's BM25 as a share of the best one, and `meaning` is its cosine with the query.
 The weight grows with the square of what the best record's words leave uncovered of the query.
+Records that have every word of the query come before all the others.
 The constants were chosen on homedepot, walmart_amazon, cranfield, stackoverflow and a part of
 Banking77's training set, which `bench.text` scores.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -44,7 +43,6 @@ _MOST_CORRECTED = 8
 # A word's pieces are far from independent, so each counts as their number to this power. Nearer
 # to 0 favours long words and misspellings, and nearer to -1 whole words.
 _PIECE_POWER = -0.6
-_LIFT = 2e-4
 _KNOWN_PIECES = 0.5  # A word counts as known if the best record has this share of its terms.
 _ROWS = 64
 
@@ -55,7 +53,7 @@ class WordScores:
     has_words: Array
     leaders: Ids  # The best slots, in descending order.
     weight: float
-    count_missing: Callable[[], Array]  # For each slot, how many of the known words it lacks.
+    has_every_word: Array | None  # For each slot. It is None if no record has.
 
     def candidates(self, count: int, eligible: Ids | None) -> Ids:
         if eligible is None:
@@ -71,13 +69,11 @@ class WordScores:
         meaning = np.where((meaning == -1) & ~is_wordless, words, meaning)
         words = np.where(is_wordless, meaning, words)
         scores = (words + self.weight * meaning) / (1 + self.weight)
+        if self.has_every_word is not None:
+            scores = np.where(self.has_every_word[slots], (3 + scores) / 4, scores / 2)
         if is_wordless.any():
             has_features = np.any([layout.has(rows, name) for name in layout.whole], axis=0)
             scores[is_wordless & ~has_features] = -1
-            # Records with every word keep their order, just above the best one without words.
-            top = min(scores[is_wordless].max() + _LIFT, 1)
-            is_lifted = (scores < top) & (coverage > 0) & (self.count_missing()[slots] == 0)
-            scores[is_lifted] = top - _LIFT / 3 * (top - scores[is_lifted])
         return scores
 
 
@@ -88,15 +84,18 @@ def with_words(
     assert query.text is not None
     settings = view.settings
     index = view.word_index(store)
-    words = _query_words(index, store, query.text)
+    typed, joined, corrections = _query_words(index, store, query.text)
+    words = [*dict.fromkeys([*typed, *joined, *corrections])]
     terms = _weighted_terms(words)
     scores, weights = index.search(store.connection, terms)
     if query.without is not None:
         scores[query.without] = 0
     leaders = _largest(scores, max(count, _FEEDBACK_HITS))
     best_terms = _terms_of_record(view, store, leaders[:1])
-    if query.code is None and not any(_is_known(word, weights, best_terms) for word in words):
-        return query, None
+    if not any(_is_known(word, weights, best_terms) for word in words):
+        # A model that saw only these texts knows a word that has left them by nothing but chance.
+        has_only_words = not (settings.layout.has_labels or settings.layout.whole)
+        return replace(query, code=None) if has_only_words and query.is_text_alone else query, None
 
     # An unknown term means nothing to TF-IDF either, but a network may well understand it.
     unknown = 0.0 if settings.has_tfidf else sum(terms[t] for t in terms.keys() - weights.keys())
@@ -112,28 +111,34 @@ def with_words(
         rows = view.rows(store, first)
         query = _moved(query, settings.layout, rows, shares / shares.sum(), trust)
     weight = trust.when_covered + trust.when_uncovered * uncovered**2
-    known = [word for word in words if word in weights]
-    count_missing = functools.partial(index.count_missing, store.connection, known)
-    return query, WordScores(scores, index.has_words, leaders, weight, count_missing)
+    required = typed
+    if settings.has_tfidf:
+        required = [word for word in dict.fromkeys(typed + corrections) if word in weights]
+    has_every_word = index.having_all(store.connection, required)
+    return query, WordScores(scores, index.has_words, leaders, weight, has_every_word)
 
 
-def _query_words(index: WordIndex, store: Store, text: str) -> list[str]:
+def _query_words(
+    index: WordIndex, store: Store, text: str
+) -> tuple[list[str], list[str], list[str]]:
     """Its words, each two that some record writes as one, and the likeliest corrections."""
     words = [*dict.fromkeys(words_in(text))][:_MOST_WORDS]
     chunks = [words_in(chunk) for chunk in text.split()[:_MOST_WORDS]]
     pairs = [(a[0], b[0]) for a, b in itertools.pairwise(chunks) if len(a) == len(b) == 1]
-    joined = {singular(left + right): (left, right) for left, right in pairs}
-    known = index.present(store.connection, [*words, *joined])
-    added = [word for word in joined if word in known]
+    parts = {singular(left + right): (left, right) for left, right in pairs}
+    known = index.present(store.connection, [*words, *parts])
+    joined = [word for word in parts if word in known]
     # "t shirt" is only another spelling of "T-shirt", but "a cross" is not one of "across".
-    for left, right in map(joined.__getitem__, added):
-        if len(left) == 1 and left != "a" and (left + right).isalpha():
-            words = [word for word in words if word not in (left, right)]
+    for whole in joined:
+        left, right = parts[whole]
+        if len(left) == 1 and left != "a" and whole.isalpha():
+            words = [word for word in words if word not in (left, right, whole)] + [whole]
+    corrections = []
     for word in [word for word in words if word not in known][:_MOST_CORRECTED]:
         spellings = {singular(spelling) for spelling in misspellings(word)}
         frequencies = index.frequencies(store.connection, sorted(spellings))
-        added += sorted(frequencies, key=frequencies.__getitem__)[-1:]
-    return [*dict.fromkeys([*words, *added])]
+        corrections += sorted(frequencies, key=frequencies.__getitem__)[-1:]
+    return words, joined, corrections
 
 
 def _weighted_terms(words: list[str]) -> dict[str, float]:

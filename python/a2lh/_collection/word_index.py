@@ -170,15 +170,15 @@ class WordIndex:
         scores = _core.bm25(blobs, sizes, np.array(blocks, np.int64), by_row, self._norms)
         return scores, dict(zip(numbers, weights.tolist(), strict=True))
 
-    def count_missing(self, connection: Connection, words: Sequence[str]) -> Array:
-        """For each slot, how many of some distinct words it lacks."""
+    def having_all(self, connection: Connection, words: Sequence[str]) -> Array | None:
+        """For each slot, whether it has all of some distinct words; or None, if no slot has."""
         _, blocks, blobs = self._rows(connection, words)
         # With norms of 0, a posting adds its weight whatever its count.
         norms = np.zeros(len(self._norms), np.float32)
         ones = np.ones(len(blobs), np.float32)
-        return len(words) - _core.bm25(
-            blobs, _sizes(blobs), np.array(blocks, np.int64), ones, norms
-        )
+        counts = _core.bm25(blobs, _sizes(blobs), np.array(blocks, np.int64), ones, norms)
+        has_all = counts == len(words)
+        return has_all if words and has_all.any() else None
 
     def _rows(
         self, connection: Connection, wanted: Iterable[str]

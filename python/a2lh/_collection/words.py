@@ -13,10 +13,27 @@ from a2lh._extractors.tfidf import is_unspaced, words_and_characters
 _PIECE = "#"  # This starts a piece, and no word.
 _PIECE_LENGTH = 3
 _LONGEST_WORD = 64
-_ACCENTS = re.compile("[\u0300-\u036f]")
+# The accents of Latin, Greek and Cyrillic, and the optional vowel marks of Hebrew and Arabic.
+_ACCENTS = re.compile("[\u0300-\u036f\u0591-\u05bd\u05bf-\u05c7\u0640\u064b-\u065f\u0670]")
+_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d", "\u0131": "i", "œ": "oe", "æ": "ae"})
 _AFTER_ONE_LETTER = re.compile(r"(?<![\w'\u2019-])([a-z])[-\u2010\u2011](?=[a-z]{2})")
 _WITH_SIGNS = re.compile(r"(?<!\w)[a-z]+[+#]+(?![\w+#])")
+_EMOJI = re.compile("[\u2600-\u27bf\U0001f300-\U0001f3fa\U0001f400-\U0001faff]")
+_FRACTION = re.compile(r"(?<![\d./])\d+[./]\d+(?![./]?\d)")
 _DIGITS_OR_LETTERS = re.compile(r"\d+|\D+")
+_IRREGULAR_PLURALS = {
+    "children": "child",
+    "feet": "foot",
+    "geese": "goose",
+    "knives": "knife",
+    "leaves": "leaf",
+    "loaves": "loaf",
+    "mice": "mouse",
+    "scarves": "scarf",
+    "teeth": "tooth",
+    "thieves": "thief",
+    "wives": "wife",
+}
 
 
 def words_in(text: str) -> list[str]:
@@ -28,15 +45,18 @@ def words_in(text: str) -> list[str]:
 def words_of_chunk(chunk: str) -> tuple[str, ...]:
     """The words of some text without spaces, in lower case, without accents and in the singular.
 
-    "KX-44b" has the words kx, 44b, kx44b, 44 and b. A T-shirt is no shirt, and C++ is not only C.
+    "KX-44b" has the words kx, 44b, kx44b, 44 and b. A T-shirt is no shirt, C++ is not only C, and
+    1.5 is not 15.
     """
     chunk = _AFTER_ONE_LETTER.sub(r"\1", _folded(chunk))
     words = words_and_characters(chunk)
-    if not any(map(is_unspaced, words)):
+    fractions = _FRACTION.findall(chunk)
+    if len(words) > 1 and not fractions and not any(map(is_unspaced, words)):
         words.append("".join(words))
-        words += [part for word in words for part in _DIGITS_OR_LETTERS.findall(word)]
-        words = [*dict.fromkeys(filter(None, words))]
-    words += _WITH_SIGNS.findall(chunk)
+    parts = {part: None for word in words for part in _DIGITS_OR_LETTERS.findall(word)}
+    known = {*words}
+    words += [part for part in parts if part not in known]
+    words += fractions + _WITH_SIGNS.findall(chunk) + _EMOJI.findall(chunk)
     return tuple(singular(word[:_LONGEST_WORD]) for word in words)
 
 
@@ -56,8 +76,13 @@ def terms_of(word: str) -> tuple[str, ...]:
 
 def singular(word: str) -> str:
     """A form that an English noun shares with its plural. Other endings are left to the pieces."""
-    if len(word) < 4 or not word.isalpha() or word.endswith(("ss", "us", "is")):
+    if word in _IRREGULAR_PLURALS:
+        return _IRREGULAR_PLURALS[word]
+    is_short = len(word) < 3 or (len(word) == 3 and not {*word}.isdisjoint("aeiou"))
+    if is_short or not word.isalpha() or word.endswith(("ss", "us", "is")):
         return word
+    if word.endswith(("elves", "halves", "calves", "wolves")):
+        return f"{word[:-3]}f"
     if word.endswith(("sses", "shes", "ches", "xes")):
         return word[:-2]
     word = word.removesuffix("s")
@@ -68,4 +93,5 @@ def _folded(text: str) -> str:
     if text.isascii():
         return text.lower()
     decomposed = unicodedata.normalize("NFKD", text).casefold()
-    return unicodedata.normalize("NFC", _ACCENTS.sub("", decomposed))
+    plain = _ACCENTS.sub("", decomposed).translate(_PLAIN_LETTERS)
+    return unicodedata.normalize("NFC", plain)
