@@ -25,7 +25,7 @@ from scipy.linalg.blas import sgemm, ssyrk
 from a2lh import A2LH
 from a2lh._data.blocks import add_up
 from a2lh._evaluation.plots import draw
-from a2lh._training.codes.passes import PassTask
+from a2lh._training.paper.passes import PassTask
 from bench.common import print_table, seconds
 
 NUS_WIDE = 186_577

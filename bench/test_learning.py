@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from a2lh import A2LH, pack_bits
-from a2lh._training.codes import solver
+from a2lh._training.paper import solver
 from a2lh.metrics import mean_average_precision
 from bench.common import scaled
 from bench.plain_numpy import PlainIteration

@@ -9,7 +9,7 @@ from a2lh import Encoder, pack_bits
 from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
 from a2lh._encoder.scaling import SCALINGS, Scaling
-from a2lh._training.tuning.scalings import candidate_scalings
+from a2lh._training.tuning import candidate_scalings
 
 
 def scaled(scaling, rows):

@@ -1,8 +1,10 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 from a2lh import A2LH, Dataset, load_dataset
-from a2lh._training.codes.passes import PassTask
+from a2lh._training.paper import passes
 from a2lh.evaluation import PROTOCOLS, evaluate
 from a2lh.metrics import mean_average_precision
 from tests.samples import make_products, rows
@@ -17,14 +19,12 @@ def test_each_protocol_is_what_it_says(items, monkeypatch):
         "query": np.arange(400, 600),
         "database": np.arange(600, 1300),
     }
-    grams, call = [], PassTask.__call__
-    monkeypatch.setattr(PassTask, "__call__", lambda t, *a: grams.append(t.targets) or call(t, *a))
+    summed = Mock(wraps=passes.Statistics)
+    monkeypatch.setattr(passes, "Statistics", summed)
     models = {str(n): A2LH(n, n_anchors=60, refine=False) for n in (8, 32)}
     dataset = Dataset(rows(X, stored), y[stored], splits)
     evaluation = evaluate(dataset, models, seeds=[3], protocols=PROTOCOLS)
-    assert (
-        sum(targets is not None for targets in grams) == 2
-    )  # One for each split, not each length.
+    assert summed.of.call_count == 2 * len(X)  # Once for each split, and not for each length.
 
     model = A2LH(32, n_anchors=60, refine=False, random_state=3).fit(rows(X, slice(400)), y[:400])
     queries = model.encode({"text": X["text"][400:600]})

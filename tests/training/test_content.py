@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from a2lh import A2LH
-from a2lh._training.content import contrast
+from a2lh._training import contrast
 from a2lh.metrics import mean_average_precision, pair_recall
 from tests.samples import make_products, rows
 
@@ -93,9 +93,11 @@ def test_few_items_and_narrow_or_constant_modalities(content, n_items, n_modalit
 
 def test_the_gradient_is_that_of_the_documented_objective():
     rng = np.random.default_rng(0)
-    cosines, overlap = rng.uniform(0.5, 0.8, (2, 5, 5))
+    bits, overlap = rng.uniform(0.1, 0.8, (2, 5, 4)), rng.random((5, 5))
 
-    def objective(cosines):
+    def objective(bits):
+        left, right = bits / np.linalg.norm(bits, axis=2, keepdims=True)
+        cosines = left @ right.T
         total = 0
         for odds, shared in ((np.exp(10 * cosines), overlap), (np.exp(10 * cosines.T), overlap.T)):
             others = odds - np.diag(odds.diagonal())
@@ -103,9 +105,9 @@ def test_the_gradient_is_that_of_the_documented_objective():
             total += 2 * np.log(((others * shared).sum(axis=1) / others.sum(axis=1)).mean() + 0.01)
         return total
 
-    steps = 1e-6 * np.eye(25).reshape(25, 5, 5)
-    expected = [(objective(cosines + step) - objective(cosines)) / 1e-6 for step in steps]
-    found = contrast._gradient(cosines, overlap, (0.3, 2)).ravel() * 10 / 5
+    steps = 1e-6 * np.eye(40).reshape(40, 2, 5, 4)
+    expected = [(objective(bits + step) - objective(bits)) / 1e-6 for step in steps]
+    found = contrast._gradient(overlap, contrast.Weights(0.3, 2), bits).ravel() * 10 / 5
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

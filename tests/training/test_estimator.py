@@ -11,8 +11,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from a2lh import A2LH, Modalities, pack_bits
 from a2lh._encoder.feature_map import Affine
-from a2lh._training.estimator import fit_side_by_side
-from a2lh._training.refinement import validation
+from a2lh._evaluation.side_by_side import fit_side_by_side
+from a2lh._training import refinement
 from a2lh.metrics import chance_level, mean_average_precision
 from tests.samples import make_items, rows
 
@@ -112,14 +112,14 @@ def test_the_refinement_helps_new_items():
 
 
 def test_a_refinement_that_harms_one_direction_is_dropped(model, items, monkeypatch):
-    train = validation.train_heads
+    train = refinement.train_heads
 
     def spoilt(*arguments):
         heads = train(*arguments)
         heads.modalities[1] = Affine(-heads.modalities[1].weights, heads.modalities[1].bias)
         return heads
 
-    monkeypatch.setattr(validation, "train_heads", spoilt)
+    monkeypatch.setattr(refinement, "train_heads", spoilt)
     X, y = rows(items[0], TRAIN), items[1][TRAIN]
     kept, plain = clone(model).fit(X, y), clone(model).set_params(refine=False).fit(X, y)
     assert not kept.refined_

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 from a2lh import A2LH
 from a2lh._base import progress
-from a2lh._training.codes.passes import PassTask
+from a2lh._training import features
 from a2lh.metrics import mean_average_precision
 from tests.samples import make_items, rows, run_python
 
@@ -70,22 +70,22 @@ def test_thousands_of_classes():
     assert mean_average_precision(queries, items, y[6000:], y[:6000]) > 0.9
 
 
-def test_few_passes_each_with_a_serial_blas(items, monkeypatch):
-    seen, call = [], PassTask.__call__
+def test_one_pass_with_a_serial_blas(items, monkeypatch):
+    seen, call = [], features._sum_block
 
-    def watched(task, block, held):
+    def watched(kernels, summand, block, held):
         seen.append(
             (
                 len(held),
                 {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"},
             )
         )
-        return call(task, block, held)
+        return call(kernels, summand, block, held)
 
-    monkeypatch.setattr(PassTask, "__call__", watched)
+    monkeypatch.setattr(features, "_sum_block", watched)
     before = threadpool_info()
     A2LH(32, n_anchors=50, refine=False, block_size=300, n_threads=2, **FIXED).fit(*items)
-    assert sum(count for count, _ in seen) == 2 * 900
+    assert sum(count for count, _ in seen) == 900
     assert all(threads == {1} for _, threads in seen)
     assert threadpool_info() == before
 
@@ -103,20 +103,20 @@ def test_progress_shows_on_a_terminal(items, monkeypatch):
 
 def test_the_threads_of_a_fit_that_has_ended_do_not_work_on(items, monkeypatch):
     """As after Ctrl-C, when Python would wait for them before it exits."""
-    ended, outcome, call = threading.Event(), queue.Queue(), PassTask.__call__
+    ended, outcome, call = threading.Event(), queue.Queue(), features._sum_block
     both_running = threading.Barrier(2, timeout=60)
 
-    def late(task, block, held):
+    def late(kernels, summand, block, held):
         both_running.wait()
         if held.rows[0] == 0:
             raise KeyboardInterrupt
         ended.wait(60)
         try:
-            outcome.put(call(task, block, held))
+            outcome.put(call(kernels, summand, block, held))
         except CancelledError:
             outcome.put("stopped")
 
-    monkeypatch.setattr(PassTask, "__call__", late)
+    monkeypatch.setattr(features, "_sum_block", late)
     with pytest.raises(KeyboardInterrupt):
         A2LH(8, n_anchors=20, block_size=450, n_threads=2, **FIXED).fit(*items)
     ended.set()

@@ -1,7 +1,7 @@
 import numpy as np
 
 from a2lh._base import container
-from a2lh._training.hash_functions.ridge import RidgeProblem
+from a2lh._training.regression import Ridge
 from a2lh._training.statistics import Statistics
 
 
@@ -25,12 +25,13 @@ def test_held_out_predictions_are_those_of_a_fit_without_the_row():
     def centred(a):
         return a - a.mean(axis=0, dtype=float)
 
-    ridge = RidgeProblem(Statistics.of(phi, y), y, slice(2), 0.5, False, 0).solve(phi.__getitem__)
-    np.testing.assert_allclose(ridge.predictions.fitted, centred(phi) @ ridge.weights, atol=1e-5)
+    ridge = Ridge(Statistics.of(phi, y), 0.5)
+    predictions = ridge.leave_one_out(phi.__getitem__, y)
+    np.testing.assert_allclose(predictions.fitted, centred(phi) @ ridge.weights, atol=1e-5)
     for i in range(30):
         others, answers = np.delete(phi, i, 0), np.delete(y, i, 0)
         W = np.linalg.solve(
             centred(others).T @ centred(others) + 0.5 * np.eye(8), centred(others).T @ answers
         )
         expected = (phi[i] - others.mean(0)) @ W + answers.mean(0)
-        np.testing.assert_allclose(ridge.predictions.held_out[i] + y.mean(0), expected, atol=1e-4)
+        np.testing.assert_allclose(predictions.held_out[i] + y.mean(0), expected, atol=1e-4)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.machine import require_memory, resolve_threads
+from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Matrix
-from a2lh._data.blocks import Items, LocalSource
+from a2lh._data.blocks import Items, LocalSource, Partial, Source
 from a2lh._data.codes import words_for
 from a2lh._data.matrices import Csr
 from a2lh._data.modalities import Presence, check_present, count_rows, is_lazy
@@ -61,6 +62,17 @@ class _Known:
             has_labels = self.labels is not None and self.labels.counts > 0
             if len(bare := np.flatnonzero(~(self.present.table.any(axis=1) | has_labels))):
                 raise ValueError(f"row {bare[0]} has no modality that is present, and no labels")
+
+
+def encode_all(functions: HashFunctions, source: Source, items: Items, progress: Progress) -> Array:
+    """The codes of some training items, wherever they are."""
+    progress.stage("encoding the items", len(items))
+    task = functools.partial(_encode_part, functions)
+    return np.concatenate(source.reduce(task, items, progress.advance).parts)
+
+
+def _encode_part(functions: HashFunctions, block: dict[str, Matrix], items: Items) -> Partial:
+    return Partial(parts=[encode_items(functions, block, items)])
 
 
 def encode_items(functions: HashFunctions, block: Mapping[str, Matrix], items: Items) -> Array:

@@ -24,6 +24,11 @@ class Affine:
     def of(cls, weights: Array, bias: Array) -> "Affine":
         return cls(np.ascontiguousarray(weights, np.float32), bias.astype(np.float32))
 
+    def widened(self, n_inputs: int) -> "Affine":
+        """The same map for more inputs, which it ignores."""
+        padding = (0, 0), (0, n_inputs - self.weights.shape[1])
+        return Affine(np.pad(self.weights, padding), self.bias)
+
 
 class Compiled(Generic[_T]):
     """A frozen dataclass with a native twin, which is built on first use and is never pickled.

@@ -52,6 +52,7 @@ class HashFunctions:
     classes: Array
     space_id: str
     has_content: bool = False  # Then labels add to an item's features, and do not replace them.
+    history: tuple[str, ...] = ()  # A digest for each `partial_fit` that gave classes their codes.
 
     @property
     def n_bits(self) -> int:

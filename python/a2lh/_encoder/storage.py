@@ -48,6 +48,7 @@ def to_contents(functions: HashFunctions) -> Contents:
         "modalities": modalities,
         "space_id": functions.space_id,
         "has_content": functions.has_content,
+        "history": [*functions.history],
     }
     return Contents("encoder", meta, arrays)
 
@@ -62,11 +63,11 @@ def from_contents(contents: Contents) -> HashFunctions:
         str(entry["name"]): _read_function(contents.nested(str(number), entry), n_bits)
         for number, entry in enumerate(meta["modalities"])
     }
-    labels = _read_affine(contents, "labels", n_bits, len(classes))
+    labels = read_affine(contents, "labels", n_bits, len(classes))
     space_id = check_space_id(meta.get("space_id")) or _derived_space_id(labels, modalities)
-    return HashFunctions(
-        modalities, fused_bias, labels, classes, space_id, bool(meta.get("has_content"))
-    )
+    has_content = bool(meta.get("has_content"))
+    history = tuple(map(str, meta.get("history", ())))
+    return HashFunctions(modalities, fused_bias, labels, classes, space_id, has_content, history)
 
 
 def _derived_space_id(labels: Affine, modalities: dict[str, HashFunction]) -> str:
@@ -93,7 +94,7 @@ def _function_arrays(function: HashFunction) -> dict[str, Array]:
     )
 
 
-def _read_affine(contents: Contents, name: str, n_bits: int, n_inputs: int) -> Affine:
+def read_affine(contents: Contents, name: str, n_bits: int, n_inputs: int) -> Affine:
     weights = contents.finite(f"{name}_weights", np.float32, n_bits, n_inputs)
     return Affine(weights, contents.finite(f"{name}_bias", np.float32, n_bits))
 
@@ -113,8 +114,8 @@ def _read_function(contents: Contents, n_bits: int) -> HashFunction:
     gamma = check_real("gamma", contents.meta["gamma"], allow_zero=True)
     return HashFunction(
         FeatureMap(scaling, anchors, gamma, mean),
-        _read_affine(contents, "alone", n_bits, len(mean)),
-        _read_affine(contents, "fused", n_bits, len(mean)),
+        read_affine(contents, "alone", n_bits, len(mean)),
+        read_affine(contents, "fused", n_bits, len(mean)),
         None if columns is None else [str(column) for column in columns],
     )
 

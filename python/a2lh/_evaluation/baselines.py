@@ -13,9 +13,11 @@ from a2lh._data.codes import pack_bits
 from a2lh._data.labels import Labels
 from a2lh._data.modalities import Presence
 from a2lh._encoder.feature_map import FeatureMap
-from a2lh._training.content.rotation import rotate_to_bits
+from a2lh._training.content import rotate_to_bits, shared_directions
 from a2lh._training.estimator import A2LH, fitted_model
-from a2lh._training.linalg import Cholesky
+from a2lh._training.linalg import root_mean_square
+from a2lh._training.regression import Ridge
+from a2lh._training.statistics import OutputSums, Statistics
 
 _TRAINING_ROWS = 20_000
 _BLOCK = 2000
@@ -46,14 +48,17 @@ class Classifier:
     """A ridge classifier on the model's own kernel features. The code is the predicted classes."""
 
     def __init__(self, training: Training) -> None:
-        self._training, self._weights = training, {}
+        self._training = training
+        self._weights = {}
         for name, matrix in training.features.items():
             rows = training.sample(name, training.labels.indicator.counts > 0)
-            phi, labels = training.feature_map(name).features(matrix[rows]), training.labels[rows]
-            phi -= (mean := phi.mean(axis=0))
-            factor = Cholesky((phi.T @ phi).astype(np.float64), shift=training.model.ridge_[name])
-            weights = factor.solve((labels.matrix.T @ phi).T).astype(np.float32)
-            self._weights[name] = weights, labels.matrix.mean(axis=0) - mean @ weights
+            phi = training.feature_map(name).features(matrix[rows])
+            labels = training.labels[rows].matrix
+            sums = OutputSums(labels.sum(axis=0), (labels.T @ phi).T)
+            statistics = Statistics(len(phi), phi.sum(axis=0, dtype=np.float64), phi.T @ phi, sums)
+            weights = Ridge(statistics, training.model.ridge_[name]).weights.astype(np.float32)
+            bias = statistics.output_mean - statistics.feature_mean @ weights
+            self._weights[name] = weights, bias
         self.codes = _class_codes(training.labels.matrix)
 
     def encode(self, name: str, matrix: Matrix) -> Codes:
@@ -92,7 +97,9 @@ class Itq:
             bases[name] = basis, reduced.mean(axis=0)
             inputs.append(np.zeros((len(every), size), np.float32))
             inputs[-1][has] = reduced - bases[name][1]
-        heads = rotate_to_bits(inputs, 0, 0, n_bits, _ITQ_ROUNDS, np.random.default_rng(0))[0]
+        shared = shared_directions(inputs, n_bits)
+        joins = [own / root_mean_square(x @ own) for x, own in zip(inputs, shared, strict=True)]
+        heads = rotate_to_bits(inputs, joins, n_bits, _ITQ_ROUNDS, np.random.default_rng(0))[0]
         self._maps = {
             name: (basis @ head, mean @ head)
             for (name, (basis, mean)), head in zip(bases.items(), heads, strict=True)

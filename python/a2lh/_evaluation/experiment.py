@@ -3,9 +3,8 @@
 import functools
 import itertools
 import operator
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -14,18 +13,16 @@ from sklearn.base import clone
 from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.public import public
 from a2lh._base.types import Array, Codes, Matrix
-from a2lh._data.codes import pack_bits, unpack_bits
 from a2lh._data.labels import Labels
 from a2lh._data.modalities import Presence, check_matrices, check_present
 from a2lh._datasets.dataset import Dataset, labels_of
-from a2lh._encoder.encoder import Encoder
-from a2lh._encoder.feature_map import Affine
 from a2lh._evaluation.baselines import Classifier, Itq, Training
 from a2lh._evaluation.protocols import NEW_CLASSES, PROTOCOLS, Split, plan_splits
 from a2lh._evaluation.results import Evaluation, Result
+from a2lh._evaluation.side_by_side import encode_together, fit_side_by_side
 from a2lh._metrics.first_hits import ndcg, pair_recall
 from a2lh._metrics.ranking import RankingScores, chance_level, score_ranking
-from a2lh._training.estimator import A2LH, fit_side_by_side, fitted_model
+from a2lh._training.estimator import A2LH
 
 _DEPTHS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 
@@ -103,7 +100,7 @@ def evaluate(
             evaluation.models.update(evaluation.models or fitted)
             codes = {name: model.codes_ for name, model in fitted.items()}
             scorer.score(
-                functools.partial(_encode_together, fitted), codes, fitted, evaluation.results
+                functools.partial(encode_together, fitted), codes, fitted, evaluation.results
             )
         if baselines:
             longest = max(fitted.values(), key=lambda model: model.n_bits)
@@ -203,25 +200,3 @@ def _score_baselines(training: Training, scorer: _Scorer, results: list[Result])
         return {"classifier": classifier.encode(name, matrix), "ITQ": itq.encode(name, matrix)}
 
     scorer.score(encode, {"classifier": classifier.codes, "ITQ": None}, {}, results)
-
-
-def _encode_together(models: Mapping[str, A2LH], modality: str, matrix: Matrix) -> dict[str, Codes]:
-    """Models that share a kernel get one pass through it, with their hash functions stacked."""
-    functions = {name: fitted_model(m).functions.modalities[modality] for name, m in models.items()}
-    sharing = defaultdict(list)
-    for name, function in functions.items():
-        sharing[id(function.feature_map)].append(name)
-    codes: dict[str, Codes] = {}
-    for names in sharing.values():
-        heads = [functions[name].alone for name in names]
-        stacked = Affine(np.vstack([h.weights for h in heads]), np.hstack([h.bias for h in heads]))
-        first = models[names[0]]
-        function = replace(functions[names[0]], alone=stacked)
-        joint = replace(
-            fitted_model(first).functions, modalities={modality: function}, fused_bias=stacked.bias
-        )
-        packed = Encoder(joint).encode(matrix, n_threads=first.n_threads)
-        bits = unpack_bits(packed, joint.n_bits)
-        parts = np.split(bits, np.cumsum([len(head.bias) for head in heads])[:-1], axis=1)
-        codes |= {name: pack_bits(part) for name, part in zip(names, parts, strict=True)}
-    return codes

@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from a2lh._base.checks import check_choice, check_integer, check_real, listing
+from a2lh._base.errors import warn
 from a2lh._base.machine import resolve_threads
 from a2lh._data.codes import check_n_bits
 from a2lh._encoder.scaling import SCALINGS
 
-_LEAST_DIRECTIONS = 128
+_LEAST_DIRECTIONS = 128  # More bring step one nearer to its full size, and slow every pass.
+_OF_STEP_ONE = ("alpha", "beta", "eta", "zeta", "penalty", "tol")
 _T = TypeVar("_T")
 
 
@@ -61,6 +63,10 @@ class Config:
     refine: bool
     n_threads: int
 
+    def rng(self, stage: str) -> np.random.Generator:
+        """Each stage has random numbers of its own, which no other stage's draws can shift."""
+        return np.random.default_rng([self.features.seed, *stage.encode()])
+
 
 def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Config:
     solver = SolverConfig(
@@ -94,18 +100,27 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
             name: ModalityConfig(scalings[name], widths[name], ridges[name]) for name in modalities
         },
         n_anchors=None if solver.variant == "K" else n_anchors,
-        n_directions=None if solver.full_size else max(_LEAST_DIRECTIONS, solver.n_bits),
+        n_directions=None if solver.full_size or content else max(_LEAST_DIRECTIONS, solver.n_bits),
         content=content,
         block_size=check_integer("block_size", p["block_size"], 1),
         seed=_draw_seed(p["random_state"]),
     )
-    return Config(
-        features, solver, _check_flag("refine", p["refine"]), resolve_threads(p["n_threads"])
-    )
+    refine = _check_flag("refine", p["refine"])
+    return Config(features, solver, refine, resolve_threads(p["n_threads"]))
+
+
+def warn_of_unused(p: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    unused = [name for name in _OF_STEP_ONE if p[name] != defaults[name]]
+    if p["content"] and unused:
+        warn(
+            f"with content above 0, {listing(unused)} can have no effect: "
+            "only the paper's step one uses such settings, and it runs only with `content=0`"
+        )
 
 
 def _check_width(name: str, value: object) -> float:
-    if not 1e-6 <= (width := check_real(name, value)) <= 1e6:
+    width = check_real(name, value)
+    if not 1e-6 <= width <= 1e6:
         raise ValueError(
             f"{name} is a multiple of the typical distance, from 1e-6 to 1e6, not {value}"
         )
@@ -121,7 +136,8 @@ def _by_modality(
 ) -> dict[str, _T | None]:
     """One value for all modalities, or a dict for some. "auto" becomes None."""
     given = p[name] if isinstance(p[name], Mapping) else dict.fromkeys(modalities, p[name])
-    if unknown := [modality for modality in given if modality not in modalities]:
+    unknown = [modality for modality in given if modality not in modalities]
+    if unknown:
         raise ValueError(
             f"{name} names the unknown modality {listing(unknown)}; X has {listing(modalities)}"
         )

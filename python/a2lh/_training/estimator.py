@@ -1,6 +1,6 @@
 """The public face of the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
 from a2lh._base import container
-from a2lh._base.checks import check_integer
+from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.machine import resolve_threads
 from a2lh._base.public import public
@@ -19,13 +19,11 @@ from a2lh._data.codes import unpack_bits
 from a2lh._encoder.encoder import Encoder
 from a2lh._encoder.inputs import check_query
 from a2lh._metrics.ranking import mean_average_precision
-from a2lh._training import storage
-from a2lh._training.config import check_parameters
-from a2lh._training.incremental import learn_more
+from a2lh._training.config import check_parameters, warn_of_unused
+from a2lh._training.incremental import add_modality, learn_more
 from a2lh._training.inputs import TrainingData, labels_for
 from a2lh._training.model import FittedModel
-from a2lh._training.new_modality import add_modality, check_new_modality
-from a2lh._training.pipeline import fit_model, fit_sharing_features
+from a2lh._training.pipeline import fit_model
 
 Present = Mapping[str, ArrayLike] | None
 
@@ -42,6 +40,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         How much of a code's meaning comes from the item's features, and not from its labels.
         At 0, items with the same labels get the same code, as in the paper. Use 0.5 for search:
         the first hits then resemble the query, and have its class too. At 1, no labels are needed.
+        Above 0, the paper's step one is not run. So ``alpha``, ``beta``, ``eta``, ``zeta``,
+        ``penalty`` and ``tol`` then do nothing, and a warning says so if one is set.
     n_anchors : int, default=2500
         The number of RBF features of each modality. With fewer items, each item is an anchor.
         The time to encode grows in proportion, and the time to fit with the square.
@@ -205,6 +205,7 @@ class A2LH(TransformerMixin, BaseEstimator):
                 "A2LH requires y to be passed, but the target y is None: "
                 "give labels, or learn without them with `content=1`"
             )
+        warn_of_unused(self.get_params(), A2LH().get_params())
         return self._adopt(fit_model(config, data))
 
     def partial_fit(self, X: Any, y: Any = None, *, present: Present = None) -> Self:
@@ -256,12 +257,18 @@ class A2LH(TransformerMixin, BaseEstimator):
         >>> model.add_modality("lower", pixels[:, 32:], model.codes_).modalities_
         ('upper', 'lower')
         """
-        fitted, parameters = self._require_fitted(), self.get_params()
-        data = check_new_modality(fitted.functions, name, X)
+        fitted = self._require_fitted()
+        if name in self.modalities_:
+            raise ValueError(
+                f"the model already has the modalities {listing(self.modalities_)}: "
+                "give the new one another name"
+            )
+        data = TrainingData.check({name: X}, None)
+        parameters = self.get_params() | {"n_bits": fitted.functions.n_bits, "full_size": False}
         for setting in ("scaling", "kernel_width", "ridge"):
-            if isinstance(given := parameters[setting], Mapping):
-                parameters[setting] = given.get(name, "auto")
-        config = check_parameters(parameters | {"full_size": False}, data.matrices)
+            if isinstance(parameters[setting], Mapping):
+                parameters[setting] = parameters[setting].get(name, "auto")
+        config = check_parameters(parameters, data.matrices)
         return self._adopt(add_modality(fitted, config, data, codes))
 
     def encode(
@@ -344,17 +351,12 @@ class A2LH(TransformerMixin, BaseEstimator):
         queries, items = np.array_split(order, 2)
         codes = [np.asarray(self.encode({name: matrix})) for name, matrix in matrices.items()]
         pairs = [(a, b) for a in codes for b in codes if a is not b or len(codes) == 1]
-        query_labels, item_labels = labels[queries], labels[items]
-        return float(
-            np.mean(
-                [
-                    mean_average_precision(
-                        a[queries], b[items], query_labels, item_labels, n_threads=self.n_threads
-                    )
-                    for a, b in pairs
-                ]
-            )
-        )
+        relevance = labels[queries], labels[items]
+        scores = [
+            mean_average_precision(a[queries], b[items], *relevance, n_threads=self.n_threads)
+            for a, b in pairs
+        ]
+        return float(np.mean(scores))
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, without pickle. It can go on learning after `load`.
@@ -376,7 +378,9 @@ class A2LH(TransformerMixin, BaseEstimator):
             A file from `save`.
         """
         return container.load(
-            path, "model", lambda c: cls(**c.meta["parameters"])._adopt(storage.from_contents(c))
+            path,
+            "model",
+            lambda c: cls(**c.meta["parameters"])._adopt(FittedModel.from_contents(c)),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -390,8 +394,9 @@ class A2LH(TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         A2LH.__init__(self)
         self.__dict__.update(state)
-        if data := self.__dict__.pop("_file", None):
-            self._adopt(container.loads(data, "model", storage.from_contents))
+        data = self.__dict__.pop("_file", None)
+        if data:
+            self._adopt(container.loads(data, "model", FittedModel.from_contents))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -404,7 +409,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         return tags
 
     def _adopt(self, fitted: FittedModel) -> Self:
-        functions, reports = fitted.functions, fitted.reports
+        functions = fitted.functions
+        reports = fitted.reports
         self._fitted = fitted
         self.encoder_ = Encoder(functions)
         self.space_id_ = functions.space_id
@@ -439,27 +445,18 @@ def fitted_model(model: A2LH) -> FittedModel:
     return model._require_fitted()
 
 
+def adopt(model: A2LH, fitted: FittedModel) -> None:
+    model._adopt(fitted)
+
+
 def record_ids(model: A2LH, ids: Array | None, names: Array | None) -> None:
     """Keep the training items' ids with the model, so that an index of `codes_` can use them."""
     model._adopt(replace(model._require_fitted(), ids=ids, names=names))
 
 
 def model_to_contents(model: A2LH) -> Contents:
-    return storage.to_contents(model.get_params(), model._require_fitted())
+    return model._require_fitted().to_contents(model.get_params())
 
 
 def model_from_contents(contents: Contents) -> A2LH:
-    return A2LH(**contents.meta["parameters"])._adopt(storage.from_contents(contents))
-
-
-def fit_side_by_side(models: Sequence[A2LH], X: Any, y: Any, present: Present = None) -> None:
-    """Fit several models on the same data. Those with the same features prepare them once."""
-    data = TrainingData.check(X, y, present)
-    waiting = [(model, check_parameters(model.get_params(), data.matrices)) for model in models]
-    while waiting:
-        first = waiting[0][1]
-        group = [pair for pair in waiting if pair[1].features == first.features]
-        waiting = [pair for pair in waiting if pair[1].features != first.features]
-        configs = [config for _, config in group]
-        for (model, _), fitted in zip(group, fit_sharing_features(configs, data), strict=True):
-            model._adopt(fitted)
+    return A2LH(**contents.meta["parameters"])._adopt(FittedModel.from_contents(contents))

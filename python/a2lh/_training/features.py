@@ -1,106 +1,172 @@
-"""The features of a fit: each modality's kernel, and the sample that the later stages judge by."""
+"""The features of a fit, and the two ways to use them: summed over all items, or on a sample."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from a2lh._base.progress import Progress
+from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array, Matrix
-from a2lh._data.blocks import Items, LocalSource, Sample, Source
-from a2lh._training.config import Config, FeatureConfig
-from a2lh._training.inputs import TrainingData
-from a2lh._training.targets import Targets
-from a2lh._training.tuning.search import Kernel, choose_kernels
+from a2lh._data.blocks import Items, LocalSource, Partial, Sample, Source
+from a2lh._training.config import Config
+from a2lh._training.inputs import TrainingData, sample_size
+from a2lh._training.outputs import Targets, are_complete
+from a2lh._training.regression import Predictions, Ridge, choose_omega
+from a2lh._training.statistics import Statistics
+from a2lh._training.tuning import Kernel, choose_kernels
 
-_SAMPLE_ROWS = 20_000
-_JUDGED_ROWS = 16_000
+_HELD_OUT_ROWS = 16_000  # More give the heads better evidence, and take time in proportion.
+# With this many items for each feature, a trial's ω is good enough, and every leverage is so small
+# that a sketch of it will do. With fewer, ω is chosen again by the error of _TRIAL_ROWS rows.
+_PLENTY = 4
+_TRIAL_ROWS = 1500
+
+# What one block adds to the sums, given its φ by modality, its rows by modality, and its items.
+Summand = Callable[[dict[str, Array], dict[str, Matrix], Items], Partial]
 
 
 @dataclass(frozen=True)
 class Features:
     """Everything about the training items that does not depend on their codes."""
 
-    config: FeatureConfig
+    config: Config
+    data: TrainingData
     source: Source
     items: Items  # Those that are learned from.
     kernels: dict[str, Kernel]
     targets: Targets
     sample: Sample
-    sampled: Items  # The sample's items.
-    judged_in_sample: Array  # The sample's rows that stand in for new items.
-    judged_in_items: Array  # The same rows, as places among `items`.
-    solver_seed: int
-    ridge_seed: int
+    sampled: Array  # The places of the sample's items among `items`.
+    held_out_in_sample: Array  # The sample's rows that stand in for new items.
+    # What an earlier fit on the same features has found: step one's sums, and each ridge.
+    known_sums: Any = None
+    known_ridges: Mapping[str, Ridge] = field(default_factory=dict)
 
     @property
-    def judged(self) -> Items:
-        return self.items[self.judged_in_items]
+    def held_out_places(self) -> Array:
+        return self.sampled[self.held_out_in_sample]
 
-    def on_threads(self, n_threads: int) -> "Features":
-        """The same, with another bound on the threads that read local data."""
-        if not isinstance(self.source, LocalSource):
-            return self
-        source = replace(self.source, n_threads=n_threads)
-        return replace(self, source=source, sample=source.sample(self.sampled))
-
-    def with_cached_kernels(self) -> "Features":
-        """The same, with φ of every row kept in memory. Only local data can be kept."""
-        if not isinstance(self.source, LocalSource):
-            return self
-        kernels, size = self.kernels, int(self.items.rows[-1]) + 1
-        cached = {n: np.zeros((size, k.feature_map.size), np.float32) for n, k in kernels.items()}
-
-        def fill(block: dict[str, Matrix], items: Items) -> None:
-            for name, kernel in kernels.items():
-                cached[name][items.rows[items.having(name)]] = kernel.feature_map.features(
-                    block[name]
-                )
-
-        list(self.source.map(fill, self.items))
-        return replace(self, kernels={n: replace(k, cached=cached[n]) for n, k in kernels.items()})
+    @property
+    def held_out(self) -> Items:
+        return self.items[self.held_out_places]
 
 
-def block_features(
-    kernels: Mapping[str, Kernel], block: Mapping[str, Matrix], items: Items
-) -> dict[str, Array]:
-    """φ of each modality, for those items of a block that have it."""
-    return {n: k.features(block[n], items.rows[items.having(n)]) for n, k in kernels.items()}
+def choose_features(config: Config, data: TrainingData, items: Items) -> Features:
+    """Draw a sample of the items, and choose each modality's scaling, width and ridge on it."""
+    settings = config.features
+    rng = config.rng("features")
+    sampled = np.sort(rng.choice(len(items), sample_size(config, len(items)), replace=False))
+    order = rng.permutation(len(sampled))
+    # Only the items that have every modality can teach the content, so they are the first anchors.
+    is_preferred = are_complete(items[sampled])[order] | (settings.content == 0)
+    order = order[np.argsort(~is_preferred, kind="stable")]
+    targets = Targets.draw(len(data.labels.classes) if settings.content < 1 else 0, rng)
+    source = data.source(settings.block_size, config.n_threads)
+    sample = source.sample(items[sampled])
+    kernels = sample.run(choose_kernels, items[sampled], order, targets, config)
+    # No new item is an anchor, so the anchors are left out if there are enough other rows.
+    n_anchors = settings.n_anchors or 0
+    first = n_anchors if is_preferred.sum() >= 2 * n_anchors else 0
+    held_out = np.sort(order[first:][:_HELD_OUT_ROWS])
+    return Features(config, data, source, items, kernels, targets, sample, sampled, held_out)
 
 
-def sample_size(config: FeatureConfig, n_items: int) -> int:
-    return min(n_items, max(_SAMPLE_ROWS, config.n_anchors or 0))
+def sum_over_items(
+    source: Source,
+    items: Items,
+    kernels: Mapping[str, Kernel],
+    summand: Summand,
+    progress: Progress,
+    stage: str = "summing the items",
+) -> Partial:
+    """One pass over the items, in blocks, wherever they are."""
+    progress.stage(stage, len(items))
+    return source.reduce(functools.partial(_sum_block, kernels, summand), items, progress.advance)
 
 
-def choose_features(whole: Config, data: TrainingData) -> Features:
-    """Draw a sample, and choose each modality's scaling, kernel width and ridge on it."""
-    config = whole.features
-    items, source = (
-        data.to_learn_from(config.content),
-        data.source(config.block_size, whole.n_threads),
-    )
-    rng = np.random.default_rng(config.seed)
-    solver_seed, ridge_seed = rng.integers(2**63, size=2).tolist()
-    chosen = np.sort(rng.choice(len(items), sample_size(config, len(items)), replace=False))
-    order = rng.permutation(len(chosen))
-    targets = Targets.draw(len(data.labels.classes) if config.content < 1 else 0, rng)
-    sample = source.sample(items[chosen])
-    kernels = sample.run(choose_kernels, items[chosen], order, targets, config)
-    judged = _like_new_items(order, config.n_anchors or 0)
-    return Features(
-        config,
-        source,
-        items,
-        kernels,
-        targets,
-        sample,
-        items[chosen],
-        judged,
-        chosen[judged],
-        solver_seed,
-        ridge_seed,
-    )
+def _sum_block(
+    kernels: Mapping[str, Kernel], summand: Summand, block: dict[str, Matrix], items: Items
+) -> Partial:
+    phis = {n: kernels[n].features(rows, items.rows[items.having(n)]) for n, rows in block.items()}
+    return summand(phis, block, items)
 
 
-def _like_new_items(order: Array, n_anchors: int) -> Array:
-    """No new item is an anchor, so the anchors are left out if there are enough other rows."""
-    return np.sort(order[n_anchors if len(order) >= 2 * n_anchors else 0 :][:_JUDGED_ROWS])
+def fit_ridges(
+    features: Features,
+    statistics: Mapping[str, Statistics],
+    outputs: Array,
+    scored: Mapping[str, Array | slice],
+    summed: Array | None = None,
+) -> tuple[dict[str, Ridge], list[Predictions]]:
+    """Fit every modality's ridge, and predict the held-out rows, for which ``outputs`` is Y.
+
+    ``scored`` has the outputs by whose error each ω is chosen. ``summed`` marks the rows that the
+    statistics cover, if they do not cover all. An item that lacks a modality is predicted as zeros.
+    """
+    held_out = Items(features.held_out_in_sample, present=features.held_out.present)
+    summed = np.ones(len(held_out), bool) if summed is None else summed
+    fits = {
+        name: _RidgeFit(
+            features.config, name, kernel, statistics[name], scored[name], features.known_ridges
+        )
+        for name, kernel in features.kernels.items()
+    }
+    results = features.sample.run(_fit_on_sample, [*fits.values()], held_out, outputs, summed)
+    ridges, predictions = zip(*results, strict=True)
+    return dict(zip(fits, ridges, strict=True)), [*predictions]
+
+
+@dataclass(frozen=True)
+class _RidgeFit:
+    """One modality's part of `fit_ridges`, which travels to where the sample is."""
+
+    config: Config
+    name: str
+    kernel: Kernel
+    statistics: Statistics
+    scored: Array | slice
+    known: Mapping[str, Ridge]
+
+    def run(
+        self, source: LocalSource, rows: Array, outputs: Array, summed: Array
+    ) -> tuple[Ridge, Predictions]:
+        def features_of(which: Array | slice) -> Array:
+            return self.kernel.features(source.read(self.name, rows[which]), rows[which])
+
+        settings = self.config.features
+        rng = self.config.rng("ridge")
+        twin = self.known.get(self.name)
+        omega = twin.omega if twin else self.kernel.omega
+        has_plenty = self.statistics.n_items >= _PLENTY * len(self.statistics.gram)
+        if not (has_plenty or twin or settings.modalities[self.name].ridge):
+            trial = np.sort(rng.permutation(np.flatnonzero(summed))[:_TRIAL_ROWS])
+            statistics = self.statistics.of_outputs(self.scored)
+            truth = outputs[trial][:, self.scored]
+            light = settings.content == 0
+            _, omega = choose_omega(
+                statistics, features_of(trial), truth, omega, prefer_light=light
+            )
+        ridge = Ridge(self.statistics, omega, twin)
+        predictions = ridge.leave_one_out(features_of, outputs, rng if has_plenty else None)
+        predictions.held_out[~summed] = predictions.fitted[~summed]
+        return ridge, predictions
+
+
+def _fit_on_sample(
+    source: LocalSource,
+    rows: Array,
+    fits: list[_RidgeFit],
+    held_out: Items,
+    outputs: Array,
+    summed: Array,
+) -> list[tuple[Ridge, Predictions]]:
+    def run(fit: _RidgeFit) -> tuple[Ridge, Predictions]:
+        own = held_out.having(fit.name)
+        ridge, found = fit.run(source, rows[held_out.rows[own]], outputs[own], summed[own])
+        spread = functools.partial(held_out.spread, fit.name)
+        return ridge, Predictions(spread(found.held_out), spread(found.fitted))
+
+    return [*parallel_map(run, fits, source.n_threads)]

@@ -1,4 +1,4 @@
-"""The items of a fit, checked and ready to be read in blocks."""
+"""The items of a fit, checked and ready to be read in blocks, and the memory that they need."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from a2lh._base.machine import require_memory
 from a2lh._base.types import Matrix
 from a2lh._data.blocks import Items, LocalSource, Source
 from a2lh._data.labels import Labels, indicator, parse_labels, warn_of_odd_classes
@@ -16,9 +17,13 @@ from a2lh._data.modalities import (
     check_present,
     column_names,
     count_rows,
+    has_sparse_blocks,
     is_lazy,
     warn_of_reordered_frames,
 )
+from a2lh._training.config import Config
+
+_SAMPLE_ROWS = 20_000  # The stages after the sums see no more items than these.
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,16 @@ class TrainingData:
         """Without ``y``, there are no classes and no item has labels."""
         given = by_name(X)
         matrices = check_matrices(given)
-        if (n_items := count_rows(matrices)) == 0:
+        n_items = count_rows(matrices)
+        if n_items == 0:
             raise ValueError("X has no rows to learn from")
         columns = {name: column_names(matrix) for name, matrix in given.items()}
         labels = no_labels(n_items) if y is None else labels_for(matrices, y)
         warn_of_reordered_frames({**dict([*given.items()][:1]), "y": y})
         presence = check_present(present, matrices)
-        if presence and len(bare := np.flatnonzero(~presence.table.any(axis=1))):
-            raise ValueError(f"row {bare[0]} has no modality that is present")
+        if presence and not presence.table.any(axis=1).all():
+            row = presence.table.any(axis=1).argmin()
+            raise ValueError(f"row {row} has no modality that is present")
         return cls(matrices, columns, labels, presence)
 
     def source(self, block_size: int, n_threads: int) -> Source:
@@ -94,3 +101,39 @@ def labels_for(matrices: Mapping[str, Matrix], y: Any) -> Labels:
             f"y has {len(labels)} rows, but modality {name!r} has {count_rows(matrices)}"
         )
     return labels
+
+
+def sample_size(config: Config, n_items: int) -> int:
+    return min(n_items, max(_SAMPLE_ROWS, config.features.n_anchors or 0))
+
+
+def require_room(config: Config, data: TrainingData) -> None:
+    """Refuse a fit that cannot fit in memory. The factors count each matrix's float64 copies."""
+    matrices = [*data.matrices.values()]
+    n_items = len(data.labels)
+    n_anchors = config.features.n_anchors
+    n_bits = config.solver.n_bits
+    sizes = [min(n_anchors, n_items) if n_anchors else m.shape[1] for m in matrices]
+    n_seen = sum(size if config.solver.full_size else min(size, max(128, n_bits)) for size in sizes)
+    block = min(config.features.block_size, n_items)
+    n_running = min(config.n_threads, -(-n_items // block))
+
+    for_features = sum(size * (size * (4 + n_running) + block * n_running / 2) for size in sizes)
+    advice = "lower n_anchors" if n_anchors else "lower the number of features"
+    if config.solver.full_size:
+        for_features += n_seen * (n_seen * 7 + block * n_running)
+        advice += ", or use A2LH() for A2LH.paper()"
+    per_class = 12 * n_bits + (6 + 2 * n_running) * n_seen
+    per_bit = 12 * n_bits + 4 * sample_size(config, n_items) * len(sizes) + 6 * sum(sizes)
+    per_column = 3 * min(n_items, max(5000, n_anchors or 0))
+    n_dense_columns = sum(m.shape[1] for m in matrices if not has_sparse_blocks(m))
+    per_item = 12 + n_bits / 16 + (3 * n_bits if config.solver.variant == "B" else 0)
+    costs = {
+        advice: for_features,
+        "use fewer classes": per_class * len(data.labels.classes),
+        "lower n_bits": per_bit * n_bits,
+        "reduce the width of the dense features, or store them sparse": per_column
+        * n_dense_columns,
+        "fit on a sample of the items, and encode the rest": per_item * n_items,
+    }
+    require_memory(8 * sum(costs.values()), "this fit", max(costs, key=costs.__getitem__))

@@ -1,5 +1,7 @@
 """Factorisations and products. Nothing here forms an inverse."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -95,6 +97,26 @@ def random_orthonormal(shape: tuple[int, int], rng: np.random.Generator) -> Arra
     return nearest_orthonormal(rng.standard_normal(shape))
 
 
+def sign(values: Array) -> Array:
+    return (values > 0) * 2.0 - 1.0
+
+
+def itq(data: Any, n_bits: int, n_steps: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Iterative quantisation (Gong and Lazebnik, 2011), from a random start.
+
+    It gives the rotation that takes the rows of a matrix or a linear operator near to the corners
+    of the cube, and each step's mean squared error, which holds for values of the typical size 1.
+    """
+    rotation = random_orthonormal((data.shape[1], n_bits), rng)
+    errors = np.empty(n_steps)
+    for step in range(n_steps):
+        checkpoint()
+        pull = data.T @ sign(data @ rotation)
+        rotation = nearest_orthonormal(pull)
+        errors[step] = 2 - 2 * np.vdot(pull, rotation) / (data.shape[0] * n_bits)
+    return rotation, errors
+
+
 def squared_lengths(rows: Matrix) -> Array:
     if not is_sparse(rows):
         return np.einsum("ij,ij->i", rows, rows)
@@ -117,8 +139,10 @@ class SparseSolver:
 
     def solve(self, right: Array) -> Array:
         """gram⁻¹ · right"""
-        diagonal, residual = self._gram.diagonal()[:, None], np.array(right, np.float64)
-        solution, direction = np.zeros_like(residual), residual / diagonal
+        diagonal = self._gram.diagonal()[:, None]
+        residual = np.array(right, np.float64)
+        solution = np.zeros_like(residual)
+        direction = residual / diagonal
         error = first_error = (residual * direction).sum(axis=0)
         for _ in range(_MOST_GRADIENT_STEPS):
             if (error <= 1e-10 * first_error).all():
@@ -127,7 +151,8 @@ class SparseSolver:
             step = error / np.maximum((direction * image).sum(axis=0), 1e-300)
             solution += step * direction
             residual -= step * image
-            error, before = (residual * residual / diagonal).sum(axis=0), error
+            before = error
+            error = (residual * residual / diagonal).sum(axis=0)
             direction = residual / diagonal + error / np.maximum(before, 1e-300) * direction
         return solution
 

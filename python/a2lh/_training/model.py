@@ -1,12 +1,19 @@
-"""A fitted model: its hash functions, and what the fit found out on the way to them."""
+"""A fitted model, and its contents in a file: those of its encoder, and the results of its fit."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
+import numpy as np
+
+from a2lh._base.container import Contents
 from a2lh._base.types import Array, Codes
+from a2lh._data.codes import check_codes, check_n_bits, words_for
+from a2lh._encoder import storage
 from a2lh._encoder.hash_functions import HashFunctions
-from a2lh._training.hash_functions.heads import Heads
-from a2lh._training.hash_functions.regression import Regression
+from a2lh._index.names import Names
 from a2lh._training.outputs import Outputs
+from a2lh._training.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -19,7 +26,7 @@ class ModalityReport:
 
 
 @dataclass(frozen=True)
-class Memory:
+class TrainingState:
     """What a model keeps of its training items, so that `partial_fit` can add to it."""
 
     outputs: Outputs
@@ -30,29 +37,105 @@ class Memory:
     # The modalities from `add_modality`, whose outputs are the items' codes.
     added: tuple[str, ...] = ()
 
+    def to_contents(self) -> Contents:
+        """The regressions are numbered as the modalities are."""
+        outputs = self.outputs.to_contents()
+        arrays = outputs.nest("outputs")
+        entries = []
+        for number, regression in enumerate(self.regressions.values()):
+            contents = regression.to_contents()
+            arrays |= contents.nest(str(number))
+            entries.append(contents.meta)
+        if self.late_codes is not None:
+            arrays["late_codes"] = self.late_codes
+        meta = {"outputs": outputs.meta, "regressions": entries, "added": [*self.added]}
+        return Contents("training", meta, arrays)
 
-@dataclass(frozen=True)
-class Learned:
-    """What either objective gives for the hash functions to be made from."""
-
-    memory: Memory
-    weights: dict[str, Array]  # Wᵀ of each regression.
-    heads: Heads
-    objective: Array
-    modality_weights: Array
-    refined: bool
-    codes: Codes | None = None  # Of the items that were learned from, if step one's are kept.
+    @classmethod
+    def from_contents(cls, contents: Contents, functions: HashFunctions) -> "TrainingState":
+        meta = contents.meta
+        n_bits = functions.n_bits
+        outputs = Outputs.from_contents(contents.nested("outputs", meta["outputs"]), functions)
+        late_codes = None
+        n_outputs = outputs.size
+        n_classes = outputs.targets.n_classes
+        if "late_codes" in contents.arrays:
+            late_codes = contents.finite("late_codes", np.float32, None, n_bits)
+            n_outputs += n_bits
+            n_classes = max(n_classes, len(late_codes))
+        added = tuple(map(str, meta["added"]))
+        regressions = {}
+        for number, (name, function) in enumerate(functions.modalities.items()):
+            own = contents.nested(str(number), meta["regressions"][number])
+            regressions[name] = Regression.from_contents(own, function.feature_map.size, n_bits)
+            is_whole = len(regressions[name].centre) == (n_bits if name in added else n_outputs)
+            if not is_whole or n_classes > len(functions.classes):
+                raise ValueError("its statistics do not go with its outputs and its classes")
+        return cls(outputs, regressions, late_codes, added)
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """What `A2LH` holds after a fit, and what its file stores."""
+    """What `A2LH` holds after a fit."""
 
     functions: HashFunctions
-    codes: Codes  # Of the training items.
     reports: dict[str, ModalityReport]
-    objective: Array
-    refined: bool
-    memory: Memory | None  # Files of version 1 have none.
+    training: TrainingState | None  # Files of version 1 have none.
+    codes: Codes = field(default_factory=lambda: np.empty((0, 0), np.uint64))  # Of the items.
+    objective: Array = field(default_factory=lambda: np.empty(0))
+    refined: bool = False
     ids: Array | None = None  # Of the training items, where they came from a table.
     names: Array | None = None  # Likewise, where the table's ids were text.
+
+    def to_contents(self, parameters: Mapping[str, Any]) -> Contents:
+        serving = storage.to_contents(self.functions)
+        arrays = {"codes": self.codes, "objective": self.objective, **serving.arrays}
+        if self.ids is not None:
+            arrays["ids"] = self.ids
+        if self.names is not None:
+            names = Names.none().updated(np.arange(len(self.codes)), self.names.tolist())
+            arrays |= names.to_contents().nest("names")
+        meta = serving.meta | {
+            "parameters": _plain(parameters) | {"n_bits": self.functions.n_bits},
+            "refined": self.refined,
+            "modalities": [e | asdict(self.reports[e["name"]]) for e in serving.meta["modalities"]],
+        }
+        if self.training:
+            training = self.training.to_contents()
+            meta["training"] = training.meta
+            arrays |= training.nest("training")
+        return Contents("model", meta, arrays)
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> "FittedModel":
+        meta = contents.meta
+        functions = storage.from_contents(contents)
+        n_bits = functions.n_bits
+        if check_n_bits(meta["parameters"]["n_bits"]) != n_bits:
+            raise ValueError("its parameter n_bits is not the length of its codes")
+        reports = {
+            str(e["name"]): ModalityReport(e["kernel_width"], float(e["ridge"]), float(e["weight"]))
+            for e in meta["modalities"]
+        }
+        training = None
+        if "training" in meta:
+            own = contents.nested("training", meta["training"])
+            training = TrainingState.from_contents(own, functions)
+        codes = check_codes(contents.array("codes", np.uint64, None, words_for(n_bits)), n_bits)
+        objective = contents.array("objective", np.float64, None)
+        ids = contents.array("ids", np.int64, len(codes)) if "ids" in contents.arrays else None
+        names = None
+        if "names/ids" in contents.arrays:
+            names = Names.from_contents(contents.nested("names", {})).of(np.arange(len(codes)))
+        return cls(
+            functions, reports, training, codes, objective, bool(meta["refined"]), ids, names
+        )
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as JSON. A random generator has been used up, and is stored as null."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, str | int | float) else None

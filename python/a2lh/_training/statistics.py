@@ -54,7 +54,7 @@ class Statistics(Additive):
     def centred_cross(self) -> Array:
         return self.outputs.cross - np.outer(self.feature_mean, self.outputs.total)
 
-    def of_outputs(self, columns: slice) -> "Statistics":
+    def of_outputs(self, columns: Array | slice) -> "Statistics":
         sums = self.outputs
         return replace(self, outputs=OutputSums(sums.total[columns], sums.cross[:, columns]))
 
@@ -84,7 +84,8 @@ class Statistics(Additive):
     def from_contents(cls, contents: Contents, size: int) -> "Statistics":
         """``size`` is the number of features."""
         triangle = contents.finite("gram", np.float64, size * (size + 1) // 2)
-        gram, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+        gram = np.empty((size, size))
+        lower = np.tri(size, dtype=bool)
         gram[lower] = gram.T[lower] = triangle
         total = contents.finite("output_total", np.float64, None)
         return cls(

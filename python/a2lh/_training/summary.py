@@ -26,7 +26,7 @@ def lacks_sums(contents: Contents) -> bool:
 
 
 def without_sums(contents: Contents, fitted: FittedModel) -> Contents:
-    assert fitted.memory is not None
+    assert fitted.training is not None
     serving = storage.to_contents(fitted.functions).arrays
     arrays = {name: array for name, array in contents.arrays.items() if name not in serving}
     for name in [name for name in arrays if _DIRECTIONS.fullmatch(name)]:
@@ -34,7 +34,7 @@ def without_sums(contents: Contents, fitted: FittedModel) -> Contents:
         scale = np.abs(directions).max(axis=0, initial=1e-30)
         arrays[f"{name}_scale"] = scale
         arrays[f"{name}_halves"] = np.ascontiguousarray(directions / scale, "<f2").view(np.uint8)
-    for number, regression in enumerate(fitted.memory.regressions.values()):
+    for number, regression in enumerate(fitted.training.regressions.values()):
         del arrays[f"training/{number}/gram"]
         del arrays[f"training/{number}/cross"]
         arrays[f"training/{number}/weights"] = np.ascontiguousarray(regression.solve(), np.float32)

@@ -6,7 +6,7 @@ from scipy import linalg, sparse
 
 from a2lh import _core
 from a2lh._training.linalg import Cholesky, nearest_orthonormal, product, whiten_rows
-from tests.training.codes.oracle import procrustes, similarity
+from tests.training.paper.oracle import procrustes, similarity
 
 
 @pytest.mark.parametrize(("n", "c", "k"), [(0, 3, 2), (1, 1, 1), (37, 5, 7), (90, 130, 3)])

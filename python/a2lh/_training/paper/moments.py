@@ -9,13 +9,13 @@ from a2lh import _core
 from a2lh._base.types import Array, Sparse
 from a2lh._data.blocks import Additive
 from a2lh._training.linalg import Cholesky, SparseSolver, product
-from a2lh._training.targets import unit_rows
+from a2lh._training.outputs import unit_rows
 
 _MOST_DENSE_CLASSES = 512
 
 
 class LabelMoments:
-    """What the solver needs of the labels, which are given with one row per item."""
+    """What the solver needs of the labels, and so of S, equations (6) to (8). A row is an item."""
 
     def __init__(self, labels: Sparse) -> None:
         self.n_items, self.n_classes = labels.shape
@@ -71,7 +71,6 @@ class CodeMoments:
     F: Array  # FBᵀ
     L: Array  # LBᵀ
     features: Array  # φBᵀ
-    flipped: float  # The share of the bits that changed in the step that made B.
 
 
 class Moments:
@@ -90,11 +89,13 @@ class Moments:
             ]
         )
         self._columns: Array = np.hstack([codes.L, features.L])
-        self.BZ, self.BL = self._rows[: len(codes.gram)], codes.L.T
+        self.BZ = self._rows[: len(codes.gram)]
+        self.BL = codes.L.T
 
     def times_ZZ(self, A: Array, n_threads: int = 1) -> Array:
         """AZZᵀ"""
-        on_F, rest = A[:, self.F], slice(self.F.stop, None)
+        on_F = A[:, self.F]
+        rest = slice(self.F.stop, None)
         result = product(A[:, rest], self._rows, n_threads)
         result[:, self.F] += on_F @ self._labels.FF
         result[:, rest] += on_F @ self._rows[:, self.F].T

@@ -7,12 +7,12 @@ import pytest
 from scipy import sparse
 
 from a2lh import A2LH, unpack_bits
-from a2lh._training.codes import solver
-from a2lh._training.codes.moments import CodeMoments, FeatureMoments, LabelMoments, Products
-from a2lh._training.codes.updates import update_modality_weights
+from a2lh._training.paper import solver
+from a2lh._training.paper.moments import CodeMoments, FeatureMoments, LabelMoments, Products
+from a2lh._training.paper.updates import update_modality_weights
 from a2lh._training.config import SolverConfig
 from tests.samples import make_items
-from tests.training.codes.oracle import Paper, hash_function, procrustes, sgn
+from tests.training.paper.oracle import Paper, hash_function, procrustes, sgn
 
 N, K = 80, 5
 
@@ -41,7 +41,7 @@ class Pair:
 
     def code_moments(self):
         sums = Products.of(self.labels, self.B.T.copy())
-        return CodeMoments(sums.gram, sums.F, sums.L, self.features @ self.B.T, 1.0)
+        return CodeMoments(sums.gram, sums.F, sums.L, self.features @ self.B.T)
 
     def step_codes(self):
         self.B = self.ours.code_rule().apply(self.labels, self.B.T, self.features.T).T

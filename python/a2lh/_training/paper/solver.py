@@ -9,39 +9,18 @@ from a2lh._base.progress import Progress
 from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import pack_bits
-from a2lh._training.codes import updates
-from a2lh._training.codes.code_rule import CodeRule
-from a2lh._training.codes.moments import CodeMoments, FeatureMoments, LabelMoments, Moments
-from a2lh._training.codes.passes import CodeState, FeatureSums, next_pass
-from a2lh._training.codes.start import start_label_embedding, start_relaxed_codes
-from a2lh._training.config import Config, SolverConfig
+from a2lh._training.config import SolverConfig
 from a2lh._training.features import Features
 from a2lh._training.linalg import product, random_orthonormal
-from a2lh._training.statistics import OutputSums
+from a2lh._training.paper import updates
+from a2lh._training.paper.moments import CodeMoments, FeatureMoments, LabelMoments, Moments
+from a2lh._training.paper.passes import first_pass, step_codes
+from a2lh._training.paper.start import start_label_embedding, start_relaxed_codes
+from a2lh._training.paper.updates import CodeRule
+from a2lh._training.statistics import Statistics
 
 # B has settled once a step flips less than this many times `tol` of its bits.
 _SETTLED = 20
-
-
-@dataclass(frozen=True)
-class Start:
-    """The label embedding R that step one starts from, and what was needed to find it."""
-
-    R: Array
-    is_final: bool  # Whether R is to be held, because its updates would merge classes.
-    labels: LabelMoments
-    rng: np.random.Generator
-
-    @classmethod
-    def find(cls, features: Features, config: SolverConfig) -> "Start":
-        labels, rng = features.items.labels, np.random.default_rng(features.solver_seed)
-        moments = LabelMoments(labels)
-        return cls(*start_label_embedding(labels, moments, config, rng), moments, rng)
-
-    @property
-    def rule(self) -> CodeRule:
-        """B = sgn(RL)"""
-        return CodeRule(np.zeros((len(self.R), self.labels.n_classes + 1)), on_labels=self.R)
 
 
 @dataclass(frozen=True)
@@ -49,44 +28,56 @@ class Solution:
     """The result of step one."""
 
     codes: Codes
-    outputs: dict[str, OutputSums]  # The codes' sums, for each modality's regression.
+    statistics: dict[
+        str, Statistics
+    ]  # Of each modality, with the targets and the codes as outputs.
     label_embedding: Array  # sgn(label_embedding · L) is the code that a label vector gets.
     modality_weights: Array
     objective: Array
 
 
-def learn_codes(
-    config: Config,
-    features: Features,
-    start: Start,
-    sums: FeatureSums,
-    codes: CodeState,
-    progress: Progress,
-) -> Solution:
-    """Run step one. A B-step is a whole pass, so once B has settled the others go on alone."""
-    s, moments = config.solver, sums.moments(features.kernels, start.labels)
-    state = State(start.labels, moments, codes.moments, start.R, s, start.rng, config.n_threads)
+def learn_codes(features: Features, progress: Progress) -> Solution:
+    """Run step one. Once B has settled, the other variables go on alone."""
+    s = features.config.solver
+    rng = features.config.rng("solver")
+    labels = LabelMoments(features.items.labels)
+    R, is_held = start_label_embedding(features.items.labels, labels, s, rng)
+    start = CodeRule(np.zeros((s.n_bits, labels.n_classes + 1)), on_labels=R)  # B = sgn(RL)
+    total = first_pass(features, start, progress)
+    codes = np.concatenate(total.parts)
+    sums = total.sums["codes"]
+    moments = total.sums["features"].moments(features, labels)
+    state = State(labels, moments, sums.moments(moments.mean), R, s, rng, features.config.n_threads)
 
-    embedding, settled, objective = start.R, False, []
-    for _ in range(s.max_iter):
+    is_settled = is_held
+    objective = []
+    for number in range(2, s.max_iter + 2):
         state.step_weights()
-        if not start.is_final:
+        if not is_held:
             state.step_label_embedding()
         state.step_code_map()
-        if not settled:
-            rule = start.rule if start.is_final else state.code_rule()
-            codes = next_pass(features, rule, moments.mean, codes, progress)
-            state.take_codes(codes.moments)
-            embedding, settled = state.R, codes.moments.flipped < _SETTLED * s.tol
+        if not is_settled:
+            rule = state.code_rule()
+            codes, sums, n_flipped = step_codes(
+                features, rule, moments, codes, sums, progress, number
+            )
+            state.take_codes(sums.moments(moments.mean))
+            R = state.R
+            is_settled = n_flipped < _SETTLED * s.tol * len(codes) * s.n_bits
         state.step_common_space()
         state.step_bases()
         objective.append(state.objective())
         if len(objective) > 1 and abs(objective[-2] - objective[-1]) < s.tol * objective[-1]:
             break
-    if s.variant == "M" and not start.is_final:
-        embedding = start.labels.LL_factor.divide(codes.moments.L.T)
-    packed = codes.codes if codes.codes.dtype == np.uint64 else pack_bits(codes.codes)
-    return Solution(packed, codes.outputs, embedding, state.mu, np.array(objective))
+
+    if s.variant == "M" and not is_held:
+        R = labels.LL_factor.divide(sums.products.L.T)
+    packed = codes if codes.dtype == np.uint64 else pack_bits(codes)
+    of_targets = total.sums["features"].statistics
+    statistics = {
+        name: own.with_more_outputs(sums.outputs[name]) for name, own in of_targets.items()
+    }
+    return Solution(packed, statistics, R, state.mu, np.array(objective))
 
 
 class State:
@@ -102,7 +93,10 @@ class State:
         rng: np.random.Generator,
         n_threads: int,
     ) -> None:
-        self.labels, self.features, self.s, self.n_threads = labels, features, settings, n_threads
+        self.labels = labels
+        self.features = features
+        self.s = settings
+        self.n_threads = n_threads
         self.R = R
         self.take_codes(codes)
         rank = min(features.sizes) if settings.full_size else min(settings.n_bits, *features.sizes)
@@ -111,7 +105,9 @@ class State:
         CA = start_relaxed_codes(PP, PZ[:, self.z.F] * labels.D, settings)
         CA = np.pad(CA, ((0, 0), (0, sum(features.sizes))))
         CUZ = self.z.times_ZZ(CA)
-        self.A, self.UZ, self.UU = self.C.T @ CA, self.C.T @ CUZ, self.C.T @ (CUZ @ CA.T) @ self.C
+        self.A = self.C.T @ CA
+        self.UZ = self.C.T @ CUZ
+        self.UU = self.C.T @ (CUZ @ CA.T) @ self.C
 
         self.mu = np.full(len(features.sizes), 1 / len(features.sizes))
         # At full size this U has a rank of only k, which leaves most of V to choose: φ's own axes.
@@ -130,24 +126,27 @@ class State:
 
     def step_label_embedding(self) -> None:
         if self.s.variant != "M":
-            C, z = self.C, self.z
-            CUUC, CUF = C @ self.UU @ C.T, C @ self.UZ[:, z.F]
-            self.R = updates.update_label_embedding(CUUC, CUF, z.BL, self.labels, self.s)
+            CUUC = self.C @ self.UU @ self.C.T
+            CUF = self.C @ self.UZ[:, self.z.F]
+            self.R = updates.update_label_embedding(CUUC, CUF, self.z.BL, self.labels, self.s)
 
     def step_code_map(self) -> None:
-        z, (PP, PZ) = self.z, self._label_side()
+        z = self.z
+        PP, PZ = self._label_side()
         PSU = (PZ[:, z.F] * self.labels.D) @ self.UZ[:, z.F].T
         self.C = updates.update_code_map(PP, PSU, self.UZ[:, z.B].T, self.UU, self.s)
 
     def code_rule(self) -> CodeRule:
-        CA, D = self.C @ self.A, self.labels.D
+        CA = self.C @ self.A
+        D = self.labels.D
         if self.s.variant == "M":
             return updates.update_codes_without_embedding(CA, self.z, D, self.s)
         return updates.update_codes(CA, self.R, self.z, D, self.s)
 
     def step_common_space(self) -> None:
         PP, PZ = self._label_side()
-        PFD, weights = PZ[:, self.z.F] * self.labels.D, self.mu**self.s.zeta
+        PFD = PZ[:, self.z.F] * self.labels.D
+        weights = self.mu**self.s.zeta
         self.A = updates.update_common_space(self.C, PP, PFD, self.V, weights, self.s)
         self.UZ = self.z.times_ZZ(self.A, self.n_threads)
         self.UU = product(self.UZ, self.A.T, self.n_threads)
@@ -160,9 +159,13 @@ class State:
             self.V = [updates.update_basis(self._phiU(m)) for m in range(len(self.V))]
 
     def objective(self) -> float:
-        """‖PᵀCU − kS‖² + α‖B − CU‖² + β‖RL − B‖² + Σμ_m^ζ Δ_m + η(‖RL‖² + ‖U‖²)"""
-        s, z, (PP, PZ) = self.s, self.z, self._label_side()
-        CUZ, CUUC, BB = self.C @ self.UZ, self.C @ self.UU @ self.C.T, z.BZ[:, z.B]
+        """Equation (9): ‖PᵀCU − kS‖² + α‖B − CU‖² + β‖RL − B‖² + Σμ_m^ζ Δ_m + η(‖RL‖² + ‖U‖²)"""
+        s = self.s
+        z = self.z
+        PP, PZ = self._label_side()
+        CUZ = self.C @ self.UZ
+        CUUC = self.C @ self.UU @ self.C.T
+        BB = z.BZ[:, z.B]
         norm = self.labels.similarity_squared_norm
         total = _core.similarity_loss(PP, PZ[:, z.F].T, CUUC, CUZ[:, z.F].T, norm)
         total += s.alpha * np.trace(BB - 2 * CUZ[:, z.B] + CUUC)
@@ -172,7 +175,9 @@ class State:
         return float(total)
 
     def _augmented_steps(self, m: int) -> tuple[Array, Array, Array]:
-        weight, multiplier, UU = self.mu[m] ** self.s.zeta, self.multipliers[m], self.UU
+        weight = self.mu[m] ** self.s.zeta
+        multiplier = self.multipliers[m]
+        UU = self.UU
         V = updates.update_basis_augmented(self._phiU(m), UU, self.K[m], multiplier, weight, self.s)
         K = updates.update_auxiliary(V, UU, multiplier, weight, self.s)
         return V, K, updates.update_multiplier(multiplier, V, K, self.s)

@@ -8,22 +8,21 @@ of rank k. That keeps the k largest classes, however small their lead, and gives
 one code. So R is held at the rotation wherever that ranks the training items better.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import LinearOperator
 
 from a2lh import _core
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Sparse
 from a2lh._data.codes import pack_bits
-from a2lh._training.codes.code_rule import CodeRule, sign
-from a2lh._training.codes.moments import LabelMoments
-from a2lh._training.codes.updates import update_label_embedding
 from a2lh._training.config import SolverConfig
-from a2lh._training.linalg import Cholesky, nearest_orthonormal, random_orthonormal
-from a2lh._training.targets import unit_rows
+from a2lh._training.linalg import Cholesky, itq, sign
+from a2lh._training.outputs import unit_rows
+from a2lh._training.paper.moments import LabelMoments
+from a2lh._training.paper.updates import CodeRule, update_label_embedding
 
+# More items and steps give a slightly better start, and take time in proportion.
 _ROTATION_ITEMS = 5000
 _ROTATION_STEPS = 30
 _LABEL_STEPS = 20
@@ -36,7 +35,7 @@ _CLASSES_TRIED = 1024
 _TRIAL_QUERIES = 1000
 _PERFECT = 0.999
 _NOISE = 0.15  # Hash functions get bits wrong, so codes must be far apart, and not only distinct.
-_CLEARLY = 0.003
+_CLEARLY = 0.003  # By less than this gain in mAP, the paper's own R-step is not given up.
 
 
 def start_label_embedding(
@@ -44,23 +43,19 @@ def start_label_embedding(
 ) -> tuple[Array, bool]:
     """R for CU = the rotated labels and B = sgn(CU), and whether it is to be held."""
     chosen = rng.choice(moments.n_items, min(moments.n_items, _ROTATION_ITEMS), replace=False)
-    T = _best_rotation(labels[chosen], moments, s, rng)
+    sample = labels[chosen]
+    T = _best_rotation(sample, moments, s, rng)
     rule = CodeRule(on_factor=T / moments.D)
     LB = np.zeros((moments.n_classes, s.n_bits))
     for rows in spans(moments.n_items, _BLOCK):
         block = labels[rows]
-        LB += block.T @ rule.apply(block, None, None)
+        LB += block.T @ sign(rule.without_features(block))
     stepped = _embed(T, LB.T, moments, s)
     if s.n_bits >= moments.n_classes:
         return stepped, False
-    sample = labels[chosen]
     held = _best_held_embedding(T, sample, moments)
-    if (
-        _ranking_quality(held, sample, _NOISE)
-        > _ranking_quality(stepped, sample, _NOISE) + _CLEARLY
-    ):
-        return held, True
-    return stepped, False
+    gain = _ranking_quality(held, sample, _NOISE) - _ranking_quality(stepped, sample, _NOISE)
+    return (held, True) if gain > _CLEARLY else (stepped, False)
 
 
 def _best_held_embedding(T: Array, sample: Sparse, moments: LabelMoments) -> Array:
@@ -74,9 +69,11 @@ def _best_held_embedding(T: Array, sample: Sparse, moments: LabelMoments) -> Arr
 
 def _ranking_quality(R: Array, sample: Sparse, noise: float = 0) -> float:
     """The mAP among the sample's codes, when a share ``noise`` of each query's bits is wrong."""
-    values, queries = sample @ R.T, slice(_TRIAL_QUERIES)
+    values = sample @ R.T
+    queries = slice(_TRIAL_QUERIES)
     is_wrong = np.random.default_rng(0).random(values[queries].shape) < noise
-    codes, query_codes = pack_bits(values), pack_bits((values[queries] > 0) ^ is_wrong)
+    codes = pack_bits(values)
+    query_codes = pack_bits((values[queries] > 0) ^ is_wrong)
     members = sample.T.tocsr()
     scores = _core.score_ranking(
         query_codes, codes, sample[queries], members, [len(codes)], True, 1
@@ -110,24 +107,25 @@ def _best_rotation(
 
     ITQ finds a local optimum, and now and then a poor one, which the objective does not reveal.
     """
-    rotations = _rotations(sample, moments, s.n_bits, rng)
     n_tries = min(_MOST_TRIES, _BITS_TRIED // s.n_bits, _CLASSES_TRIED // moments.n_classes)
     if n_tries < 2:
-        return next(rotations)
+        return _rotation(sample, moments, s.n_bits, rng)
     no_codes = np.zeros((s.n_bits, moments.n_classes))  # Their term is too small to matter here.
     tried: dict[float, Array] = {}
-    for _, T in zip(range(n_tries), rotations, strict=False):
+    for _ in range(n_tries):
+        T = _rotation(sample, moments, s.n_bits, rng)
         tried.setdefault(_ranking_quality(_embed(T, no_codes, moments, s), sample), T)
         if max(tried) > _PERFECT:
             break
     return tried[max(tried)]
 
 
-def _rotations(
+def _rotation(
     sample: Sparse, moments: LabelMoments, n_bits: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Each is a T such that TF is an ITQ rotation of the whitened labels, of unit variance."""
-    mean, units = moments.F_total[:-1] / moments.n_items, unit_rows(sample)
+) -> Array:
+    """A T such that TF is an ITQ rotation of the whitened labels, of unit variance."""
+    mean = moments.F_total[:-1] / moments.n_items
+    units = unit_rows(sample)
     second = moments.FF[:-1, :-1] / moments.n_items
     shift = 1e-6 * (second.diagonal().sum() - mean @ mean) / len(mean)
     if moments.has_many:  # Then the labels' correlations are ignored.
@@ -140,12 +138,16 @@ def _rotations(
             return matrix / deviations
         return solve_triangular(lower, matrix, trans, lower=True, check_finite=False)
 
-    while True:
-        directions = whiten(random_orthonormal((len(mean), n_bits), rng), trans=1)
-        for _ in range(_ROTATION_STEPS):
-            corners = sign(units @ directions - mean @ directions)
-            pull = units.T @ corners - np.outer(mean, corners.sum(axis=0))
-            directions = whiten(nearest_orthonormal(whiten(pull)), trans=1)
-        variances = (directions * (second @ directions)).sum(axis=0) - (mean @ directions) ** 2
-        directions /= np.sqrt(np.maximum(variances, 1e-12))
-        yield np.vstack([directions, -mean @ directions]).T
+    def times(rotation: Array) -> Array:
+        directions = whiten(rotation, trans=1)
+        return units @ directions - mean @ directions
+
+    def transposed_times(corners: Array) -> Array:
+        return whiten(units.T @ corners - np.outer(mean, corners.sum(axis=0)))
+
+    # The whitened labels are dense, so they are never formed.
+    whitened = LinearOperator(units.shape, times, transposed_times, times, float, transposed_times)
+    directions = whiten(itq(whitened, n_bits, _ROTATION_STEPS, rng)[0], trans=1)
+    variances = (directions * (second @ directions)).sum(axis=0) - (mean @ directions) ** 2
+    directions /= np.sqrt(np.maximum(variances, 1e-12))
+    return np.vstack([directions, -mean @ directions]).T

@@ -1,1 +1,0 @@
-"""The ranking refinement, which improves on the paper's hash functions where it can."""

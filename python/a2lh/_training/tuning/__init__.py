@@ -1,1 +1,0 @@
-"""Choosing each modality's scaling, kernel width and ridge from the data."""
