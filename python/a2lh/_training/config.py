@@ -63,10 +63,6 @@ class Config:
     refine: bool
     n_threads: int
 
-    def rng(self, stage: str) -> np.random.Generator:
-        """Each stage has random numbers of its own, which no other stage's draws can shift."""
-        return np.random.default_rng([self.features.seed, *stage.encode()])
-
 
 def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Config:
     solver = SolverConfig(

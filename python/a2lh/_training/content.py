@@ -38,9 +38,11 @@ _SHARED_LABEL_WEIGHT = 1.0
 _GUIDANCE = 0.6  # Of an item's known labels against its features, likewise.
 
 _SHARED_DIRECTIONS = 128  # Fewer lose detail, and more add noise to every bit.
-_WHITENED_DIRECTIONS = 256
+_WHITENED_DIRECTIONS = 1024  # The views divide these among them. The CCA takes their cube in time.
 _REGULARISATION = 0.3  # As a share of the mean variance. More favours the main components.
-_CORRELATION_POWER = 1.5  # A direction counts as its correlation to this power.
+# A direction counts as its correlation to this power. A higher one spends the bits on the surest
+# directions, and a lower one on more detail.
+_CORRELATION_POWER = 2
 _ROTATION_ROWS = 6000
 _STEPS_PER_ROUND = 2
 
@@ -174,7 +176,10 @@ def _joined(
 
 
 def rotate(
-    features: Features, predictions: Sequence[Predictions], n_labels: int
+    features: Features,
+    predictions: Sequence[Predictions],
+    n_labels: int,
+    among: Array | bool = True,
 ) -> tuple[list[Array], Array]:
     """A matrix from each modality's predictions to the bits, and ITQ's error after each round."""
     config = features.config
@@ -183,7 +188,7 @@ def rotate(
     # The outputs already give the labels the factor √(1 − content).
     label_weight = (1 - content) ** 0.5 / content
     label_weight *= _LONE_LABEL_WEIGHT if is_lone else _SHARED_LABEL_WEIGHT
-    rows = np.flatnonzero(_teachers(features.held_out))
+    rows = np.flatnonzero(_teachers(features.held_out) & among)
     # With few rows, leave-one-out predictions lean away from their own pairs, and mislead the CCA.
     fitted = [own.fitted[rows, n_labels:] for own in predictions]
     inputs = [own.held_out[rows] for own in predictions]
@@ -195,7 +200,7 @@ def rotate(
     # A long rotation of a lone modality fits the training items, at the cost of new kinds of item.
     n_rounds = 1 if is_lone else config.solver.max_iter
     labels = features.held_out.labels[rows] if is_lone else None
-    rng = config.rng("rotation")
+    rng = np.random.default_rng(features.seeds.codes)
     return rotate_to_bits(inputs, joins, config.solver.n_bits, n_rounds, rng, labels)
 
 
@@ -209,7 +214,7 @@ def shared_directions(views: Sequence[Array], n_bits: int) -> list[Array]:
         variances, axes = np.linalg.eigh((x.T @ x).astype(np.float64) / len(x))
         floor = _REGULARISATION * variances.mean() + 1e-30
         whitener = axes / np.sqrt(np.maximum(variances, 0) + floor)
-        whiteners.append(whitener[:, -max(_WHITENED_DIRECTIONS, count) :])
+        whiteners.append(whitener[:, -max(_WHITENED_DIRECTIONS // len(views), count) :])
     white = np.hstack([x @ w.astype(np.float32) for x, w in zip(views, whiteners, strict=True)])
     between = (white.T @ white).astype(np.float64) / len(white)
     edges = np.cumsum([0, *(w.shape[1] for w in whiteners)])
@@ -235,8 +240,10 @@ def rotate_to_bits(
     Fitted to the classes, it would put each at a corner, where few bits tell its items apart.
     """
     rows = rng.permutation(len(inputs[0]))[: _ROTATION_ROWS // min(len(inputs), 3)]
-    joint = np.vstack([x[rows] @ join for x, join in zip(inputs, joins, strict=True)])
-    axes = np.linalg.eigh(joint.T @ joint)[1][:, -n_bits:]
+    joint = np.vstack(
+        [x[rows] @ join.astype(np.float32) for x, join in zip(inputs, joins, strict=True)]
+    )
+    axes = np.linalg.eigh((joint.T @ joint).astype(np.float64))[1][:, -n_bits:]
     reduced = joint @ axes
     if labels is not None and labels.nnz:
         own = labels[rows]

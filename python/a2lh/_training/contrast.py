@@ -28,7 +28,7 @@ _OVERLAP_WEIGHT = 3.5  # More finds the right class, and less the own pair.
 _LABEL_SHARE = 0.25  # The labels' scores are added to the result with this relative length.
 _FEWEST_ROWS = 50
 _FIRST_HITS = 5
-_TOLERATED_LOSS = 0.01
+_TOLERATED_LOSS = 0.04  # The ridges have seen the rows that are set aside, which favours the start.
 
 
 class Weights(NamedTuple):
@@ -38,9 +38,15 @@ class Weights(NamedTuple):
     overlap: float
 
 
+def set_aside(n_rows: int, rng: np.random.Generator) -> Array:
+    """A mask of the rows that will judge the refinement."""
+    return rng.permutation(n_rows) < min(n_rows // 8, 2 * _BATCH)
+
+
 def refine_pairs(
     inputs: Sequence[Array],
     items: Items,
+    is_aside: Array,
     start: Sequence[Array],
     n_label_inputs: int,
     content: float,
@@ -48,12 +54,12 @@ def refine_pairs(
 ) -> list[Array] | None:
     """Better heads than ``start``, or None if rows that were kept aside show them worse."""
     has = np.ones((len(items), len(inputs)), bool) if items.present is None else items.present.table
-    order = rng.permutation(len(items))
-    parts = np.split(order, [min(len(order) // 8, 2 * _BATCH)])
     aside_rows = {}
     train_rows = {}
     for pair in itertools.combinations(range(len(inputs)), 2):
-        aside, train = (rows[has[rows][:, pair].all(axis=1)] for rows in parts)
+        has_both = has[:, pair].all(axis=1)
+        aside = np.flatnonzero(has_both & is_aside)
+        train = np.flatnonzero(has_both & ~is_aside)
         if len(train) >= _FEWEST_ROWS and len(aside) >= 2:
             aside_rows[pair] = aside
             train_rows[pair] = train

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from a2lh._base.progress import Progress
 from a2lh._base.threads import parallel_map
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Items, LocalSource, Partial, Sample, Source
-from a2lh._training.config import Config
+from a2lh._training.config import Config, FeatureConfig
 from a2lh._training.inputs import TrainingData, sample_size
 from a2lh._training.outputs import Targets, are_complete
 from a2lh._training.regression import Predictions, Ridge, choose_omega
@@ -28,11 +28,19 @@ _TRIAL_ROWS = 1500
 Summand = Callable[[dict[str, Array], dict[str, Matrix], Items], Partial]
 
 
+class Seeds(NamedTuple):
+    """The later stages have random numbers of their own, so that fits can share their features."""
+
+    codes: int
+    hash_functions: int
+
+
 @dataclass(frozen=True)
 class Features:
     """Everything about the training items that does not depend on their codes."""
 
     config: Config
+    seeds: Seeds
     data: TrainingData
     source: Source
     items: Items  # Those that are learned from.
@@ -57,7 +65,8 @@ class Features:
 def choose_features(config: Config, data: TrainingData, items: Items) -> Features:
     """Draw a sample of the items, and choose each modality's scaling, width and ridge on it."""
     settings = config.features
-    rng = config.rng("features")
+    rng = np.random.default_rng(settings.seed)
+    seeds = Seeds(*rng.integers(2**63, size=2).tolist())
     sampled = np.sort(rng.choice(len(items), sample_size(config, len(items)), replace=False))
     order = rng.permutation(len(sampled))
     # Only the items that have every modality can teach the content, so they are the first anchors.
@@ -71,7 +80,7 @@ def choose_features(config: Config, data: TrainingData, items: Items) -> Feature
     n_anchors = settings.n_anchors or 0
     first = n_anchors if is_preferred.sum() >= 2 * n_anchors else 0
     held_out = np.sort(order[first:][:_HELD_OUT_ROWS])
-    return Features(config, data, source, items, kernels, targets, sample, sampled, held_out)
+    return Features(config, seeds, data, source, items, kernels, targets, sample, sampled, held_out)
 
 
 def sum_over_items(
@@ -108,27 +117,34 @@ def fit_ridges(
     """
     held_out = Items(features.held_out_in_sample, present=features.held_out.present)
     summed = np.ones(len(held_out), bool) if summed is None else summed
-    fits = {
-        name: _RidgeFit(
-            features.config, name, kernel, statistics[name], scored[name], features.known_ridges
+    fits = [
+        _RidgeFit(
+            name,
+            kernel,
+            statistics[name],
+            scored[name],
+            features.known_ridges.get(name),
+            features.config.features,
+            features.seeds.hash_functions,
         )
         for name, kernel in features.kernels.items()
-    }
-    results = features.sample.run(_fit_on_sample, [*fits.values()], held_out, outputs, summed)
+    ]
+    results = features.sample.run(_fit_on_sample, fits, held_out, outputs, summed)
     ridges, predictions = zip(*results, strict=True)
-    return dict(zip(fits, ridges, strict=True)), [*predictions]
+    return dict(zip(features.kernels, ridges, strict=True)), [*predictions]
 
 
 @dataclass(frozen=True)
 class _RidgeFit:
     """One modality's part of `fit_ridges`, which travels to where the sample is."""
 
-    config: Config
     name: str
     kernel: Kernel
     statistics: Statistics
     scored: Array | slice
-    known: Mapping[str, Ridge]
+    twin: Ridge | None
+    settings: FeatureConfig
+    seed: int
 
     def run(
         self, source: LocalSource, rows: Array, outputs: Array, summed: Array
@@ -136,9 +152,9 @@ class _RidgeFit:
         def features_of(which: Array | slice) -> Array:
             return self.kernel.features(source.read(self.name, rows[which]), rows[which])
 
-        settings = self.config.features
-        rng = self.config.rng("ridge")
-        twin = self.known.get(self.name)
+        settings = self.settings
+        twin = self.twin
+        rng = np.random.default_rng(self.seed)
         omega = twin.omega if twin else self.kernel.omega
         has_plenty = self.statistics.n_items >= _PLENTY * len(self.statistics.gram)
         if not (has_plenty or twin or settings.modalities[self.name].ridge):

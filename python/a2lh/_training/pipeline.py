@@ -16,7 +16,7 @@ from a2lh._encoder.feature_map import Affine
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
 from a2lh._training import content
 from a2lh._training.config import Config
-from a2lh._training.contrast import refine_pairs
+from a2lh._training.contrast import refine_pairs, set_aside
 from a2lh._training.features import Features, choose_features, fit_ridges
 from a2lh._training.inputs import TrainingData, require_room
 from a2lh._training.model import FittedModel, ModalityReport, TrainingState
@@ -61,7 +61,8 @@ def _fit_to_labels(features: Features, progress: Progress) -> FittedModel:
     if config.refine:
         rows = np.flatnonzero(are_complete(held_out))
         inputs = [own[rows] for own in predictions]
-        refined = refine(inputs, held_out.labels[rows], heads, config.rng("refinement"))
+        rng = np.random.default_rng(features.seeds.hash_functions)
+        refined = refine(inputs, held_out.labels[rows], heads, rng)
 
     outputs = Outputs(features.targets, solution.label_embedding)
     model = _assemble(features, outputs, ridges, refined or heads, solution.modality_weights)
@@ -80,14 +81,18 @@ def _fit_with_content(features: Features, progress: Progress) -> FittedModel:
     progress.stage("learning the hash functions")
     ridges, predictions = content.regress(features, outputs, sums)
     n_labels = outputs.n_label_outputs
-    matrices, objective = content.rotate(features, predictions, n_labels)
-
     inputs = [own.held_out for own in predictions]
+
+    # The refinement is judged on rows that its start has not seen either.
     refined = None
     if config.refine and len(inputs) > 1:
+        rng = np.random.default_rng(features.seeds.hash_functions)
+        is_aside = set_aside(len(inputs[0]), rng)
+        matrices, objective = content.rotate(features, predictions, n_labels, ~is_aside)
         share = config.features.content
-        rng = config.rng("refinement")
-        refined = refine_pairs(inputs, features.held_out, matrices, n_labels, share, rng)
+        refined = refine_pairs(inputs, features.held_out, is_aside, matrices, n_labels, share, rng)
+    if refined is None:
+        matrices, objective = content.rotate(features, predictions, n_labels)
 
     heads = content.make_heads(features, inputs, refined or matrices, sums)
     model = _assemble(features, outputs, ridges, heads, np.full(len(inputs), 1 / len(inputs)))

@@ -39,6 +39,9 @@ _NARROWING = 2**-0.25  # More anchors than the trial had favour a narrower kerne
 # A lone modality's content is its own geometry, which only a wide kernel carries to new items. So
 # its width is at least this many times `content`, at some cost in telling its classes apart.
 _WIDTH_FOR_CONTENT = 1.6
+# Content is compared by its cosine, and other scalings bend that. So one must beat "unit" by this
+# share of the error. A smaller lead is mostly chance.
+_CLEARLY = 0.015
 _SPARSE_DENSITY = 0.12  # Above this share of non-zeros, a dense product is the faster one.
 
 
@@ -152,7 +155,10 @@ def _choose_kernel(
 
     finalists = candidate_scalings(sample, (given.scaling,) if given.scaling else SCALINGS)
     if len(finalists) > 1:
-        finalists = sorted(finalists, key=coarse_error)[:2]
+        errors = {scaling.kind: coarse_error(scaling) for scaling in finalists}
+        if has_content and errors["unit"] <= (1 + _CLEARLY) * min(errors.values()):
+            finalists = [scaling for scaling in finalists if scaling.kind == "unit"]
+        finalists = sorted(finalists, key=lambda scaling: errors[scaling.kind])[:2]
     versions = [scaling.apply(sample) for scaling in finalists]
 
     @functools.cache

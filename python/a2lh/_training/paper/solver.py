@@ -39,7 +39,7 @@ class Solution:
 def learn_codes(features: Features, progress: Progress) -> Solution:
     """Run step one. Once B has settled, the other variables go on alone."""
     s = features.config.solver
-    rng = features.config.rng("solver")
+    rng = np.random.default_rng(features.seeds.codes)
     labels = LabelMoments(features.items.labels)
     R, is_held = start_label_embedding(features.items.labels, labels, s, rng)
     start = CodeRule(np.zeros((s.n_bits, labels.n_classes + 1)), on_labels=R)  # B = sgn(RL)
