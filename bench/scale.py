@@ -25,7 +25,7 @@ from scipy.linalg.blas import sgemm, ssyrk
 from a2lh import A2LH
 from a2lh._data.blocks import add_up
 from a2lh._evaluation.plots import draw
-from a2lh._training.paper.passes import PassTask
+from a2lh._training import features
 from bench.common import print_table, seconds
 
 NUS_WIDE = 186_577
@@ -104,26 +104,19 @@ def measure(n, paper):
 
 def print_traffic():
     """What travels for one chunk of a Dask array, whose sums are float64."""
-    sizes, call = [], PassTask.__call__
 
-    def weighed(task, block, items):
-        result = call(task, block, items)
-        sums = len(pickle.dumps(add_up([result]).sums))
-        per_item = [len(pickle.dumps(part)) / len(items) for part in (items, result.parts)]
-        sizes.append(
-            [
-                f"{len(pickle.dumps(task)) / 1e6:.1f} MB",
-                f"{sums / 1e6:.1f} MB",
-                *(f"{b:.0f} B" for b in per_item),
-            ]
-        )
+    def weighed(kernels, summand, block, items):
+        result = sum_block(kernels, summand, block, items)
+        parts = (kernels, summand), add_up([result]).sums, items, result.parts
+        task, sums, given, codes = (len(pickle.dumps(part)) for part in parts)
+        print(f"{task / 1e6:.1f} MB go to each worker, and {sums / 1e6:.1f} MB from each chunk.")
+        print(f"For each item, {given / len(items):.0f} B go in and {codes / len(items):.0f} out.")
         return result
 
-    PassTask.__call__ = weighed
+    sum_block = features._sum_block
+    features._sum_block = weighed
     with tempfile.TemporaryDirectory() as folder:
         A2LH(refine=False, random_state=0).fit(*generate(5000, Path(folder, "image.npy")))
-    header = ["pass", "to each worker", "sums from each chunk", "in, per item", "out, per item"]
-    print_table(header, [[str(i), *row] for i, row in enumerate(sizes, start=1)])
 
 
 def misses(runs):

@@ -48,6 +48,7 @@ def a2lh(capsys, tmp_path, monkeypatch):
         except SystemExit as stop:
             status = stop.code
         out, err = capsys.readouterr()
+        run.err = err
         assert bool(status) == fails, err
         if fails:
             assert (out, err.count("error:")) == ("", 1)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from a2lh import A2LH, HammingIndex, to_bytes
-from tests.samples import rows
+from tests.samples import make_products, rows
 
 VALUES = np.random.default_rng(0).integers(2**64, size=30, dtype=np.uint64)
 VALUES[[7, 20]] = VALUES[3] ^ np.array([1, 6], np.uint64)
@@ -85,3 +85,18 @@ def test_an_update_keeps_the_space_and_another_fit_is_refused(a2lh, items):
         "index other.a2lh new.npz --add-to index.a2lh -o more.a2lh",
     ):
         assert "different fits" in a2lh(line, fails=True)
+
+
+def test_an_outdated_or_diverged_model_is_noticed(a2lh):
+    X, y = make_products(900)
+    for name, own in (("old", y < 4), ("four", y == 4), ("five", y == 5)):
+        np.savez(f"{name}.npz", **rows({"photo": X["photo"]}, own), labels=y[own])
+    a2lh("fit old.npz --anchors 60 --no-refine -o old.a2lh")
+    for name in ("four", "five"):
+        a2lh(f"update old.a2lh {name}.npz -o {name}.a2lh")
+    a2lh("index four.a2lh -o index.a2lh")
+    a2lh("search index.a2lh four.npz --model four.a2lh")
+    assert "has not learned" not in a2lh.err
+    a2lh("search index.a2lh four.npz --model old.a2lh")
+    assert "has not learned" in a2lh.err
+    assert "different classes" in a2lh("index five.a2lh five.npz --add-to index.a2lh", fails=True)

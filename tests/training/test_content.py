@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 from sklearn.base import clone
 
-from a2lh import A2LH
+from a2lh import A2LH, DataWarning
 from a2lh._training import contrast
 from a2lh.metrics import mean_average_precision, pair_recall
 from tests.samples import make_products, rows
@@ -115,3 +115,19 @@ def test_content_needs_a_share_and_the_thin_method():
     for model in (A2LH(content=1.5), A2LH(content=-1), A2LH.paper(8, content=0.5)):
         with pytest.raises(ValueError, match="content"):
             model.fit(X, Y)
+
+
+@pytest.mark.parametrize("name", ["alpha", "beta", "eta", "zeta", "penalty", "tol"])
+def test_a_setting_that_content_ignores_is_warned_of(name):
+    X, y = make_products(100)
+    with pytest.warns(DataWarning, match=f"'{name}' can have no effect"):
+        A2LH(8, content=0.5, refine=False, **{name: 3}).fit(X, y)
+
+
+def test_few_pairs_find_their_translations():
+    """Two languages spell 600 words differently. Each sentence has 12, of which each drops some."""
+    rng = np.random.default_rng(0)
+    words = rng.random((700, 600)) < 0.02
+    X = {name: (words & (rng.random(words.shape) < 0.9))[:, rng.permutation(600)] for name in "ab"}
+    model = A2LH(128, content=1, random_state=0).fit(rows(X, slice(500)))
+    assert pair_recall(*(model.encode({n: x[500:]}) for n, x in X.items()), at=1) > 0.7

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from a2lh import A2LH, Encoder
+from a2lh import A2LH, Encoder, HammingIndex, hamming_distances
 from a2lh.metrics import mean_average_precision
 from tests.fixtures import make
 from tests.samples import make_products, rows
@@ -163,3 +163,44 @@ def test_each_item_is_encoded_with_what_it_has():
     ):
         with pytest.raises(ValueError, match=message):
             model.encode(given, present=bad)
+
+
+def copies_that_learned(*classes, **options):
+    is_old = Y < 4
+    first = model_of(**options).fit(rows(X, is_old), Y[is_old])
+    copies = [pickle.loads(pickle.dumps(first)) for _ in classes]
+    for part, (copy, new) in enumerate(zip(copies, classes, strict=True)):
+        own = np.flatnonzero(new == Y)[part :: len(classes)]
+        copy.partial_fit(rows(X, own), Y[own])
+    return first, *copies
+
+
+def index_of(model):
+    index = HammingIndex(model.n_bits, space_id=model.space_id_)
+    index.add(model.codes_, revision=model.encoder_.revision)
+    return pickle.loads(pickle.dumps(index))
+
+
+@VARIANTS
+def test_diverged_copies_are_noticed_and_like_ones_are_not(options):
+    first, four, five, four_too, more = copies_that_learned(4, 5, 4, 0, **options)
+    assert hamming_distances(four.encode(labels=[4]), five.encode(labels=[5])) > 8
+    index = index_of(four)
+    with pytest.raises(ValueError, match="learned different classes"):
+        index.merge(index_of(five), keep_ids=False)
+    with pytest.raises(ValueError, match="learned different classes"):
+        index.add(five.codes_, revision=five.encoder_.revision)
+    assert len(index) == len(four.codes_)
+    for valid in (first, four_too, more):
+        index.merge(index_of(valid), keep_ids=False)
+    assert index.revision == four.encoder_.revision != first.space_id_
+
+
+def test_only_an_encoder_that_knows_the_classes_passes_the_check(tmp_path):
+    first, four, five, more = copies_that_learned(4, 5, 0)
+    index = index_of(four)
+    four.partial_fit(rows(X, Y == 5), Y[Y == 5]).encoder_.save(tmp_path / "later")
+    encoders = [Encoder.load(tmp_path / "later"), first.encoder_, five.encoder_, more.encoder_]
+    assert [e.revision.startswith(index.revision) for e in encoders] == [True, False, False, False]
+    assert all(encoder.revision.startswith(index_of(more).revision) for encoder in encoders)
+    assert not model_of().fit(X, Y).encoder_.revision.startswith(index_of(first).revision)

@@ -3,6 +3,7 @@
 import contextlib
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from a2lh._base import container
 from a2lh._base.atomic import locked
@@ -104,18 +105,21 @@ def _encoded_items(model: Path, arguments: Namespace) -> Items:
     encoder = Encoder.load(model)
     if arguments.bits not in (None, encoder.n_bits):
         remark(f"not using --bits: the model's codes have {encoder.n_bits}")
+    origin: dict[str, Any] = {"space_id": encoder.space_id, "revision": encoder.revision}
     if not arguments.data:
         from a2lh._training.estimator import A2LH, fitted_model
 
         fitted = fitted_model(A2LH.load(model))
-        return Items(fitted.codes, encoder.n_bits, fitted.ids, fitted.names, encoder.space_id)
+        return Items(fitted.codes, encoder.n_bits, fitted.ids, fitted.names, **origin)
     chosen = data.select_for(encoder, arguments, ("database", "train"))
     ids, names = data.numbers_and_names(chosen.own_ids, None if arguments.add_to else chosen.rows)
     with working("encoding"):
         codes = encoder.encode(
             chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
         )
-    return Items(codes, encoder.n_bits, ids, names, encoder.space_id, chosen.own_ids is not None)
+    return Items(
+        codes, encoder.n_bits, ids, names, ids_are_names=chosen.own_ids is not None, **origin
+    )
 
 
 def items_in_file(arguments: Namespace, known_bits: int | None) -> Items:

@@ -39,6 +39,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
             "tables": index.has_tables,
             "partitions": index.has_partitions,
             "space_id": index.space_id,
+            "revision": index.revision or None,
         }
     if kind == "collection":
         from a2lh._cli.photos import describe_collection
@@ -59,6 +60,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
             "bits": encoder.n_bits,
             "modalities": encoder.modalities,
             "space_id": encoder.space_id,
+            "revision": encoder.revision,
         }
     if kind == "model":
         from a2lh._cli.models import describe

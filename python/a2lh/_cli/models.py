@@ -39,6 +39,7 @@ def describe(model: A2LH) -> dict[str, Any]:
         "bits": model.n_bits,
         "content": model.content,
         "space_id": model.space_id_,
+        "revision": model.encoder_.revision,
         "training_items": len(model.codes_),
         "classes": model.classes_.tolist(),
         "modalities": {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from a2lh._base.errors import warn
 from a2lh._base.types import Array
 from a2lh._cli import data
 from a2lh._cli.indexing import items_in_file, saved_kind
@@ -134,6 +135,11 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
     encoder, threads = Encoder.load(arguments.model), arguments.threads
     require_length(index, encoder.n_bits)
     snapshot_of(index).in_space(encoder.space_id)
+    if not encoder.revision.startswith(index.revision):
+        warn(
+            "the index holds classes that this model has not learned, so it will find them badly: "
+            "search with the model that encoded the latest items"
+        )
     chosen = data.select_for(encoder, arguments, ("query",))
     if not arguments.weighted:
         return encoder.encode(

@@ -33,6 +33,21 @@ def check_space_id(space_id: object) -> str | None:
     raise ValueError(f"space_id must be a string such as a model's space_id_, not {space_id!r}")
 
 
+def later_revision(held: str, given: object) -> str:
+    """Of an index's revision and that of some new codes, the one that extends the other."""
+    if given is None:
+        return held
+    if not isinstance(given, str):
+        raise ValueError(f"revision must be a string such as an encoder's revision, not {given!r}")
+    if not (given.startswith(held) or held.startswith(given)):
+        raise ValueError(
+            f"the index holds codes of the revision {held}, which cannot be mixed with those of "
+            f"{given}: they come from different fits, or from copies of a model that learned "
+            "different classes. Encode all the items with one model"
+        )
+    return max(held, given, key=len)
+
+
 def check_codes(codes: ArrayLike, n_bits: int | None, name: str = "codes") -> Codes:
     """Packed codes as a matrix, without a copy. Nothing else is guessed at."""
     # The usual case comes first, since these checks would take much of a small search's time.

@@ -71,6 +71,14 @@ class Encoder:
         return self._functions.space_id
 
     @property
+    def revision(self) -> str:
+        """Names the space, and then each `A2LH.partial_fit` that brought new classes.
+
+        This encoder knows the classes of any earlier one whose revision its own starts with.
+        """
+        return "+".join([self.space_id, *self._functions.history])
+
+    @property
     def modalities(self) -> dict[str, int]:
         """The name of each modality, with its number of features."""
         return self._functions.widths

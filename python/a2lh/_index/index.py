@@ -97,6 +97,14 @@ class HammingIndex:
         return self._snapshot.space_id
 
     @property
+    def revision(self) -> str:
+        """The latest revision that `add` was given; or else the space, or an empty string.
+
+        An encoder knows all the classes of the items if its revision starts with this.
+        """
+        return self._snapshot.at_revision(None).revision
+
+    @property
     def has_tables(self) -> bool:
         """Whether `build_tables` is in effect."""
         return self._snapshot.tables is not None
@@ -126,7 +134,14 @@ class HammingIndex:
     def __repr__(self) -> str:
         return f"<HammingIndex of {len(self):,} codes of {self.n_bits} bits>"
 
-    def add(self, codes: ArrayLike, ids: IdsLike | None = None, *, replace: bool = False) -> None:
+    def add(
+        self,
+        codes: ArrayLike,
+        ids: IdsLike | None = None,
+        *,
+        replace: bool = False,
+        revision: str | None = None,
+    ) -> None:
         """Add items. If any is refused, nothing changes.
 
         Parameters
@@ -138,6 +153,9 @@ class HammingIndex:
         replace : bool, default=False
             What to do with an id that is already in the index: give it the new code, or refuse
             the call. In the order of ties, a replaced item counts as newly added.
+        revision : str, optional
+            The `Encoder.revision` of the codes' model. The index keeps the latest, and refuses
+            one from another fit, or from a copy of the model that learned other classes.
         """
         checked = check_codes(codes, self.n_bits)
         given = None if ids is None else check_ids(ids)
@@ -145,6 +163,8 @@ class HammingIndex:
             raise ValueError("replace=True needs the ids of the items")
 
         def change(snapshot: Snapshot) -> Snapshot:
+            if revision is not None:
+                snapshot = snapshot.at_revision(revision)
             if replace and given is not None:
                 snapshot = snapshot.removed(given[snapshot.find(given) >= 0])
             return snapshot.added(checked, given)
@@ -168,7 +188,8 @@ class HammingIndex:
         Parameters
         ----------
         other : HammingIndex
-            Its codes must have the same length. If both record a space, it must be the same.
+            Its codes must have the same length. If both record a space, it must be the same, and
+            the `revision` of one must extend that of the other.
         keep_ids : bool, default=True
             Whether the items keep their ids, or get new ones that count on from `next_id`.
         """
@@ -178,6 +199,8 @@ class HammingIndex:
 
         def change(snapshot: Snapshot) -> Snapshot:
             snapshot = snapshot.in_space(source.space_id)
+            if source.revision:
+                snapshot = snapshot.at_revision(source.revision)
             for codes, ids in source.batches():
                 new_ids = ids if keep_ids else snapshot.next_id + np.arange(len(ids))
                 snapshot = snapshot.added(codes, ids if keep_ids else None)
@@ -294,7 +317,7 @@ class HammingIndex:
                 raise ValueError(
                     f"only an index of {self.n_bits} bits can be joined, not {other!r}"
                 )
-            snapshot.in_space(other.space_id)
+            snapshot.in_space(other.space_id).at_revision(other.revision)
         right = None if other is None else other._snapshot
         return find_pairs(snapshot, right, self._radius(radius), resolve_threads(n_threads))
 

@@ -25,6 +25,7 @@ class Items(NamedTuple):
     space_id: str | None = None
     # Ids from a table's own column stand for names. Row numbers do not, and replace nothing.
     ids_are_names: bool = False
+    revision: str | None = None
 
 
 def add_items(index: HammingIndex, items: Items) -> int:
@@ -36,6 +37,8 @@ def add_items(index: HammingIndex, items: Items) -> int:
 
     def change(snapshot: Snapshot) -> Snapshot:
         snapshot = snapshot.in_space(items.space_id)
+        if items.revision and snapshot.space_id:
+            snapshot = snapshot.at_revision(items.revision)
         if names is not None:
             return _with_named(snapshot.without(snapshot.ids_called(names)), codes, ids, names)
         if ids is None:

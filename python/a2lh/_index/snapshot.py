@@ -17,7 +17,7 @@ from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._data.codes import check_n_bits, check_space_id
+from a2lh._data.codes import check_n_bits, check_space_id, later_revision
 from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
 from a2lh._index.names import Names
 from a2lh._index.partitions import Partitions
@@ -40,6 +40,7 @@ class Snapshot:
     space_id: str | None = None
     names: Names | None = None
     partitions: Partitions | None = None
+    revision: str = ""  # The latest that any codes came with.
 
     @classmethod
     def empty(cls, n_bits: int, space_id: str | None = None) -> "Snapshot":
@@ -145,6 +146,12 @@ class Snapshot:
             )
         return self if len(self) or self.space_id else replace(self, space_id=space_id)
 
+    def at_revision(self, revision: str | None) -> "Snapshot":
+        """The same, ready for codes of the given revision. Without one, it is that of the space."""
+        return replace(
+            self, revision=later_revision(self.revision or self.space_id or "", revision)
+        )
+
     def named(self, ids: Ids, names: Sequence[str]) -> "Snapshot":
         return replace(self, names=(self.names or Names.none()).updated(ids, names))
 
@@ -188,11 +195,12 @@ class Snapshot:
         if self.live is not None:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
-        more: dict[str, object] = {"space_id": self.space_id}
+        more: dict[str, object] = {"space_id": self.space_id, "revision": self.revision}
         parts = {"tables": self.tables, "partitions": self.partitions, "names": self.names}
         for name, part in parts.items():
             if part is not None:
-                more[name] = (contents := part.to_contents()).meta
+                contents = part.to_contents()
+                more[name] = contents.meta
                 arrays |= contents.nest(name)
         return Contents("index", meta | more, arrays)
 
@@ -215,6 +223,7 @@ class Snapshot:
         snapshot = cls(
             Planes.over(blocks, size), IdMap(size, ids), next_id, space_id=space_id, **parts
         )
+        snapshot = replace(snapshot, revision=later_revision("", contents.meta.get("revision")))
         snapshot.native()  # This checks that the tables and partitions fit the codes.
         if "live" not in contents.arrays:
             return snapshot

@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse
 
 from a2lh import A2LH, unpack_bits
+from a2lh._training.config import SolverConfig
 from a2lh._training.paper import solver
 from a2lh._training.paper.moments import CodeMoments, FeatureMoments, LabelMoments, Products
-from a2lh._training.paper.updates import update_modality_weights
-from a2lh._training.config import SolverConfig
+from a2lh._training.paper.updates import CodeRule, update_modality_weights
 from tests.samples import make_items
 from tests.training.paper.oracle import Paper, hash_function, procrustes, sgn
 
@@ -164,3 +164,15 @@ def test_a_whole_fit_matches_the_paper(monkeypatch, full_size, variant):
     for name, f in zip(X, phi, strict=True):
         expected = hash_function(B, f, 0.1) @ f
         np.testing.assert_allclose(model.project({name: X[name]}), expected.T, atol=2e-3)
+
+
+def test_a_b_step_skips_only_items_that_it_leaves_as_they_are():
+    rng = np.random.default_rng(0)
+    labels, features = sparse.csr_array(make_items(N, 8)[1] * 1.0), rng.standard_normal((N, 9))
+    R = rng.standard_normal((K, 8))
+    rule = CodeRule(np.zeros((K, 9)), R, on_features=0.01 * rng.standard_normal((K, 9)))
+    old = sgn(labels @ R.T)
+    changes = (rule.apply(labels, old, features) != old).any(axis=1)
+    visited = rule.may_change(labels, rule.stored(old), features.T @ features)
+    assert 0 < changes.sum() == changes[visited].sum()
+    assert not visited.all()

@@ -17,7 +17,7 @@ from a2lh._base.machine import require_memory
 from a2lh._base.public import public
 from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Codes, Ids, PathLike
-from a2lh._data.codes import check_codes, check_n_bits, check_space_id
+from a2lh._data.codes import check_codes, check_n_bits, check_space_id, later_revision
 from a2lh._index.filters import IdFilter, shifted
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
 from a2lh._index.index import HammingIndex
@@ -49,6 +49,11 @@ class ShardedIndex:
     space_id : str, optional
         The ``space_id_`` of the codes' model, which is kept and saved with the index.
 
+    Attributes
+    ----------
+    revision : str
+        This is as in `HammingIndex`.
+
     Examples
     --------
     >>> from distributed import Client
@@ -63,6 +68,7 @@ class ShardedIndex:
 
     def __init__(self, n_bits: int, client: Any = None, *, space_id: str | None = None) -> None:
         self.space_id = check_space_id(space_id)
+        self.revision = self.space_id or ""
         self._has_tables = False
         self._has_partitions = False
         self._sample: Codes | None = None
@@ -86,14 +92,22 @@ class ShardedIndex:
     def __repr__(self) -> str:
         return f"<ShardedIndex of {len(self):,} codes in {len(self._shards)} shards>"
 
-    def add(self, codes: Any, ids: IdsLike | None = None, *, replace: bool = False) -> None:
+    def add(
+        self,
+        codes: Any,
+        ids: IdsLike | None = None,
+        *,
+        replace: bool = False,
+        revision: str | None = None,
+    ) -> None:
         """Add a shard for each chunk of a Dask array, or one for a NumPy array.
 
         Parameters
         ----------
-        codes, ids, replace
+        codes, ids, replace, revision
             These are as in `HammingIndex.add`.
         """
+        latest = later_revision(self.revision, revision)
         if replace and ids is None:
             raise ValueError("replace=True needs the ids of the items")
         if dask.is_dask_collection(codes):
@@ -105,6 +119,7 @@ class ShardedIndex:
             sizes, chunks = (len(codes),), [ship(codes).value]
         given = None if ids is None else self._check_new_ids(ids, len(codes), replace)
         if len(codes) == 0:
+            self.revision = latest
             return
         if given is None and self._next_id + len(codes) - 1 > MAX_ID:
             raise ValueError("the running count of ids would overflow int64: pass ids")
@@ -122,6 +137,7 @@ class ShardedIndex:
         self._check_sizes(shards)
         kept = self._without(self._ask(tasks.holds, given)) if replace else self._shards
         self._shards = kept + shards
+        self.revision = latest
         self._next_id = (
             self._next_id + first if given is None else max(self._next_id, int(given.max()) + 1)
         )
@@ -278,6 +294,7 @@ class ShardedIndex:
             self.space_id,
             self._has_partitions,
             self._sample,
+            self.revision,
         ).save(root)
         # From here on a lost shard is rebuilt from its file, and its old sources can go.
         self._shards = self.load(root, self._client, mmap=self._mapped)._shards
@@ -304,6 +321,7 @@ class ShardedIndex:
         root = Path(folder).resolve()
         manifest = Manifest.load(root)
         index = cls(manifest.n_bits, client, space_id=manifest.space_id)
+        index.revision = later_revision(index.revision, manifest.revision)
         index._has_tables = manifest.has_tables
         index._has_partitions = manifest.has_partitions
         index._sample = manifest.sample

@@ -53,6 +53,7 @@ class Manifest:
     space_id: str | None
     has_partitions: bool
     sample: Codes | None  # The queries that the partitions of new shards are measured on.
+    revision: str
 
     def save(self, folder: Path) -> None:
         meta = asdict(self)
@@ -90,4 +91,5 @@ class Manifest:
             space_id=check_space_id(meta.get("space_id")),
             has_partitions=bool(meta.get("has_partitions")),
             sample=sample,
+            revision=str(meta.get("revision", "")),
         )
