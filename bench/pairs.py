@@ -19,7 +19,12 @@ TRAIN = slice(800)
 TEST = slice(800, None)
 SEEDS = range(5)
 # The least share of first hits that are the translation, for Finnish and for Hindi.
-FLOORS = {"content=1": (0.69, 0.77), "content=0.5": (0.5, 0.5), "add_modality": (0.3, 0.3)}
+FLOORS = {
+    "content=1": (0.69, 0.77),
+    "content=0.5": (0.5, 0.5),
+    "added to content=1": (0.3, 0.3),
+    "added to content=0.5": (0.3, 0.3),
+}
 
 
 def sentences():
@@ -41,11 +46,15 @@ def with_content(content):
     return fit
 
 
-def added(X, topics, language, seed):
+def added(content):
     """The model has learned English and the other language."""
-    others = take({name: x for name, x in X.items() if name != language}, TRAIN)
-    model = A2LH(128, content=1, random_state=seed).fit(others)
-    return model.add_modality(language, X[language][TRAIN], model.codes_).encode
+
+    def fit(X, topics, language, seed):
+        others = take({name: x for name, x in X.items() if name != language}, TRAIN)
+        model = A2LH(128, content=content, random_state=seed).fit(others, topics[TRAIN])
+        return model.add_modality(language, X[language][TRAIN], model.codes_).encode
+
+    return fit
 
 
 def kernel_cca(X, topics, language, seed):
@@ -82,7 +91,8 @@ def translations():
     methods = {
         "content=1": with_content(1),
         "content=0.5": with_content(0.5),
-        "add_modality": added,
+        "added to content=1": added(1),
+        "added to content=0.5": added(0.5),
         "Kernel CCA and ITQ": kernel_cca,
     }
     rows = []
