@@ -4,7 +4,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = (project["optional-dependencies"][name] for name in ("files", "report", "dask", "test"))
+names = ("files", "report", "onnx", "dask", "test")
+extras = (project["optional-dependencies"][name] for name in names)
 for requirements in (project["dependencies"], *extras):
     for requirement in requirements:
         if ">=" in requirement:

@@ -16,6 +16,7 @@ _FLAGS = {
     "decimal=": "--decimal",
     "split=": "--split",
     "modalities=": "--modality",
+    "modality=": "--modality",
     "content=": "--content",
     "labels=False": "--labels ''",
     "form=": "--form",

@@ -1,4 +1,4 @@
-"""a2lh fit, and a2lh encode."""
+"""a2lh fit, update, encode and export."""
 
 import ast
 import contextlib
@@ -106,3 +106,12 @@ def encode(arguments: Namespace) -> None:
     write_codes(arguments.output, codes, n_bits, arguments.form, ids)
     facts = {"codes": arguments.output, "items": len(codes), "bits": n_bits, "from": sources}
     print_facts(facts, arguments.json)
+
+
+def export(arguments: Namespace) -> None:
+    guard_output(arguments.onnx, [arguments.model])
+    encoder = Encoder.load(arguments.model)
+    encoder.to_onnx(arguments.onnx, arguments.modality)
+    modality = arguments.modality or next(iter(encoder.modalities))
+    facts = {"graph": arguments.onnx, "modality": modality, "bits": encoder.n_bits}
+    print_facts(facts | {"features": encoder.modalities[modality]}, arguments.json)

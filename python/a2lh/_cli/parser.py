@@ -80,6 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
         _fit,
         _update,
         _encode,
+        _export,
         _index,
         _search,
         _duplicates,
@@ -139,6 +140,20 @@ def _encode(commands: Any) -> None:
     parser.add_argument("data", nargs="*", help=f"{_DATA}; without any, the training items' codes")
     add_output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
     _encoding(parser, "all")
+
+
+def _export(commands: Any) -> None:
+    parser = command(
+        commands,
+        "export",
+        "models:export",
+        "write a model's encoder for a program in another language",
+        "export model.a2lh --onnx text.onnx --modality T",
+    )
+    add = parser.add_argument
+    add("model", type=Path, help="the model or encoder file")
+    add("--onnx", type=Path, required=True, metavar="PATH", help="the ONNX file to write")
+    add("--modality", metavar="NAME", help="what it encodes, if the model has several")
 
 
 def _index(commands: Any) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from a2lh._base import container
+from a2lh._base.atomic import atomic_write
+from a2lh._base.checks import check_choice, listing
 from a2lh._base.machine import resolve_threads
 from a2lh._base.public import public
 from a2lh._base.types import Array, Codes, Matrix, PathLike
@@ -59,6 +61,33 @@ class Encoder:
             A file that is already there is replaced in one step.
         """
         container.save(path, storage.to_contents(self._functions))
+
+    def to_onnx(self, path: PathLike, modality: str | None = None) -> None:
+        """Write an ONNX graph that encodes one modality without Python. It needs ``a2lh[onnx]``.
+
+        Its input ``features`` takes dense float32 rows. Its output ``values`` is what `project`
+        gives, and is NaN for a row that is not finite. Its output ``code`` has the bits as uint8,
+        as ``to_bytes(codes, n_bits, bit_order="big")`` gives them. A bit may differ from ours if
+        its value is very near 0. The metadata has the modality, n_bits, space_id and revision, and
+        the columns if they had names.
+
+        Parameters
+        ----------
+        path : path
+            A file that is already there is replaced in one step.
+        modality : str, optional
+            Its name, which is needed if the model has several. One whose dense graph would pass
+            ONNX's limit of 2 GiB is refused.
+        """
+        from a2lh._encoder.onnx_graph import to_onnx
+
+        functions = self._functions.modalities
+        if modality is None and len(functions) > 1:
+            raise ValueError(f"say which of {listing(functions)} to export, with `modality=`")
+        name = check_choice("modality", modality or next(iter(functions)), functions)
+        facts = {"space_id": self.space_id, "revision": self.revision}
+        with atomic_write(path) as file:
+            file.write(to_onnx(functions[name], name, facts))
 
     @property
     def n_bits(self) -> int:
