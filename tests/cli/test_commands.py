@@ -12,7 +12,7 @@ from a2lh.metrics import mean_average_precision
 from tests.samples import index_of, random_codes, run_python
 
 COMMANDS = ["", "demo", "fit", "encode", "index", "search", "evaluate", "info", "photos"]
-COMMANDS += ["update", "duplicates", "photos build", "photos search", "photos add"]
+COMMANDS += ["update", "export", "duplicates", "photos build", "photos search", "photos add"]
 COMMANDS += [f"collection {name}" for name in ("build", "search", "add", "remove", "export")]
 
 

@@ -2,6 +2,7 @@
 
 import shlex
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,19 @@ from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.loading import read_labels
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._evaluation.experiment import evaluate
+from a2lh._evaluation.other_methods import Direction, OtherCodes, score_other_methods
 from a2lh._evaluation.protocols import PROTOCOLS, usual_protocols
 from a2lh._evaluation.report import curves, first_hits_table, map_table, measures, write_report
-from a2lh._evaluation.results import Result
+from a2lh._evaluation.results import Evaluation, Result
 from a2lh._metrics.first_hits import ndcg
 from a2lh._metrics.ranking import chance_level, score_ranking
 
 
 def run(arguments: Namespace) -> None:
     a = arguments
-    given = (a.query_codes, a.database_codes, a.query_labels, a.database_labels)
-    inputs = data.paths_of(a) + [split_variable(source)[0] for source in given if source]
+    given = [a.query_codes, a.database_codes, a.query_labels, a.database_labels]
+    compared = [source for *_, queries, database in a.compare for source in (queries, database)]
+    inputs = data.paths_of(a) + [split_variable(s)[0] for s in (*given, *compared) if s]
     for output in (a.output, a.report):
         guard_output(output, inputs)
     if a.output:
@@ -47,7 +50,6 @@ def run(arguments: Namespace) -> None:
 def _evaluate_method(a: Namespace) -> None:
     if a.report:
         require("matplotlib", "report")
-    models = {f"{bits} bits": configure(a, bits) for bits in a.bits or (16, 32, 64, 128)}
     dataset = data.read(a)
     labels_of(dataset)
     if not dataset.features:
@@ -57,7 +59,17 @@ def _evaluate_method(a: Namespace) -> None:
     named = a.protocol or usual_protocols(dataset)
     protocols = [p for name in named for p in (PROTOCOLS if name == "all" else [name])]
     at = a.at if any(word.partition("=")[0] == "--at" for word in a.argv) else []
-    remark(f"fitting {', '.join(models)} on {', '.join(dataset.features)}, with {a.seeds} seed(s)")
+
+    # A mistake in the other methods' files should not wait for our fits.
+    others = [_read_other(a, dataset, protocols, *words) for words in a.compare]
+    theirs = score_other_methods(dataset, others, a.ties, at)
+    lengths = a.bits or sorted({other.queries.n_bits for other in others}) or (16, 32, 64, 128)
+    prefix = "a2lh, " if others else ""
+    models = {f"{prefix}{bits} bits": configure(a, bits) for bits in lengths}
+    if any(other.title in models for other in others):
+        raise ValueError("a2lh is the name of our own columns; give --compare another")
+    names = ", ".join(f"{bits} bits" for bits in lengths)
+    remark(f"fitting {names} on {', '.join(dataset.features)}, with {a.seeds} seed(s)")
     evaluation = evaluate(
         dataset,
         models,
@@ -68,14 +80,40 @@ def _evaluate_method(a: Namespace) -> None:
         at=at,
         baselines=not a.no_baselines,
     )
+    evaluation.results.extend(theirs)
+    ours = {"method": "a2lh"} if others else {}
+    origins = {name: ours | {"bits": model.n_bits} for name, model in models.items()}
+    origins |= {own.title: {"method": own.method, "bits": own.queries.n_bits} for own in others}
+    _show(a, evaluation, origins, at)
+
+
+def _read_other(
+    a: Namespace, dataset: Dataset, protocols: list[str], method: str, way: str, *sources: str
+) -> OtherCodes:
+    direction = Direction.parse(way, [*dataset.features], protocols)
+    files = [
+        read_codes(source, TableOptions(), a.form, None, None, (len(rows), len(dataset)))
+        for source, rows in zip(sources, direction.rows(dataset), strict=True)
+    ]
+    # Words and bytes do not tell how many of their bits are in use.
+    for n_bits in sorted(a.bits or ()):
+        if all(file.is_padded_from(n_bits) for file in files):
+            files = [replace(file, n_bits=n_bits) for file in files]
+            break
+    return OtherCodes(method, direction, *files)
+
+
+def _show(
+    a: Namespace, evaluation: Evaluation, origins: dict[str, dict[str, Any]], at: list[int]
+) -> None:
+    """``origins`` has the method and the length of each result that is no baseline."""
 
     def record(result: Result) -> dict[str, Any]:
-        model = models.get(result.model)
         return {
             "protocol": result.protocol,
             "query": result.query,
             "database": result.database,
-            **({"bits": model.n_bits} if model else {"baseline": result.model}),
+            **origins.get(result.model, {"baseline": result.model}),
             "map": result.mean,
             "spread": result.spread,
             "chance": evaluation.chance[result.protocol],
@@ -90,15 +128,10 @@ def _evaluate_method(a: Namespace) -> None:
         title = "a2lh on " + ", ".join(path.name for path in data.paths_of(a))
         write_report(a.report, evaluation, title, shlex.join(["a2lh", *a.argv]), a.ties)
     if a.json:
-        print_json(
-            {
-                "ties": a.ties,
-                "seeds": a.seeds,
-                "splits": evaluation.splits,
-                "results": [record(r) | {"curves": curves(r)} for r in evaluation.results],
-                "baselines": [*map(record, evaluation.baselines)],
-            }
-        )
+        facts = {"ties": a.ties, "seeds": a.seeds, "splits": evaluation.splits}
+        facts["results"] = [record(r) | {"curves": curves(r)} for r in evaluation.results]
+        facts["baselines"] = [*map(record, evaluation.baselines)]
+        print_json(facts)
         return
     for protocol in evaluation.splits:
         tables = map_table(evaluation, protocol), first_hits_table(evaluation, protocol, at)
@@ -109,32 +142,25 @@ def _evaluate_method(a: Namespace) -> None:
 
 
 def _score_codes(a: Namespace) -> None:
-    if not (a.query_codes and a.database_codes) or a.report or len(a.bits or ()) > 1:
+    if not (a.query_codes and a.database_codes) or a.report or a.compare or len(a.bits or ()) > 1:
         raise ValueError(
-            "scoring codes needs --query-codes and --database-codes, "
-            "and takes one --bits and no --report"
+            "scoring codes alone needs --query-codes and --database-codes, and takes one --bits "
+            "and no --report; to put codes beside ours, give them with --compare instead"
         )
     dataset = data.read(a) if a.data else None
     options = TableOptions() if a.data else data.table_options(a)
     of_queries, query_ids = _labels(a.query_labels, options, dataset, "query")
     of_items, database_ids = _labels(a.database_labels, options, dataset, "database")
     n_bits = a.bits[0] if a.bits else None
-    queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, len(of_queries))
-    database = read_codes(a.database_codes, options, a.form, queries.n_bits, a.items, len(of_items))
+    queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, [len(of_queries)])
+    database = read_codes(
+        a.database_codes, options, a.form, queries.n_bits, a.items, [len(of_items)]
+    )
     check_codes(queries.codes, database.n_bits, "query codes")
-    of_queries, of_items = (
-        labels_in_order(queries, of_queries, query_ids),
-        labels_in_order(database, of_items, database_ids),
-    )
-    scores = score_ranking(
-        queries.codes,
-        database.codes,
-        of_queries,
-        of_items,
-        at=a.at,
-        ties=a.ties,
-        n_threads=a.threads,
-    )
+    of_queries = labels_in_order(queries, of_queries, query_ids)
+    of_items = labels_in_order(database, of_items, database_ids)
+    ranking = queries.codes, database.codes, of_queries, of_items
+    scores = score_ranking(*ranking, at=a.at, ties=a.ties, n_threads=a.threads)
     facts = {
         "queries": len(of_queries),
         "database": len(of_items),
@@ -142,7 +168,6 @@ def _score_codes(a: Namespace) -> None:
         "ties": a.ties,
     }
     facts |= {"map": scores.map, "chance": chance_level(of_queries, of_items)}
-    ranking = queries.codes, database.codes, of_queries, of_items
     facts |= {f"ndcg_at_{n}": ndcg(*ranking, at=n, ties=a.ties, n_threads=a.threads) for n in a.at}
     facts |= {f"map_at_{n}": value for n, value in scores.map_at.items()}
     facts |= {f"precision_at_{n}": value for n, value in scores.precision_at.items()}

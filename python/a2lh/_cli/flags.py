@@ -17,6 +17,7 @@ _FLAGS = {
     "split=": "--split",
     "modalities=": "--modality",
     "modality=": "--modality",
+    "protocol=": "--protocol",
     "content=": "--content",
     "labels=False": "--labels ''",
     "form=": "--form",

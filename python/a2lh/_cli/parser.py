@@ -257,13 +257,19 @@ def _evaluate(commands: Any) -> None:
         commands,
         "evaluate",
         "evaluate:run",
-        "measure the mAP of the method, or of any codes",
+        "measure the mAP of the method, and of other methods' codes",
         "evaluate wikiData.mat --bits 16 32 64 128 --seeds 3 --report report.html",
+        "evaluate wikiData.mat --compare DLFH I:T out.mat:BxTest out.mat:ByTrain",
         "evaluate wikiData.mat --query-codes out.mat:BxTest --database-codes out.mat:ByTrain",
     )
     add = parser.add_argument
     add("data", nargs="*", help=_DATA)
-    add("--bits", nargs="+", type=positive, help="code lengths (default: 16 32 64 128)")
+    add(
+        "--bits",
+        nargs="+",
+        type=positive,
+        help="code lengths (default: those of --compare, or 16 32 64 128)",
+    )
     add("--seeds", type=positive, default=3, metavar="N", help="use seeds 0 to N-1 (default: 3)")
     add(
         "--protocol",
@@ -295,7 +301,17 @@ def _evaluate(commands: Any) -> None:
     )
     add("--report", type=Path, metavar="HTML", help="write a page with tables and plots")
     add_output(parser, "write the table to .csv, .npy or .mat", required=False)
-    add = parser.add_argument_group("scoring another tool's codes").add_argument
+    add(
+        "--compare",
+        nargs=4,
+        action="append",
+        default=[],
+        metavar=("METHOD", "DIRECTION", "QUERIES", "DATABASE"),
+        help="put another method's codes beside ours; DIRECTION names the two modalities, as I:T, "
+        "or I:T:encoded if several protocols run; the codes are FILE[:VARIABLE]; may be repeated",
+    )
+    add("--form", choices=_FORMS, help="how the files store codes")
+    add = parser.add_argument_group("scoring codes alone, without a fit").add_argument
     for part in ("query", "database"):
         add(f"--{part}-codes", metavar="FILE[:VARIABLE]", help=f"the {part} codes")
         add(
@@ -303,7 +319,6 @@ def _evaluate(commands: Any) -> None:
             metavar="FILE[:VARIABLE]",
             help="their labels (default: from the data)",
         )
-    add("--form", choices=_FORMS, help="how the files store codes")
     _method(parser)
     add_reading(parser)
 

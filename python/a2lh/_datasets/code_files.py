@@ -1,6 +1,7 @@
 """Codes from files, ours or another tool's."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -34,6 +35,12 @@ class CodeFile:
     n_bits: int
     ids: Array | None
 
+    def is_padded_from(self, n_bits: int) -> bool:
+        """Whether these codes could be shorter ones, filled up with zeros to a word or a byte."""
+        if self.n_bits not in (64 * words_for(n_bits), 8 * -(-n_bits // 8)):
+            return False
+        return n_bits % 64 == 0 or not (self.codes[:, -1] >> np.uint64(n_bits % 64)).any()
+
 
 def split_variable(source: str) -> tuple[Path, str | None]:
     """``FILE:VARIABLE``, unless a file has that whole name."""
@@ -49,16 +56,16 @@ def read_codes(
     form: str | None,
     n_bits: int | None,
     items: str | None,
-    count: int | None = None,
+    counts: Sequence[int] = (),
 ) -> CodeFile:
-    """``n_bits`` and ``count``, where they are known, tell rows from columns."""
+    """``n_bits`` and the likely ``counts`` of codes, if they are known, tell rows from columns."""
     path, name = split_variable(source)
     with regular_file(path) as regular:
         file = _read_hash_list(regular, name, options, form, n_bits)
         if file is None:
             variables = read_variables(regular, options)
             with naming(regular):
-                file = _codes_of(_code_variable(variables, name), form, n_bits, items, count)
+                file = _codes_of(_code_variable(variables, name), form, n_bits, items, counts)
     if len(file.codes) > 2 and (file.codes == file.codes[0]).all():
         warn(
             f"all {len(file.codes):,} codes of {path} are equal; "
@@ -105,7 +112,11 @@ def _code_variable(variables: list[Variable], name: str | None) -> Variable:
 
 
 def _codes_of(
-    variable: Variable, form: str | None, n_bits: int | None, items: str | None, count: int | None
+    variable: Variable,
+    form: str | None,
+    n_bits: int | None,
+    items: str | None,
+    counts: Sequence[int],
 ) -> CodeFile:
     ids = None if variable.ids_are_index else variable.ids
     if not variable.is_numeric:
@@ -117,7 +128,7 @@ def _codes_of(
         raise ValueError(f"it holds {matrix.dtype} numbers, and not text in hex")
     if matrix.ndim == 1:
         matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
-    if (items or _guess_items(variable, matrix.shape, form, n_bits, count)) == "columns":
+    if (items or _guess_items(variable, matrix.shape, form, n_bits, counts)) == "columns":
         matrix = matrix.T
     if form == "packed":
         words = matrix.astype(np.uint64) if matrix.dtype.kind in "iu" else matrix
@@ -137,19 +148,23 @@ def _codes_of(
 
 
 def _guess_items(
-    variable: Variable, shape: tuple[int, ...], form: str, n_bits: int | None, count: int | None
+    variable: Variable, shape: tuple[int, ...], form: str, n_bits: int | None, counts: Sequence[int]
 ) -> str:
     rows, columns = shape
-    if rows == columns or variable.columns:
+    if rows == columns or variable.columns or (rows in counts and columns not in counts):
         return "rows"
-    if count == columns or (n_bits == rows and count != rows and form in ("bits", "signs")):
-        if count != columns and not variable.from_matlab:
+    if columns in counts:
+        return "columns"
+    if n_bits == rows and form in ("bits", "signs"):
+        if not variable.from_matlab:
             warn(
                 f"{variable} is read as {columns} codes of {rows} bits, one in each column; "
                 "say `items='rows'` or `items='columns'` to be sure"
             )
         return "columns"
-    if variable.from_matlab and columns > rows and count is None and n_bits is None:
+    if variable.from_matlab and columns > rows and n_bits is None:
+        if counts:
+            return "columns"  # The caller will refuse their number, and should name the right one.
         raise unclear(
             "say whether codes are rows or columns, with `items=` or `n_bits=`", [variable]
         )

@@ -5,7 +5,7 @@ import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -25,6 +25,8 @@ from a2lh._metrics.ranking import RankingScores, chance_level, score_ranking
 from a2lh._training.estimator import A2LH
 
 _DEPTHS = (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
+# From a modality and some of its rows to the codes that each model gives them.
+_Encode = Callable[[str, Matrix], dict[str, Codes]]
 
 
 @public("a2lh.evaluation")
@@ -82,7 +84,8 @@ def evaluate(
     seeds = list(seeds)
     if not (dataset.features and models and seeds and chosen):
         raise ValueError("an evaluation needs features, a model, a seed and a protocol")
-    features, labels = check_matrices(dataset.features), labels_of(dataset)
+    features = check_matrices(dataset.features)
+    labels = labels_of(dataset)
     data = _Data(features, labels, check_present(dataset.present, features))
     depths = [check_integer("at", depth, 1) for depth in at]
     evaluation = Evaluation([], {}, {}, {})
@@ -92,7 +95,8 @@ def evaluate(
             searched = relevance[split.searched(name)]
             evaluation.chance[name] = chance_level(relevance[split.query], searched)
             evaluation.splits[name] = split.describe(name)
-        train, scorer = data[split.train], _Scorer(data, split, names, ties, depths)
+        train = data[split.train]
+        scorer = _Scorer(data, split, names, ties, depths)
         for seed in seeds:
             fitted = {name: clone(m).set_params(random_state=seed) for name, m in models.items()}
             masks = train.present.masks if train.present else None
@@ -123,6 +127,11 @@ class _Data:
         return rows[self.present.masks[name][rows]] if self.present else rows
 
 
+class _Encoded(NamedTuple):
+    rows: Array
+    codes: Mapping[str, Codes]  # By the name of the model.
+
+
 @dataclass(frozen=True)
 class _Scorer:
     """Scores codes in every direction, under the protocols that share one split."""
@@ -135,68 +144,80 @@ class _Scorer:
 
     def score(
         self,
-        encode: Callable[[str, Matrix], dict[str, Codes]],
-        learned: Mapping[str, Codes | None],
+        encode: _Encode,
+        learned: Mapping[str, Codes],
         models: Mapping[str, A2LH],
         results: list[Result],
     ) -> None:
-        """Add a run to each result. ``encode`` gives each entrant's codes of some rows."""
-
-        def encoded(rows: Array) -> dict[str, tuple[Array, dict[str, Codes]]]:
-            own = {name: self.data.having(name, rows) for name in self.data.features}
-            return {n: (r, encode(n, self.data.features[n][r])) for n, r in own.items() if len(r)}
-
-        queries = encoded(self.split.query)
-        items = encoded(self.split.database) if self.protocols != ["learned"] else {}
-        for name, protocol, a, b in itertools.product(
-            learned, self.protocols, queries, self.data.features
-        ):
-            if a == b and len(self.data.features) > 1:
-                continue
-            rows, by_name = (
-                (self.split.train, learned)
-                if protocol == "learned"
-                else items.get(b, (self.split.train, {}))
-            )
-            database = by_name.get(name)
-            if database is None:
-                continue
-            query_rows, codes = queries[a][0], queries[a][1][name]
-            run, first_hits = self._measure(codes, database, query_rows, rows, models.get(name))
-            if protocol != "learned" and a != b and b in queries:
-                _, mine, theirs = np.intersect1d(query_rows, queries[b][0], return_indices=True)
-                if len(mine):
-                    joined = np.vstack([queries[b][1][name][theirs], database])
-                    first_hits["own_pair_at_10"] = pair_recall(codes[mine], joined, at=10)
-            _record(results, Result(name, protocol, a, b, [run]), first_hits)
-
-    def _measure(
-        self, queries: Codes, database: Codes, query_rows: Array, rows: Array, model: A2LH | None
-    ) -> tuple[RankingScores, dict[str, float]]:
+        """Add a run to each result. ``learned`` has the training items' codes from each fit."""
+        queries = self._encoded(encode, self.split.query)
+        items = self._encoded(encode, self.split.database) if self.protocols != ["learned"] else {}
         labels = self.split.relevance(self.data.labels)
-        ranking = queries, database, labels[query_rows], labels[rows]
-        options = {"ties": self.ties, "n_threads": model and model.n_threads}
-        at = sorted({*self.depths, *(depth for depth in _DEPTHS if depth <= len(rows))})
-        run = score_ranking(*ranking, at=at, n_bits=model.n_bits if model else None, **options)
-        return run, {"ndcg_at_100": ndcg(*ranking, at=100, **options)}
+        modalities = self.data.features
+        names = next(iter(queries.values())).codes if queries else {}
+        for name, protocol, a, b in itertools.product(names, self.protocols, queries, modalities):
+            if a == b and len(modalities) > 1:
+                continue
+            searched = (
+                _Encoded(self.split.train, learned) if protocol == "learned" else items.get(b)
+            )
+            if searched is None or name not in searched.codes:
+                continue
+            codes = queries[a].codes[name]
+            database = searched.codes[name]
+            ranking = codes, database, labels[queries[a].rows], labels[searched.rows]
+            n_bits = models[name].n_bits if models else None
+            n_threads = models[name].n_threads if models else None
+            run, first_hits = measure(ranking, self.depths, self.ties, n_bits, n_threads)
+            if protocol != "learned" and a != b and b in queries:
+                rows = queries[a].rows, queries[b].rows
+                _, mine, theirs = np.intersect1d(*rows, return_indices=True)
+                if len(mine):
+                    joined = np.vstack([queries[b].codes[name][theirs], database])
+                    first_hits["own_pair_at_10"] = pair_recall(codes[mine], joined, at=10)
+            add_run(results, Result(name, protocol, a, b, [run]), first_hits)
+
+    def _encoded(self, encode: _Encode, rows: Array) -> dict[str, _Encoded]:
+        """For each modality that some of these rows have."""
+        encoded = {}
+        for name, matrix in self.data.features.items():
+            own = self.data.having(name, rows)
+            if len(own):
+                encoded[name] = _Encoded(own, encode(name, matrix[own]))
+        return encoded
 
 
-def _record(results: list[Result], new: Result, first_hits: Mapping[str, float]) -> None:
+def measure(
+    ranking: tuple[Codes, Codes, Labels, Labels],
+    depths: Sequence[int],
+    ties: Any,
+    n_bits: int | None,
+    n_threads: int | None,
+) -> tuple[RankingScores, dict[str, float]]:
+    """The scores of some queries in a database, given the codes and then the labels of both."""
+    at = sorted({*depths, *(depth for depth in _DEPTHS if depth <= len(ranking[1]))})
+    run = score_ranking(*ranking, at=at, n_bits=n_bits, ties=ties, n_threads=n_threads)
+    return run, {"ndcg_at_100": ndcg(*ranking, at=100, ties=ties, n_threads=n_threads)}
+
+
+def add_run(results: list[Result], new: Result, first_hits: Mapping[str, float]) -> None:
     """Add one seed's scores to the result of the same model, protocol and direction."""
     key = operator.attrgetter("model", "protocol", "query", "database")
-    if result := next((earlier for earlier in results if key(earlier) == key(new)), None):
-        result.runs.extend(new.runs)
+    result = next((earlier for earlier in results if key(earlier) == key(new)), new)
+    if result is new:
+        results.append(new)
     else:
-        results.append(result := new)
-    for measure, value in first_hits.items():
-        result.first_hits.setdefault(measure, []).append(value)
+        result.runs.extend(new.runs)
+    for name, value in first_hits.items():
+        result.first_hits.setdefault(name, []).append(value)
 
 
 def _score_baselines(training: Training, scorer: _Scorer, results: list[Result]) -> None:
     """ITQ has no learned codes, so it takes no part in the learned protocol."""
-    classifier, itq = Classifier(training), Itq(training, training.model.n_bits)
+    classifier = Classifier(training)
+    itq = Itq(training, training.model.n_bits)
 
     def encode(name: str, matrix: Matrix) -> dict[str, Codes]:
         return {"classifier": classifier.encode(name, matrix), "ITQ": itq.encode(name, matrix)}
 
-    scorer.score(encode, {"classifier": classifier.codes, "ITQ": None}, {}, results)
+    scorer.score(encode, {"classifier": classifier.codes}, {}, results)

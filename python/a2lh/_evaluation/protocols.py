@@ -46,7 +46,7 @@ def plan_splits(
     dataset: Dataset, features: Mapping[str, Matrix], protocols: Sequence[str], n_train: int | None
 ) -> list[tuple[Split, list[str]]]:
     """Each split that has to be fitted, with the protocols that it serves."""
-    seen, labels = _seen_split(dataset), labels_of(dataset)
+    seen, labels = seen_split(dataset), labels_of(dataset)
     for part, rows in (("queries", seen.query), ("database", seen.database)):
         if labels[rows].matrix.nnz == 0:
             raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
@@ -60,7 +60,7 @@ def plan_splits(
     return [(split, names) for split, names in groups if names]
 
 
-def _seen_split(dataset: Dataset) -> Split:
+def seen_split(dataset: Dataset) -> Split:
     every, query, origin = np.arange(len(dataset)), dataset.splits.get("query"), "the file's split"
     train = training_rows(dataset)
     if query is None:

@@ -1,6 +1,6 @@
 """An evaluation as tables, and as a page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from a2lh._base.types import PathLike
 from a2lh._base.version import __version__
 from a2lh._evaluation import plots
 from a2lh._evaluation.results import Evaluation, Result
+from a2lh._training.estimator import A2LH
 
 _MEANINGS = {
     "learned": "the database is the training set with its learned codes, which carry its labels",
@@ -30,38 +31,38 @@ class Table:
 
 def map_table(evaluation: Evaluation, protocol: str) -> Table:
     """The field's usual table: a row for each direction, and a column for each model."""
-    n_seeds, split = len(evaluation.results[0].runs), evaluation.splits[protocol]
+    n_seeds = len(evaluation.results[0].runs)
     spread = f"mean ± standard deviation of {n_seeds} seeds" if n_seeds > 1 else "one seed"
-    directions = _by_direction([*evaluation.results, *evaluation.baselines], protocol)
-    return Table(
-        [f"Protocol {protocol}: {_MEANINGS[protocol]}.", f"{split}.", f"mAP, {spread}."],
-        [
-            "query → database",
-            *(result.model for result in next(iter(directions.values()))),
-            "chance",
-        ],
-        [
-            [direction, *map(_cell, results), f"{evaluation.chance[protocol]:.4f}"]
-            for direction, results in directions.items()
-        ],
-    )
+    caption = [
+        f"Protocol {protocol}: {_MEANINGS[protocol]}.",
+        f"{evaluation.splits[protocol]}.",
+        f"mAP, {spread}.",
+    ]
+    names, directions = _by_direction([*evaluation.results, *evaluation.baselines], protocol)
+    rows = []
+    for direction, results in directions.items():
+        cells = [_cell(results[name]) if name in results else "" for name in names]
+        rows.append([direction, *cells, f"{evaluation.chance[protocol]:.4f}"])
+    return Table(caption, ["query → database", *names, "chance"], rows)
 
 
 def first_hits_table(evaluation: Evaluation, protocol: str, at: Sequence[int] = ()) -> Table:
     """What a person who searches would see, laid out as `map_table` is."""
-    directions = _by_direction([*evaluation.results, *evaluation.baselines], protocol)
+    names, directions = _by_direction([*evaluation.results, *evaluation.baselines], protocol)
     rows = []
     for direction, results in directions.items():
-        columns = [measures(result, at) for result in results]
+        columns = [measures(results[name], at) if name in results else {} for name in names]
         for key in columns[0]:
             title = key.replace("_", " ").replace("ndcg", "NDCG").replace("map", "mAP")
-            rows.append([direction, title, *(f"{column[key]:.4f}" for column in columns)])
-    return Table([], ["query → database", "first hits", *(r.model for r in results)], rows)
+            cells = [f"{column[key]:.4f}" if key in column else "" for column in columns]
+            rows.append([direction, title, *cells])
+    return Table([], ["query → database", "first hits", *names], rows)
 
 
 def measures(result: Result, at: Sequence[int] = ()) -> dict[str, float]:
     """The measures of the first hits, as means over the seeds."""
-    runs, values = result.runs, {}
+    runs = result.runs
+    values = {}
     for depth in sorted({10, *at} & runs[0].precision_at.keys()):
         values[f"precision_at_{depth}"] = [run.precision_at[depth] for run in runs]
     values |= {f"map_at_{depth}": [run.map_at[depth] for run in runs] for depth in at}
@@ -98,44 +99,11 @@ def write_report(
             *(html.table(table.header, table.rows) for table in tables),
             html.grid(_figures(evaluation, protocol), 26),
         ]
-
-    models = evaluation.models
-    gaps = {
-        n: (np.arange(1, m.n_iter_ + 1), m.objective_ / m.objective_[0] - 1)
-        for n, m in models.items()
-    }
-    settings = [
-        [
-            name,
-            modality,
-            f"{weight:.3f}",
-            m.scaling_[modality],
-            m.kernel_width_[modality],
-            m.ridge_[modality],
-            "yes" if m.refined_ else "no",
-        ]
-        for name, m in models.items()
-        for modality, weight in m.modality_weights_.items()
-    ]
-    parameters = next(iter(models.values())).get_params()
-    shared = ", ".join(
-        f"{k}={v!r}" for k, v in parameters.items() if k not in ("n_bits", "random_state")
-    )
+    body += _how_the_fits_went(evaluation.models)
+    parameters = next(iter(evaluation.models.values())).get_params()
+    del parameters["n_bits"], parameters["random_state"]
+    shared = ", ".join(f"{name}={value!r}" for name, value in parameters.items())
     body += [
-        html.element("h2", "Convergence"),
-        html.grid(
-            [
-                _figure(
-                    gaps, "Objective of step one, first seed", "iteration", "change since the first"
-                )
-            ],
-            26,
-        ),
-        html.element("h2", "Modality weights and chosen settings, first seed"),
-        html.table(
-            ["model", "modality", "weight μ", "scaling", "kernel width", "ridge", "refined"],
-            settings,
-        ),
         html.element("h2", "To reproduce"),
         html.element("pre", command),
         html.element("p", f"a2lh {__version__}. Ties: {ties}. Parameters: {shared}."),
@@ -143,12 +111,34 @@ def write_report(
     html.write_page(path, title, body)
 
 
-def _by_direction(results: Sequence[Result], protocol: str) -> dict[str, list[Result]]:
-    directions: dict[str, list[Result]] = {}
-    for result in results:
-        if result.protocol == protocol:
-            directions.setdefault(f"{result.query} → {result.database}", []).append(result)
-    return directions
+def _how_the_fits_went(models: Mapping[str, A2LH]) -> list[str]:
+    changes = {}
+    rows = []
+    for name, model in models.items():
+        changes[name] = np.arange(model.n_iter_) + 1, model.objective_ / model.objective_[0] - 1
+        refined = "yes" if model.refined_ else "no"
+        for modality, weight in model.modality_weights_.items():
+            chosen = [own[modality] for own in (model.scaling_, model.kernel_width_, model.ridge_)]
+            rows.append([name, modality, f"{weight:.3f}", *chosen, refined])
+    title = "Objective of step one, first seed"
+    header = ["model", "modality", "weight μ", "scaling", "kernel width", "ridge", "refined"]
+    return [
+        html.element("h2", "Convergence"),
+        html.grid([_figure(changes, title, "iteration", "change since the first")], 26),
+        html.element("h2", "Modality weights and chosen settings, first seed"),
+        html.table(header, rows),
+    ]
+
+
+def _by_direction(
+    results: Sequence[Result], protocol: str
+) -> tuple[list[str], dict[str, dict[str, Result]]]:
+    """The names of the models, and each direction's results by those names."""
+    own = [result for result in results if result.protocol == protocol]
+    directions: dict[str, dict[str, Result]] = {}
+    for result in own:
+        directions.setdefault(f"{result.query} → {result.database}", {})[result.model] = result
+    return [*dict.fromkeys(result.model for result in own)], directions
 
 
 def _cell(result: Result) -> str:
@@ -162,11 +152,11 @@ def precision_at_n(result: Result) -> tuple[list[int], list[float]]:
 
 def _figures(evaluation: Evaluation, protocol: str) -> Iterator[str]:
     chance = [evaluation.chance[protocol]] * 2
-    directions = _by_direction(evaluation.results, protocol)
+    _, directions = _by_direction(evaluation.results, protocol)
     for direction, results in [*directions.items()][:_MOST_PLOTTED]:
-        points = {result.model: curves(result) for result in results}
+        points = {name: curves(result) for name, result in results.items()}
         top = {name: (c["n"], c["precision_at_n"]) for name, c in points.items()}
-        top["chance"] = [1, max(points[results[0].model]["n"])], chance
+        top["chance"] = [1, max(next(iter(points.values()))["n"])], chance
         yield _figure(top, f"Precision at n: {direction}", "n", "precision", log_x=True)
         by_radius = {name: (c["recall"], c["precision"]) for name, c in points.items()}
         by_radius["chance"] = [0, 1], chance
