@@ -66,7 +66,14 @@ def seconds(function, rounds):
     return min(times)
 
 
+def below(measures, scores, floors):
+    """A sentence for each score that is below its floor."""
+    for measure, score, floor in zip(measures, scores, floors, strict=True):
+        if score < floor:
+            yield f"{measure}: {score:.4f} is below {floor}"
+
+
 def run_parts(*parts):
-    """Run the parts that the command line names, or all. Each yields the targets that it missed."""
+    """Run the parts that the command line names, or all. Each yields what fell below its floor."""
     chosen = [part for part in parts if part.__name__ in sys.argv[1:] or not sys.argv[1:]]
     return "\n".join([miss for part in chosen for miss in part()]) or None
