@@ -11,8 +11,7 @@ from unittest import mock
 
 import numpy as np
 
-from a2lh._extractors.backbone import Backbone
-from a2lh._extractors.extraction import BATCH, Extractor
+from a2lh._extractors.backbone import BATCH, Backbone, Extractor
 from a2lh.photos import PhotoCollection
 from bench.common import data_folder, print_table
 

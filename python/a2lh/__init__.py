@@ -4,20 +4,27 @@ import importlib as _importlib
 import typing as _typing
 
 from a2lh._base import machine as _machine
-from a2lh._base import moved as _moved
+from a2lh._base import pickles as _pickles
 from a2lh._base.errors import DataWarning, FormatError, TooLargeError, UnknownIdError
 from a2lh._base.machine import simd_level
 from a2lh._base.version import __version__ as __version__
-from a2lh._data.codes import from_bytes, hamming_distances, pack_bits, to_bytes, unpack_bits
-from a2lh._data.hashes import from_hex, to_hex
+from a2lh._data.codes import (
+    from_bytes,
+    from_hex,
+    hamming_distances,
+    pack_bits,
+    to_bytes,
+    to_hex,
+    unpack_bits,
+)
 
 if _typing.TYPE_CHECKING:
     from a2lh._data.modalities import Modalities
     from a2lh._datasets.dataset import Dataset
     from a2lh._datasets.loading import load_dataset
     from a2lh._encoder.encoder import Encoder
-    from a2lh._index.filters import IdFilter
     from a2lh._index.index import HammingIndex
+    from a2lh._index.searcher import IdFilter
     from a2lh._training.estimator import A2LH
 
 __all__ = [
@@ -66,4 +73,4 @@ def __dir__() -> list[str]:
 
 
 _machine.apply_simd_override()
-_moved.register_old_modules()
+_pickles.register_old_modules()

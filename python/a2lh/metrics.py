@@ -7,8 +7,14 @@ Short codes tie heavily. With ``ties="average"`` a figure is the exact mean over
 the ties. With ``ties="database"`` the earlier item comes first, as in the field's scripts.
 """
 
-from a2lh._metrics.first_hits import ndcg, pair_recall
-from a2lh._metrics.ranking import RankingScores, chance_level, mean_average_precision, score_ranking
+from a2lh._metrics import (
+    RankingScores,
+    chance_level,
+    mean_average_precision,
+    ndcg,
+    pair_recall,
+    score_ranking,
+)
 
 __all__ = [
     "RankingScores",

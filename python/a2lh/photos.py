@@ -1,6 +1,5 @@
 """Search real photos by text or by example: the paper's A2LH-D. Needs ``a2lh[media]``."""
 
-from a2lh._photos.collection import PhotoCollection
-from a2lh._photos.hits import Hit, write_contact_sheet
+from a2lh._photos import Hit, PhotoCollection, write_contact_sheet
 
 __all__ = ["Hit", "PhotoCollection", "write_contact_sheet"]

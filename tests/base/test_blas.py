@@ -7,8 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from a2lh._base.blas import serial_blas
-from a2lh._base.threads import parallel_map
+from a2lh._base.threads import parallel_map, serial_blas
 
 
 def limits(_=None):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from a2lh import FormatError, _core
-from a2lh._collection import changes, codes
+from a2lh._collection import changes, view
 from a2lh.collection import Collection
 
 
@@ -60,7 +60,7 @@ def test_vectors_in_memory_follow_the_changes_of_others(tmp_path):
 
 
 def test_a_large_collection_stores_its_partitions(tmp_path, monkeypatch):
-    for module in (codes, changes):
+    for module in (view, changes):
         monkeypatch.setattr(module, "FEWEST_FOR_PARTITIONS", 100_000)
     rng = np.random.default_rng(0)
     stored = rng.normal(size=(130_000, 5)).astype("f4")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning, FormatError, _core
-from a2lh._collection import word_index
+from a2lh._collection import words
 from a2lh._collection.words import terms_of, words_in
 from a2lh.collection import Collection
 
@@ -68,21 +68,21 @@ def test_the_index_gives_bm25_after_any_changes():
     vocabulary = ["".join(rng.choices("abcde", k=rng.randint(1, 5))) for _ in range(60)]
     slots = [0, 8191, 8192, *rng.sample(range(1, 30_000), 100)]
     connection = sqlite3.connect(":memory:")
-    connection.execute(word_index.SCHEMA)
+    connection.execute(words.SCHEMA)
     texts = {}
     for _ in range(15):
         changed = rng.sample(slots, 30)
         old = {slot: texts.pop(slot) for slot in changed if slot in texts}
         new = {s: " ".join(rng.choices(vocabulary, k=rng.choice([2, 9, 400]))) for s in changed[8:]}
-        word_index.replace_texts(connection, old, new)
+        words.replace_texts(connection, old, new)
         texts |= new
         query = {
             term: rng.random() for word in rng.sample(vocabulary, 3) for term in terms_of(word)
         }
-        scores, _ = word_index.WordIndex(connection, 30_000).search(connection, query)
+        scores, _ = words.WordIndex(connection, 30_000).search(connection, query)
         found = {slot: scores[slot] for slot in np.flatnonzero(scores).tolist()}
         assert found == pytest.approx(plain_bm25(texts, query), rel=1e-4)
-    word_index.replace_texts(connection, texts, {})
+    words.replace_texts(connection, texts, {})
     assert connection.execute("SELECT count(*) FROM words").fetchone() == (0,)
 
 

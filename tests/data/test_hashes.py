@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from a2lh import HammingIndex, from_hex, hamming_distances, to_hex
-from a2lh._data.hashes import from_digits, from_integers
+from a2lh._data.codes import from_digits, from_integers
 from tests.samples import random_codes
 
 

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from a2lh import A2LH, DataWarning, Modalities, load_dataset
-from a2lh._datasets.formats.dialect import MAX_COLUMNS
+from a2lh._datasets.formats.delimited import MAX_COLUMNS
 from a2lh._datasets.writing import write_table
 
 pytestmark = pytest.mark.filterwarnings("error::a2lh.DataWarning")

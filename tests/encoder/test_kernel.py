@@ -6,9 +6,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from a2lh import Encoder, pack_bits
-from a2lh._encoder.feature_map import Affine, FeatureMap
+from a2lh._encoder.feature_map import SCALINGS, Affine, FeatureMap, Scaling
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._encoder.scaling import SCALINGS, Scaling
 from a2lh._training.tuning import candidate_scalings
 
 

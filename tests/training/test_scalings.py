@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from a2lh._encoder.scaling import SCALINGS
+from a2lh._encoder.feature_map import SCALINGS
 from a2lh._training.tuning import candidate_scalings
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 
 
 @public()

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from a2lh import _core
 from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.errors import TooLargeError
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 
 _MAX_THREADS = 1024
 _NOT_WORTH_CHECKING = 32 << 20

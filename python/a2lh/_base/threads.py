@@ -2,19 +2,28 @@
 
 That makes ``n_threads`` one bound for both, leaves no BLAS pool spinning against another, and
 gives the same result on any number of threads.
+
+MKL and an OpenMP OpenBLAS have a limit for each thread. The other builds have one for the whole
+process, and threadpoolctl lets only the thread that set it change it again. Fits may overlap, and
+end in any order, so that limit is held by a thread of its own for as long as any fit runs.
 """
 
 import collections
+import contextlib
+import importlib
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
-
-from a2lh._base.blas import limit_this_thread
+from typing import Any, TypeVar
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 _this_thread = threading.local()
+
+_controller: Any = None
+_n_modules = 0
 
 
 def parallel_map(
@@ -42,7 +51,7 @@ def parallel_map(
 
 def _start_thread(abandoned: threading.Event) -> None:
     _this_thread.abandoned = abandoned
-    limit_this_thread()
+    _limit_this_thread()
 
 
 def _result(future: Future[_Out]) -> _Out:
@@ -55,3 +64,98 @@ def checkpoint() -> None:
     """Long tasks of `parallel_map` call this between their steps, to end once nobody waits."""
     if (abandoned := getattr(_this_thread, "abandoned", None)) and abandoned.is_set():
         raise CancelledError
+
+
+def _libraries(*, per_thread: bool) -> Any:
+    """The loaded libraries of one kind. Finding them is slow, so it is redone after imports."""
+    global _controller, _n_modules
+    if _n_modules != len(sys.modules):
+        from threadpoolctl import ThreadpoolController
+
+        importlib.import_module("scipy.linalg")
+        _controller, _n_modules = ThreadpoolController().select(user_api="blas"), len(sys.modules)
+    paths = [
+        library.filepath
+        for library in _controller.lib_controllers
+        if per_thread == (library.internal_api == "mkl" or _layer(library) == "openmp")
+    ]
+    return _controller.select(filepath=paths)
+
+
+def _layer(library: Any) -> str | None:
+    return library.threading_layer if library.internal_api == "openblas" else None
+
+
+class _ProcessLimit:
+    """The first caller in starts the holder, and the last one out ends it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._holder: tuple[threading.Thread, threading.Event] | None = None
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holder is None:
+                libraries = _libraries(per_thread=False)
+                is_set, release = threading.Event(), threading.Event()
+                thread = threading.Thread(
+                    target=self._hold, args=(libraries, is_set, release), daemon=True
+                )
+                self._holder = thread, release
+                thread.start()
+                is_set.wait()
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers = max(self._callers - 1, 0)
+            if self._callers == 0 and self._holder:
+                (thread, release), self._holder = self._holder, None
+                release.set()
+                thread.join()
+
+    def _hold(self, libraries: Any, is_set: threading.Event, release: threading.Event) -> None:
+        try:
+            with libraries.limit(limits=1) as self._limiter:
+                is_set.set()
+                release.wait()
+        finally:
+            self._limiter = None
+            is_set.set()
+
+    def forget_in_child(self) -> None:
+        """A forked child has neither the holder nor the fits that it was holding the limit for."""
+        if self._limiter is not None:
+            with self._limiter:  # Leaving it restores the original limits.
+                pass
+        _ProcessLimit.__init__(self)
+
+
+_process_limit = _ProcessLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_process_limit.forget_in_child)
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """The last limit is for a caller whose own ``threadpool_limits`` kept the holder out."""
+    with (
+        _process_limit,
+        _libraries(per_thread=True).limit(limits=1),
+        _where_still_threaded().limit(limits=1),
+    ):
+        yield
+
+
+def _where_still_threaded() -> Any:
+    libraries = _libraries(per_thread=False)
+    paths = [found.filepath for found in libraries.lib_controllers if found.num_threads != 1]
+    return libraries.select(filepath=paths)
+
+
+def _limit_this_thread() -> None:
+    """For a thread of our own, which ends with its work, so that nothing needs restoring."""
+    for library in _libraries(per_thread=True).lib_controllers:
+        library.set_num_threads(1)

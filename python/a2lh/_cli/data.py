@@ -6,8 +6,7 @@ from pathlib import Path
 from a2lh._base.checks import listing
 from a2lh._base.types import Array
 from a2lh._cli.output import remark
-from a2lh._datasets.account import Role
-from a2lh._datasets.dataset import Dataset
+from a2lh._datasets.dataset import Dataset, Role
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.loading import load_dataset
 from a2lh._datasets.selection import Selection, for_model, select

@@ -17,7 +17,7 @@ from a2lh._base.types import Array
 from a2lh._cli.output import print_json, print_table
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
-from a2lh._metrics.ranking import chance_level, mean_average_precision
+from a2lh._metrics import chance_level, mean_average_precision
 from a2lh._training.estimator import A2LH
 
 _HALVES = {"upper": slice(0, 32), "lower": slice(32, 64)}

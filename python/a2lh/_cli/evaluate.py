@@ -19,13 +19,11 @@ from a2lh._datasets.dataset import Dataset, labels_of, training_rows
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.loading import read_labels
 from a2lh._datasets.writing import check_suffix, write_table
-from a2lh._evaluation.experiment import evaluate
+from a2lh._evaluation.experiment import Evaluation, Result, evaluate
 from a2lh._evaluation.other_methods import Direction, OtherCodes, score_other_methods
 from a2lh._evaluation.protocols import PROTOCOLS, usual_protocols
 from a2lh._evaluation.report import curves, first_hits_table, map_table, measures, write_report
-from a2lh._evaluation.results import Evaluation, Result
-from a2lh._metrics.first_hits import ndcg
-from a2lh._metrics.ranking import chance_level, score_ranking
+from a2lh._metrics import chance_level, ndcg, score_ranking
 
 
 def run(arguments: Namespace) -> None:

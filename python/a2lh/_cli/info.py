@@ -11,15 +11,17 @@ from a2lh._cli import data
 from a2lh._cli.output import print_facts
 from a2lh._collection import COLLECTION_FILE
 from a2lh._datasets.dataset import Dataset
-from a2lh._datasets.pipes import is_stream
+from a2lh._datasets.readers import is_stream
 from a2lh._encoder.encoder import Encoder
+from a2lh._index import shards
 from a2lh._index.index import HammingIndex
-from a2lh._index.sharded import manifest
 
 
 def run(arguments: Namespace) -> None:
     path, *others = data.paths_of(arguments)
-    inside = [path / name for name in (COLLECTION_FILE, manifest.FILE) if (path / name).exists()]
+    inside = [
+        path / name for name in (COLLECTION_FILE, shards.MANIFEST_FILE) if (path / name).exists()
+    ]
     file = inside[0] if inside else path
     kind = None if others or is_stream(file) or file.is_dir() else container.kind_of(file)
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
@@ -44,7 +46,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
     if kind == "collection":
         from a2lh._cli.photos import describe_collection
         from a2lh._collection.collection import Collection
-        from a2lh._photos.collection import PhotoCollection, is_of_photos
+        from a2lh._photos import PhotoCollection, is_of_photos
 
         if path.name != COLLECTION_FILE:
             raise ValueError(
@@ -68,7 +70,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
 
         model = A2LH.load(path)
         return facts | describe(model) | {"parameters": model.get_params()}
-    saved = manifest.Manifest.load(path.parent if path.name == manifest.FILE else path)
+    saved = shards.Manifest.load(path.parent if path.name == shards.MANIFEST_FILE else path)
     sizes = [len(e.open(path.parent, saved.n_bits, mmap=True, verify=True)) for e in saved.shards]
     return {"items": sum(sizes), "bits": saved.n_bits, "shards": len(sizes)}
 

@@ -1,17 +1,49 @@
 """Results on stdout, remarks on stderr, and the guard on output paths."""
 
 import json
+import re
+import shlex
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from a2lh._base.atomic import check_writable
-from a2lh._cli.flags import with_flags
+
+_FLAGS = {
+    "features=": "--features",
+    "labels=": "--labels",
+    "items=": "--items",
+    "id_column=": "--id-column",
+    "id_column=False": "--no-id-column",
+    "header=": "--header or --no-header",
+    "header=True": "--header",
+    "header=False": "--no-header",
+    "encoding=": "--encoding",
+    "decimal=": "--decimal",
+    "split=": "--split",
+    "modalities=": "--modality",
+    "modality=": "--modality",
+    "protocol=": "--protocol",
+    "content=": "--content",
+    "labels=False": "--labels ''",
+    "form=": "--form",
+    "n_bits=": "--bits",
+    "id=": "--id",
+    "text=": "--text",
+    "image=": "--image",
+    "vector=": "--vector",
+    "vectors=": "--vectors",
+    "types=": "--type",
+    "learn=True": "--learn",
+    "overwrite=True": "--overwrite",
+}
+_STATEMENT = re.compile(r"""types=\{['"](.*)['"]: '(.*)'\}""")
+_ARGUMENT = re.compile(r"`(\w+=)([^`]*)`")
 
 
 def remark(text: str) -> None:
-    print(f"a2lh: {_printable(with_flags(text))}", file=sys.stderr)
+    print(f"a2lh: {_printable(_with_flags(text))}", file=sys.stderr)
 
 
 def print_json(value: Any) -> None:
@@ -66,3 +98,18 @@ def _text(value: Any) -> str:
 def _printable(cell: object) -> str:
     """Text from users' files must not steer the terminal."""
     return "".join(character if character.isprintable() else " " for character in str(cell))
+
+
+def _with_flags(message: str) -> str:
+    """The library writes an argument between backticks, with or without a value."""
+
+    def flag(argument: re.Match[str]) -> str:
+        name, value = argument.groups()
+        statement = _STATEMENT.fullmatch(name + value)
+        if statement is not None:
+            return "--type " + shlex.quote(f"{statement[1]}={statement[2].replace(' ', '-')}")
+        if name + value in _FLAGS:
+            return _FLAGS[name + value]
+        return _FLAGS[name] + " " + value.strip("'") if name in _FLAGS else argument[0]
+
+    return _ARGUMENT.sub(flag, message)

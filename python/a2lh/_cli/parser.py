@@ -2,15 +2,84 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from a2lh._base.version import __version__
-from a2lh._cli.arguments import Parser, add_output, add_reading, command, epilog_of, positive
-from a2lh._cli.collection_parser import add_collection, add_photos
 
 _FORMS = ("packed", "bits", "signs", "bytes", "bytes-big", "hex", "decimal")
 _SPLITS = ("train", "query", "database", "all")
 _DATA = "data files or folders; NAME=FILE names what a file holds"
+
+_FUNCTIONS = {"create": "build"}  # It is a build without a table.
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Before Python 3.13, argparse misses an optional positional that follows a flag."""
+        found, rest = super().parse_known_args(args, namespace)
+        while "words" in found and rest and not rest[0].startswith("-"):
+            found.words = [*found.words, rest.pop(0)]
+        return found, rest
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def _epilog_of(*examples: str) -> str:
+    return "example:\n" + "\n".join(f"  a2lh {example}" for example in examples)
+
+
+def command(commands: Any, name: str, run: str, summary: str, *examples: str) -> Parser:
+    epilog = _epilog_of(*examples)
+    parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+    parser.set_defaults(run=run)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def _add_reading(parser: Parser, features: bool = True) -> None:
+    add = parser.add_argument_group(
+        "reading files; needed only where they are ambiguous"
+    ).add_argument
+    if features:
+        add("--features", nargs="+", metavar="NAME", help="the variables that are modalities")
+        add(
+            "--labels",
+            metavar="NAME",
+            help="the variable or column with the labels; or several columns, as a,b,c or 5-7",
+        )
+        add("--items", choices=("rows", "columns"), help="what the items of a matrix are")
+        add("--id-column", metavar="NAME", help="the column to join tables on, by name or number")
+        add(
+            "--no-id-column",
+            dest="id_column",
+            action="store_false",
+            default=None,
+            help="treat every column as data, and number the items by row",
+        )
+        add(
+            "--header",
+            action=argparse.BooleanOptionalAction,
+            help="whether tables have a header row",
+        )
+        add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="the encoding of text files, if not Unicode or Windows-1252")
+
+
+def _add_output(parser: Parser, what: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, metavar="PATH", help=what)
 
 
 def _method(parser: Parser) -> None:
@@ -59,14 +128,14 @@ def _encoding(parser: Parser, split: str) -> None:
     add("--use-labels", action="store_true", help="give labelled items the code of their labels")
     add("--form", choices=_FORMS, help="how a file stores codes; bytes is Faiss's layout")
     _threads(parser)
-    add_reading(parser)
+    _add_reading(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="a2lh",
         description="Learn binary codes from tables or feature matrices, and search them fast.",
-        epilog=epilog_of(
+        epilog=_epilog_of(
             "demo",
             "collection build tickets.csv -o tickets --text text --labels category",
             "duplicates hashes.csv --radius 4",
@@ -86,8 +155,8 @@ def build_parser() -> argparse.ArgumentParser:
         _duplicates,
         _evaluate,
         _info,
-        add_collection,
-        add_photos,
+        _add_collection,
+        _add_photos,
     ):
         add_command(commands)
     return parser
@@ -103,12 +172,12 @@ def _fit(commands: Any) -> None:
         "fit image=gist.npy text=tags.npz labels.csv -o model.a2lh",
     )
     parser.add_argument("data", nargs="+", help=_DATA)
-    add_output(parser, "the model file")
+    _add_output(parser, "the model file")
     parser.add_argument("--bits", type=positive, default=64, help="the code length (default: 64)")
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _method(parser)
-    add_reading(parser)
+    _add_reading(parser)
 
 
 def _update(commands: Any) -> None:
@@ -121,11 +190,11 @@ def _update(commands: Any) -> None:
     )
     parser.add_argument("model", type=Path, help="the model file")
     parser.add_argument("data", nargs="+", help=_DATA)
-    add_output(parser, "where to write the model (default: replace MODEL)", required=False)
+    _add_output(parser, "where to write the model (default: replace MODEL)", required=False)
     parser.add_argument("--modality", nargs="+", metavar="NAME", help="learn from only these")
     parser.add_argument("--split", choices=_SPLITS, help="the rows to use (default: train, or all)")
     _threads(parser)
-    add_reading(parser)
+    _add_reading(parser)
 
 
 def _encode(commands: Any) -> None:
@@ -138,7 +207,7 @@ def _encode(commands: Any) -> None:
     )
     parser.add_argument("model", type=Path, help="the model or encoder file")
     parser.add_argument("data", nargs="*", help=f"{_DATA}; without any, the training items' codes")
-    add_output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
+    _add_output(parser, "the codes: .npy (packed), .mat (signs) or .csv (bits)")
     _encoding(parser, "all")
 
 
@@ -160,7 +229,7 @@ def _index(commands: Any) -> None:
     parser = command(
         commands,
         "index",
-        "indexing:run",
+        "indexes:build_or_change",
         "build an index of codes, or change one",
         "index model.a2lh -o index.a2lh                  # the training items",
         "index model.a2lh new.npy -o index.a2lh          # items to encode",
@@ -171,7 +240,7 @@ def _index(commands: Any) -> None:
     add = parser.add_argument
     add("source", help="a model, an index, or a file of codes or hashes; - is standard input")
     add("data", nargs="*", help="data files for the model to encode")
-    add_output(parser, "the index file (default: the index that is changed)", required=False)
+    _add_output(parser, "the index file (default: the index that is changed)", required=False)
     add("--bits", type=positive, help="the length of packed codes")
     add("--ids", metavar="FILE", help="an integer id for each item")
     add(
@@ -197,7 +266,7 @@ def _search(commands: Any) -> None:
     parser = command(
         commands,
         "search",
-        "searching:search",
+        "indexes:search",
         "find the nearest items of each query",
         "search index.a2lh queries.npy -k 10 --recall 0.95",
         "search index.a2lh c3a1e0f09b5d2e47 --radius 4",
@@ -224,7 +293,7 @@ def _search(commands: Any) -> None:
         "if the index has partitions (default: exact)",
     )
     parser.add_argument("--weighted", action="store_true", help="rank by the queries' real values")
-    add_output(parser, "write the hits to .csv, .npy or .mat", required=False)
+    _add_output(parser, "write the hits to .csv, .npy or .mat", required=False)
     _encoding(parser, "query, or all")
 
 
@@ -232,7 +301,7 @@ def _duplicates(commands: Any) -> None:
     parser = command(
         commands,
         "duplicates",
-        "searching:duplicates",
+        "indexes:duplicates",
         "find all pairs or groups of items whose codes are near each other",
         "duplicates hashes.csv --radius 4",
         "duplicates hashes.csv:phash --form hex --radius 4 --groups -o groups.csv",
@@ -247,9 +316,9 @@ def _duplicates(commands: Any) -> None:
     add("--groups", action="store_true", help="list the connected groups, and not the pairs")
     add("--form", choices=_FORMS, help="how the file stores its codes, if that is not evident")
     add("--bits", type=positive, help="the length of the codes, if that is not evident")
-    add_output(parser, "write the result to .csv, .npy or .mat", required=False)
+    _add_output(parser, "write the result to .csv, .npy or .mat", required=False)
     _threads(parser)
-    add_reading(parser)
+    _add_reading(parser)
 
 
 def _evaluate(commands: Any) -> None:
@@ -300,7 +369,7 @@ def _evaluate(commands: Any) -> None:
         help="the mean over all orders of ties (default), or the database's order",
     )
     add("--report", type=Path, metavar="HTML", help="write a page with tables and plots")
-    add_output(parser, "write the table to .csv, .npy or .mat", required=False)
+    _add_output(parser, "write the table to .csv, .npy or .mat", required=False)
     add(
         "--compare",
         nargs=4,
@@ -320,7 +389,7 @@ def _evaluate(commands: Any) -> None:
             help="their labels (default: from the data)",
         )
     _method(parser)
-    add_reading(parser)
+    _add_reading(parser)
 
 
 def _info(commands: Any) -> None:
@@ -333,4 +402,149 @@ def _info(commands: Any) -> None:
         "info model.a2lh",
     )
     parser.add_argument("data", nargs="+", metavar="path", help=_DATA)
-    add_reading(parser)
+    _add_reading(parser)
+
+
+def _add_collection(commands: Any) -> None:
+    examples = (
+        "collection build tickets.csv -o tickets --text text --labels category",
+        "collection create -o notes --text text",
+        'collection search tickets "my card is lost" --where category=card_arrival',
+        "collection select tickets --where category!=card_arrival",
+        "collection add tickets new.csv --learn",
+        "collection update tickets prices.csv",
+        "collection remove tickets 17 18",
+        "collection rebuild tickets",
+        "collection duplicates tickets --html duplicates.html",
+        "collection export tickets -o codes.parquet",
+    )
+    actions = _group(commands, "collection", "search a table of text, photos or vectors", examples)
+    summaries = {
+        "build": "learn a collection from a table",
+        "create": "start an empty collection, which learns as it grows",
+        "search": "find the records that suit a query",
+        "select": "list the ids of the records that meet some conditions",
+        "add": "add records, or replace those with the same ids",
+        "update": "change only the given columns of stored records",
+        "remove": "delete records",
+        "rebuild": "learn again from the stored records, which changes every code",
+        "duplicates": "list the groups of records that are nearly the same",
+        "export": "write the ids and codes for another database",
+    }
+    parsers = [
+        command(actions, name, f"collection:{_FUNCTIONS.get(name, name)}", summary, example)
+        for (name, summary), example in zip(summaries.items(), examples, strict=True)
+    ]
+    build, create, search, select, add, update, remove, _, duplicates, export = parsers
+    for parser in parsers[2:]:
+        parser.add_argument("collection", type=Path, help="the collection's folder")
+    for parser in (build, add, update):
+        parser.add_argument(
+            "table",
+            type=Path,
+            help="a CSV, Parquet, JSON Lines or Excel file, or a folder of photos",
+        )
+        parser.add_argument(
+            "--image-root", type=Path, metavar="FOLDER", help="where the paths of photos start"
+        )
+        parser.add_argument(
+            "--type",
+            action="append",
+            default=[],
+            metavar="COLUMN=TYPE",
+            help="settle a doubt about a column: text, day-first, month-first, year-first, "
+            "decimal-point or decimal-comma; may be repeated",
+        )
+        _add_reading(parser, features=False)
+
+    for parser in (build, create):
+        _add_roles(parser)
+        _add_models(parser, n_bits=128)
+
+    flag = search.add_argument
+    flag("words", nargs="*", default=[], help="the text to look for")
+    flag("--text", help="the same, as a flag")
+    flag("--image", type=Path, help="a photo to find the like of")
+    flag("--vector", help="a .npy file, or numbers written as --vector=-1,0,2")
+    flag("--similar", metavar="ID", help="find the like of this record")
+    for parser in (search, select):
+        parser.add_argument(
+            "--where",
+            action="append",
+            default=[],
+            metavar="CONDITION",
+            help="such as gender=Men, 'colour!=Red|Blue' or 'year>=2012'; may be repeated",
+        )
+    _add_hits(search)
+
+    add.add_argument("--learn", action="store_true", help="also learn the records and new labels")
+    remove.add_argument("ids", nargs="+", help="the ids of the records")
+    duplicates.add_argument(
+        "--threshold",
+        type=float,
+        default=0.95,
+        help="the least cosine between two records' features; 1 finds only copies (default: 0.95)",
+    )
+    form = duplicates.add_mutually_exclusive_group().add_argument
+    form("--pairs", action="store_true", help="list the pairs with their similarities")
+    form("--html", type=Path, metavar="PATH", help="also write the groups as a page, for review")
+    _add_output(export, "a .parquet or .csv file")
+
+
+def _add_photos(commands: Any) -> None:
+    examples = (
+        "photos build photos.csv -o collection",
+        'photos search collection --text "dog puppy" -k 10',
+        "photos search collection --image query.jpg --html hits.html",
+        "photos add collection more.csv",
+    )
+    actions = _group(commands, "photos", "search real photos by text or by example", examples)
+
+    build = command(
+        actions, "build", "photos:build", "learn a collection from a table", examples[0]
+    )
+    build.add_argument("table", type=Path, help="a table with the columns image, text and labels")
+    _add_models(build, n_bits=64)
+    _add_reading(build, features=False)
+
+    search = command(actions, "search", "photos:search", "find photos", *examples[1:3])
+    search.add_argument("collection", type=Path, help="the collection's folder")
+    search.add_argument("--text", help="words to look for")
+    search.add_argument("--image", type=Path, help="a photo to find the like of")
+    _add_hits(search)
+
+    add = command(actions, "add", "photos:add", "add photos, without a refit", examples[3])
+    add.add_argument("collection", type=Path, help="the collection's folder")
+    add.add_argument("source", type=Path, help="a table, or a folder of photos")
+    _add_reading(add, features=False)
+
+
+def _group(commands: Any, name: str, summary: str, examples: tuple[str, ...]) -> Any:
+    group = commands.add_parser(
+        name, help=summary, description=summary, epilog=_epilog_of(*examples)
+    )
+    return group.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+
+def _add_roles(parser: Parser) -> None:
+    columns = parser.add_argument_group("the table's columns").add_argument
+    columns("--id", metavar="COLUMN", help="the ids (default: a column id, or the row numbers)")
+    columns("--text", nargs="+", metavar="COLUMN", help="the text to search by")
+    columns("--image", metavar="COLUMN", help="the paths of photos")
+    columns("--vectors", nargs="+", metavar="COLUMN", help="the vectors, or each of their numbers")
+    columns("--labels", nargs="+", metavar="COLUMN", help="the classes, if there are any")
+
+
+def _add_models(parser: Parser, n_bits: int) -> None:
+    _add_output(parser, "the collection's folder")
+    add = parser.add_argument
+    add("--image-model", metavar="NAME", help="a Hugging Face id or a local folder")
+    add("--text-model", metavar="NAME", help="a Hugging Face id or folder (default: tfidf)")
+    add("--bits", type=positive, default=n_bits, help=f"the code length (default: {n_bits})")
+    add("--seed", type=int, default=0, help="the random seed (default: 0)")
+    add("--overwrite", action="store_true", help="replace an existing collection")
+
+
+def _add_hits(parser: Parser) -> None:
+    parser.add_argument("-k", type=positive, default=10, help="the number of hits (default: 10)")
+    parser.add_argument("--html", type=Path, metavar="PATH", help="also write the hits as a page")

@@ -6,8 +6,7 @@ from typing import Any
 
 from a2lh._cli.collection import guard_page
 from a2lh._cli.output import print_facts, print_json, print_table, remark
-from a2lh._photos.collection import PhotoCollection, describe
-from a2lh._photos.hits import write_contact_sheet
+from a2lh._photos import PhotoCollection, describe, write_contact_sheet
 
 
 def describe_collection(collection: PhotoCollection) -> dict[str, Any]:

@@ -21,7 +21,7 @@ import numpy as np
 from a2lh._base.types import Ids
 from a2lh._collection.entries import Roles, label_names
 from a2lh._collection.schema import Types
-from a2lh._collection.values import Row
+from a2lh._collection.tables import Row
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import KINDS, ColumnType, Reading, fits
 from a2lh._datasets.cells.numerals import MARKS

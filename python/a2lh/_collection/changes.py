@@ -1,4 +1,4 @@
-"""Adding and replacing the records of a collection, and warning of what they lack."""
+"""Adding, replacing and updating the records of a collection, and warning of what they lack."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,17 +11,15 @@ from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
-from a2lh._collection.codes import FEWEST_FOR_PARTITIONS, CodeIndex
 from a2lh._collection.coding import Coder
 from a2lh._collection.database import Database
-from a2lh._collection.entries import Entry, Roles
-from a2lh._collection.features import Batch, Unreadable
-from a2lh._collection.recovery import photo_path
+from a2lh._collection.entries import Entry, Kept, Roles, check_id
+from a2lh._collection.features import Batch, Unreadable, searchable_text
 from a2lh._collection.schema import Types
 from a2lh._collection.settings import Settings
-from a2lh._collection.store import Store, Stored
+from a2lh._collection.store import Store, Stored, photo_path, stored_entries
 from a2lh._collection.tables import PHOTO_COLUMN, Cells
-from a2lh._collection.view import View
+from a2lh._collection.view import FEWEST_FOR_PARTITIONS, CodeIndex, View
 from a2lh._extractors.networks import relative_path
 from a2lh._extractors.tfidf import words_of
 from a2lh._index.partitions import Partitions
@@ -70,13 +68,13 @@ def upsert(
 
             coder = learning.learn(store, view, batches)
         elif learn is None:
-            warn_of_new_labels(coder, change.entries)
+            _warn_of_new_labels(coder, change.entries)
         taken = {str(entry.id) for entry in change.entries}
         for batch in batches:
             numbered = replace(batch, entries=_numbered(store, batch.entries, taken))
             put(store, coder, view.folder, _slots_for(store, view, numbered.entries), numbered)
         store.note_change()
-        keep_the_index_fresh(store, view, version)
+        _keep_the_index_fresh(store, view, version)
         _warn_if_outgrown(view.settings, store.state.n_records)
     photos.clear()
     return sum(len(batch.entries) for batch in batches), unreadable
@@ -102,7 +100,7 @@ def _is_due_to_learn(
 
 
 def _upsert_and_rebuild(database: Database, view: View, change: Change) -> tuple[int, Unreadable]:
-    from a2lh._collection.rebuilding import rebuild
+    from a2lh._collection.building import rebuild
 
     with database.transaction(write=True) as connection:
         store = Store(connection, database.path)
@@ -207,7 +205,7 @@ def _slots_for(store: Store, view: View, entries: Sequence[Entry]) -> list[int]:
     """A record keeps its slot when it is replaced."""
     old_slots = store.slots_of(entry.id for entry in entries if entry.id is not None)
     pairs = zip(old_slots, entries, strict=True)
-    n_lost = n_losing_vectors(
+    n_lost = _n_losing_vectors(
         store, view, [s for s, e in pairs if s is not None and e.vector is None]
     )
     if n_lost:
@@ -219,14 +217,14 @@ def _slots_for(store: Store, view: View, entries: Sequence[Entry]) -> list[int]:
     return [next(new_slots) if slot is None else slot for slot in old_slots]
 
 
-def n_losing_vectors(store: Store, view: View, slots: list[int]) -> int:
+def _n_losing_vectors(store: Store, view: View, slots: list[int]) -> int:
     layout = view.settings.layout
     if not slots or "vector" not in layout.parts:
         return 0
     return int(layout.has(store.vectors(np.sort(slots), layout), "vector").sum())
 
 
-def keep_the_index_fresh(store: Store, view: View, old_version: int) -> None:
+def _keep_the_index_fresh(store: Store, view: View, old_version: int) -> None:
     """Save the partitions again whenever enough has been written for readers to cluster."""
     step = Partitions.MOST_SCANNED
     is_due = old_version // step != store.state.version // step
@@ -236,7 +234,7 @@ def keep_the_index_fresh(store: Store, view: View, old_version: int) -> None:
         codes.save_if_large(store)
 
 
-def warn_of_new_labels(coder: Coder, entries: Sequence[Entry]) -> None:
+def _warn_of_new_labels(coder: Coder, entries: Sequence[Entry]) -> None:
     new = {name for entry in entries for name in entry.labels if not coder.known([name])}
     if new and not coder.settings.recipe.grows:
         warn(
@@ -253,3 +251,68 @@ def _warn_if_outgrown(settings: Settings, n_records: int) -> None:
             f"the collection has far outgrown the {n_learned:,} records that its model learned "
             "from, so it searches worse than it could; rebuild it"
         )
+
+
+def update(store: Store, view: View, cells: Cells, types: Types, image_root: Path) -> None:
+    """Change the given columns. A record gets a new code only if what is searched has changed."""
+    roles = view.settings.roles
+    store.set_types(roles, types)
+    version = store.state.version
+    separators = view.settings.separators(types)
+    rows = cells.rows()
+    ids = [row.get(roles.id or "id") for row in rows]
+    if None in ids:
+        raise ValueError(f"{cells.where(ids.index(None))} has no {roles.id or 'id'!r} to update")
+    slots = store.known_slots(map(check_id, ids))
+    if len({*slots}) < len(slots):
+        raise ValueError("an id comes twice; give all the changes of a record in one row")
+    order = sorted(range(len(rows)), key=slots.__getitem__)
+    old_entries = stored_entries(store, view.settings, separators, view.folder, sorted(slots))
+    same: dict[int, Entry] = {}
+    recoded: dict[int, Entry] = {}
+    for row, old in zip(order, old_entries, strict=True):
+        try:
+            new = roles.updated(old, rows[row], separators, image_root)
+        except ValueError as error:
+            raise ValueError(f"{cells.where(row)}: {error}") from None
+        has_same_text = searchable_text(new) == searchable_text(old)
+        if has_same_text and new.labels == old.labels and new.kept is old.kept:
+            same[slots[row]] = new
+            continue
+        kept = {name: f for name, f in new.kept.features.items() if name != "text" or has_same_text}
+        recoded[slots[row]] = replace(new, kept=Kept(kept, new.kept.keys))
+    _put_with_their_codes(store, view, same)
+    _put_with_new_codes(store, view, recoded)
+    store.note_change()
+    _keep_the_index_fresh(store, view, version)
+
+
+def _put_with_their_codes(store: Store, view: View, entries: dict[int, Entry]) -> None:
+    slots = [*entries]
+    if slots:
+        layout = view.settings.layout
+        records = [stored(entry, view.folder) for entry in entries.values()]
+        codes = store.codes(np.array(slots), layout.n_bits)
+        vectors = store.vectors(np.array(slots), layout)
+        store.put(view.settings, slots, records, store.keys(slots), codes, vectors)
+
+
+def _put_with_new_codes(store: Store, view: View, entries: dict[int, Entry]) -> None:
+    coder = view.coder(store)
+    without_vector = [slot for slot, entry in entries.items() if entry.vector is None]
+    if _n_losing_vectors(store, view, without_vector):
+        raise ValueError(
+            "this collection is from an earlier release, which did not keep the vectors: "
+            "to change a record's text, photo or labels, give its vector too"
+        )
+    require_width([*entries.values()], view.settings)
+    _warn_of_new_labels(coder, [*entries.values()])
+    slot_of = {str(entry.id): slot for slot, entry in entries.items()}
+    photos = view.extractors.photo_reader()
+    every_entry = [*entries.values()]
+    for span in spans(len(entries), ENTRIES_AT_ONCE):
+        batch = view.extractors.batch(every_entry[span], photos, lambda _: None)
+        for path, reason in batch.unreadable:
+            raise ValueError(f"nothing is updated, since of {path}, {reason}")
+        put(store, coder, view.folder, [slot_of[str(e.id)] for e in batch.entries], batch)
+    photos.clear()

@@ -1,17 +1,21 @@
-"""From features to what a collection stores: a code and a row of bytes for each record."""
+"""From features to a code and a vector: those that a record is stored with, and a query's."""
 
 import functools
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from a2lh._base.types import Array, Codes
-from a2lh._collection.features import Batch
+from a2lh._base.types import Array, Codes, Matrix
+from a2lh._collection.entries import check_vector
+from a2lh._collection.features import Batch, Extractors, photo_key, text_key, vector_key
 from a2lh._collection.settings import Settings
-from a2lh._data.codes import pack_bits
+from a2lh._data.codes import pack_bits, words_for
 from a2lh._encoder.encoder import Encoder, classes_of
+from a2lh._extractors.images import as_photo
 from a2lh._extractors.tfidf import words_of
 
 
@@ -74,3 +78,92 @@ class Coder:
             if (words := words_of(name)) and not all(word.isdigit() for word in words):
                 table[words[0]].append((name, set(words)))
         return table
+
+
+@dataclass(frozen=True)
+class Query:
+    code: Codes | None  # None if the model knows nothing of it. Its words may still find hits.
+    vector: Array
+    # For each modality given: its lookup keys, each with the share of the query that it matches.
+    keys: list[dict[int, float]] = field(default_factory=list)
+    text: str | None = None
+    is_text_alone: bool = False
+    familiarity: float = 1.0  # The share of its text that the model knows.
+    without: int | None = None  # The slot of the record that it was taken from.
+
+
+def make_query(
+    coder: Coder, extractors: Extractors, text: str | None, image: Any, vector: Any
+) -> Query:
+    encoder = coder.require_encoder()
+    widths = coder.widths
+    X: dict[str, Matrix] = {}
+    keys = []
+    labels = []
+    given = {"text": text, "image": image, "vector": vector}
+    layout = coder.settings.layout
+    usable = [name for name in layout.parts if name in widths or name == "text"]
+    _require_modalities([name for name, value in given.items() if value is not None], usable)
+    familiarity = 1.0
+    if text is not None:
+        if not isinstance(text, str):
+            raise ValueError(f"text must be a string, not {type(text).__name__}")
+        familiarity = extractors.familiarity(text)
+        if familiarity > 0:
+            whole_characters = text.encode(errors="replace").decode()
+            X["text"] = extractors.text.features([whole_characters], is_query=True)
+        # A user's model may give zeros for words that it does not know.
+        if "text" in X and abs(X["text"]).sum() == 0:
+            del X["text"]
+        labels = [] if coder.settings.from_version_1 else coder.labels_named_in(text)
+        keys.append({text_key(text): 1.0})
+    if image is not None:
+        photo = as_photo(image)
+        try:
+            pixels = extractors.backbone.preprocessing.pixels(photo)
+        except ValueError as error:
+            name = image if isinstance(photo, Path) else "the query's photo"
+            raise ValueError(f"{name}: {error}") from None
+        X["image"] = extractors.backbone.features(pixels[None])
+        data = photo.read_bytes() if isinstance(photo, Path) else photo
+        keys.append({photo_key(data): 1.0} if isinstance(data, bytes) else {})
+    if vector is not None:
+        X["vector"] = check_vector(vector)[None]
+        if (size := X["vector"].size) != widths["vector"]:
+            raise ValueError(f"the query's vector has {size} numbers, and not {widths['vector']}")
+        if not X["vector"].any():
+            raise ValueError("the query's vector is all zeros, and so has no direction to compare")
+        keys.append({vector_key(X["vector"]): 1.0})
+    values = np.zeros((1, encoder.n_bits), np.float32)
+    code = None
+    modelled = {name: row for name, row in X.items() if name in widths}
+    if modelled or labels:
+        values = encoder.project(modelled or None, [labels] if labels else None)
+        code = code_of(values)
+    sketched = extractors.sketched({} if text is None else {0: text})
+    features = X | {name: matrix for name, (_, matrix) in sketched.items()}
+    is_text_alone = image is None and vector is None
+    familiarity = 1.0 if labels else familiarity
+    return Query(code, layout.query(values, features), keys, text, is_text_alone, familiarity)
+
+
+def _require_modalities(given: list[str], usable: list[str]) -> None:
+    odd = [name for name in given if name not in usable]
+    if given and not odd:
+        return
+    keywords = " or ".join(f"`{name}=`" for name in usable)
+    if odd:
+        raise ValueError(f"this collection is searched with {keywords}, not by {odd[0]}")
+    raise ValueError(f"give a query: {keywords}")
+
+
+def code_of(values: Array) -> Codes:
+    """The same as `pack_bits` for one row, whose checks would take a tenth of a search."""
+    code = np.zeros((1, words_for(values.shape[1])), np.uint64)
+    packed = np.packbits(values > 0, bitorder="little")
+    code.view(np.uint8)[0, : len(packed)] = packed
+    return code
+
+
+def nothing_known(text: str | None) -> ValueError:
+    return ValueError(f"the collection knows no word of {text!r}; try others")

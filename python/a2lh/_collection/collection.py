@@ -13,22 +13,21 @@ from numpy.typing import ArrayLike
 from a2lh._base.atomic import locked
 from a2lh._base.checks import check_integer, check_real
 from a2lh._base.errors import warn
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.types import Codes, PathLike
-from a2lh._collection import changes, updating
+from a2lh._collection import changes
+from a2lh._collection.coding import Query, make_query, nothing_known
 from a2lh._collection.entries import Id, Roles, check_id, image_root_of
-from a2lh._collection.export import write_codes
 from a2lh._collection.filters import check_where
 from a2lh._collection.handle import Handle, Where
-from a2lh._collection.hits import Hit, hits_of
-from a2lh._collection.queries import Query, make_query, nothing_known
-from a2lh._collection.ranking import prepared
+from a2lh._collection.output import write_codes
 from a2lh._collection.schema import check_statements, typed
+from a2lh._collection.search import Hit, hits_of, prepared
 from a2lh._collection.settings import Recipe
 from a2lh._collection.store import Store
 from a2lh._collection.tables import PHOTO_COLUMN, is_photo_folder
 from a2lh._collection.view import View
-from a2lh._data.hashes import to_hex
+from a2lh._data.codes import to_hex
 from a2lh._extractors.images import as_photo
 from a2lh._extractors.text import Embedder
 from a2lh._extractors.tfidf import TFIDF
@@ -319,7 +318,7 @@ class Collection:
             classes = view.coder(store).classes.values()
             cells, found = typed(cells, view.settings.roles, store.cells.types, stated, classes)
             root = image_root_of(records, image_root)
-            updating.update(store, view, cells, found, root)
+            changes.update(store, view, cells, found, root)
         return len(cells.numbers)
 
     def rebuild(self) -> None:
@@ -329,7 +328,7 @@ class Collection:
         collection is from an earlier release. Readers keep working meanwhile, and writers wait.
         An interruption leaves the old state or the new one.
         """
-        from a2lh._collection.rebuilding import rebuild
+        from a2lh._collection.building import rebuild
 
         # A second connection leaves this one to the threads that search.
         copy = self._handle.database.copy_in_memory()

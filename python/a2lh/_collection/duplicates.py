@@ -18,8 +18,7 @@ from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Ids, Matrix
 from a2lh._collection.features import text_key, vector_key
-from a2lh._collection.recovery import content_keys
-from a2lh._collection.store import Store
+from a2lh._collection.store import Store, content_keys
 from a2lh._collection.vectors import CountSketch
 from a2lh._collection.view import View
 from a2lh._data.codes import pack_bits

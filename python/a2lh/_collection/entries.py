@@ -14,9 +14,8 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.types import Array
-from a2lh._collection.tables import Cells
-from a2lh._collection.values import Row, plain
-from a2lh._datasets.cells.lists import split_labels
+from a2lh._collection.tables import Cells, Row, plain
+from a2lh._datasets.cells.column_types import split_labels
 from a2lh._datasets.cells.numerals import parse_vector
 from a2lh._extractors.images import locate_photo
 

@@ -13,8 +13,7 @@ from a2lh._base.types import Array, Matrix
 from a2lh._collection.entries import Entry
 from a2lh._collection.settings import Spec
 from a2lh._collection.vectors import Features
-from a2lh._extractors.backbone import Backbone
-from a2lh._extractors.extraction import Extractor
+from a2lh._extractors.backbone import Backbone, Extractor
 from a2lh._extractors.text import Embedder, TextEncoder, open_text_encoder
 from a2lh._extractors.tfidf import TFIDF, Tfidf
 

@@ -19,7 +19,7 @@ from a2lh._base.types import Ids
 from a2lh._collection import cells
 from a2lh._collection.cells import CellTable, Facet, select_slots
 from a2lh._collection.schema import how_to_settle
-from a2lh._collection.values import plain
+from a2lh._collection.tables import plain
 from a2lh._datasets import names
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import MOMENTS, NUMBERS, ColumnType, Reading, is_gap_word

@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from a2lh._base.checks import check_integer, listing
-from a2lh._collection import COLLECTION_FILE, changes, old_formats, ranking
+from a2lh._collection import COLLECTION_FILE, changes, old_formats, search
+from a2lh._collection.coding import Query, make_query
 from a2lh._collection.database import Database
 from a2lh._collection.entries import column_of_ids
 from a2lh._collection.features import Unreadable
 from a2lh._collection.filters import check_where
-from a2lh._collection.hits import Hit, hits_of
-from a2lh._collection.queries import Query, make_query
 from a2lh._collection.schema import typed
-from a2lh._collection.shortlist import length_for
+from a2lh._collection.search import Hit, hits_of, length_for
 from a2lh._collection.store import Store
 from a2lh._collection.tables import PHOTO_COLUMN, Cells, read_cells
 from a2lh._collection.view import BuiltAnewError, View
@@ -126,5 +125,5 @@ class Handle:
             length = length_for(view.settings, k, store.state.n_records)
         else:
             length = max(check_integer("shortlist", shortlist, 1), k)
-        slots, scores = ranking.best(view, store, query, k, length, check_where(where))
+        slots, scores = search.best(view, store, query, k, length, check_where(where))
         return hits_of(store.records(slots.tolist()), scores.tolist(), self.folder)

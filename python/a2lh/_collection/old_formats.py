@@ -21,12 +21,12 @@ import numpy as np
 from a2lh._base import container
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Ids, Matrix
-from a2lh._collection import cells, word_index
+from a2lh._collection import cells, words
 from a2lh._collection.cells import CellTable, select_slots
+from a2lh._collection.coding import Query, code_of, nothing_known
 from a2lh._collection.database import AMONG, connect
 from a2lh._collection.entries import Roles
 from a2lh._collection.features import Extractors, key_of, text_key
-from a2lh._collection.queries import Query, code_of, nothing_known
 from a2lh._collection.schema import type_of_stored
 from a2lh._collection.settings import KIND, Recipe, Settings, check_image_spec
 from a2lh._collection.store import Store, Stored, create_tables
@@ -34,8 +34,8 @@ from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Par
 from a2lh._encoder.encoder import Encoder, anchor_counts
 from a2lh._extractors.text import check_text_spec
 from a2lh._extractors.tfidf import Tfidf, splitter, words_of
-from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over
+from a2lh._index.searcher import IdFilter
 from a2lh._index.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -191,7 +191,7 @@ def add_types(store: Store, roles: Roles) -> None:
     store.connection.execute("DROP TABLE columns")
     store.connection.execute("DROP TABLE cells")
     _fill_cells(store, roles, names, store.connection)
-    store.connection.execute(word_index.SCHEMA)
+    store.connection.execute(words.SCHEMA)
     store.connection.execute(f"PRAGMA user_version = {container.VERSION}")
 
 

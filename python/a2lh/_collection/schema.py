@@ -18,9 +18,11 @@ from a2lh._datasets.cells.column_types import (
     Source,
     as_lists,
     infer_type,
+    label_separator,
     misfits,
+    parse_list,
+    split_labels,
 )
-from a2lh._datasets.cells.lists import label_separator, parse_list, split_labels
 from a2lh._datasets.cells.numerals import marks_that_fit, whole_ids
 
 Types = dict[str, ColumnType]

@@ -16,20 +16,15 @@ from a2lh._base import container
 from a2lh._base.checks import listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
+from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Ids
-from a2lh._collection import cells, word_index
+from a2lh._collection import cells, words
 from a2lh._collection.cells import CellTable, select_slots
-from a2lh._collection.database import (
-    AMONG,
-    APPLICATION_ID,
-    CHECKSUM_BYTES,
-    RESIDUE,
-    with_checksum,
-)
-from a2lh._collection.entries import Id, Roles
+from a2lh._collection.database import AMONG, APPLICATION_ID, CHECKSUM_BYTES, RESIDUE, with_checksum
+from a2lh._collection.entries import Entry, Id, Kept, Roles
 from a2lh._collection.schema import Types
 from a2lh._collection.settings import Settings
-from a2lh._collection.values import Row, from_json, to_json
+from a2lh._collection.tables import Row, from_json, to_json
 from a2lh._collection.vectors import Layout
 from a2lh._data.codes import words_for
 
@@ -44,7 +39,7 @@ CREATE TABLE vectors (slot INTEGER PRIMARY KEY, vector BLOB);
 CREATE TABLE blocks (number INTEGER PRIMARY KEY, version, checksum, slots BLOB, codes BLOB);
 CREATE INDEX blocks_by_version ON blocks (version);
 CREATE TABLE lookups (key, slot, PRIMARY KEY (key, slot)) WITHOUT ROWID;
-{";".join([*cells.SCHEMA, word_index.SCHEMA])};
+{";".join([*cells.SCHEMA, words.SCHEMA])};
 """
 _RECORDS_AT_ONCE = 20_000
 _T = TypeVar("_T")
@@ -259,9 +254,9 @@ class Store:
 
     def index_words(self, roles: Roles) -> None:
         """Index the text of every record. All at once, no row is written twice."""
-        for slots, records in self.in_batches(word_index.BLOCK):
+        for slots, records in self.in_batches(words.BLOCK):
             texts = {slot: own.words(roles) for slot, own in zip(slots, records, strict=True)}
-            word_index.replace_texts(self.connection, {}, texts)
+            words.replace_texts(self.connection, {}, texts)
 
     def _erase(self, settings: Settings, slots: Sequence[int], new: dict[int, Stored]) -> None:
         """Empty some slots. The word index gets the new records at once, as their text may stay."""
@@ -272,7 +267,7 @@ class Store:
         if settings.has_word_index:
             old_texts = {slot: own.words(roles) for slot, own in zip(old, records, strict=True)}
             new_texts = {slot: own.words(roles) for slot, own in new.items()}
-            word_index.replace_texts(self.connection, old_texts, new_texts)
+            words.replace_texts(self.connection, old_texts, new_texts)
         if not old:
             return
         delete = self.connection.executemany
@@ -329,3 +324,62 @@ def _unpacked(number: int, n_words: int, checksum: Any, mask: Any, body: Any) ->
     if len(body) != 8 * n_words * len(used) or not 0 <= number < 2**50:
         raise DatabaseError("a block of codes is malformed")
     return number * BLOCK + used, np.frombuffer(body, "<u8").reshape(len(used), n_words)
+
+
+def stored_entries(
+    store: Store,
+    settings: Settings,
+    separators: dict[str, str],
+    folder: Path,
+    slots: Sequence[int],
+) -> list[Entry]:
+    """The slots must ascend. An old collection's entries keep nothing, and have no vectors."""
+    roles = settings.roles
+    entries = []
+    for span in spans(len(slots), _RECORDS_AT_ONCE):
+        part = slots[span]
+        for stored, kept in zip(store.records(part), _kept(store, settings, part), strict=True):
+            entries.append(
+                Entry(
+                    stored.id,
+                    stored.record,
+                    roles.text_of(stored.record),
+                    photo_path(stored, folder),
+                    kept.features.get("vector"),
+                    roles.labels_of(stored.record, separators),
+                    kept,
+                )
+            )
+    return entries
+
+
+def photo_path(stored: Stored, folder: Path) -> Path | None:
+    return Path(os.path.normpath(folder / stored.image)) if stored.image else None
+
+
+def content_keys(layout: Layout, rows: Array, keys: list[list[int]]) -> dict[str, Array]:
+    """The key of each row's photo and vector, or 0. They come first and last of its keys."""
+    found = {}
+    for name, place in (("image", 0), ("vector", -1)):
+        if name in layout.parts:
+            pairs = zip(keys, layout.has(rows, name).tolist(), strict=True)
+            found[name] = np.array(
+                [own[place] if own and has else 0 for own, has in pairs], np.int64
+            )
+    return found
+
+
+def _kept(store: Store, settings: Settings, slots: Sequence[int]) -> list[Kept]:
+    layout = settings.layout
+    kept = [Kept({}, {}) for _ in slots]
+    if not layout.whole:
+        return kept
+    rows = store.vectors(np.array(slots), layout)
+    for name in layout.whole:
+        features = layout.features(rows, name)
+        for own, values, has in zip(kept, features, layout.has(rows, name).tolist(), strict=True):
+            own.features[name] = values if has else None
+    for name, keys in content_keys(layout, rows, store.keys(slots)).items():
+        for own, key in zip(kept, keys.tolist(), strict=True):
+            own.keys[name] = key
+    return kept

@@ -1,6 +1,11 @@
-"""From any table that a user has to its columns of cells."""
+"""From any table that a user has to its columns of plain values, and those values in JSON."""
 
+import datetime
+import decimal
+import json
+import math
 import os
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +16,85 @@ import numpy as np
 
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
-from a2lh._collection.values import Row, plain
 from a2lh._datasets.formats.identify import Format, identify, is_parquet_folder
 from a2lh._datasets.formats.table_files import cells_of_arrow, read_table
 from a2lh._datasets.formats.tables import TableOptions
-from a2lh._datasets.pipes import regular_file
-from a2lh._datasets.readers import naming
+from a2lh._datasets.readers import naming, regular_file
+from a2lh._datasets.variables import MAX_VALUE_NESTING
 from a2lh._extractors.images import photos_in
+
+Row = dict[str, Any]
+_DECIMAL = "\0decimal"  # JSON holds a Decimal as an object with this key.
+_AS_THEY_ARE = frozenset((str, int, bool, type(None)))
 
 PHOTO_COLUMN = "image"
 Titled = list[tuple[str, list[Any]]]  # Columns with their titles, of which some may be equal.
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A value as a record holds it. Dates become ISO text, and every kind of gap becomes None."""
+    if type(value) in _AS_THEY_ARE:
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        value = _from_numpy(value)
+    if isinstance(value, float):
+        return None if math.isnan(value) else float(value)
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str | int):  # An enumeration, for one.
+        return json.loads(json.dumps(value))
+    if isinstance(value, decimal.Decimal):
+        return _from_decimal(value)
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, os.PathLike | uuid.UUID | datetime.timedelta):
+        return str(value)
+    if depth >= MAX_VALUE_NESTING:
+        raise ValueError(f"a value is nested more than {MAX_VALUE_NESTING} levels deep")
+    if isinstance(value, Mapping):
+        return {str(name): plain(entry, depth + 1) for name, entry in value.items()}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [plain(entry, depth + 1) for entry in value]
+    raise ValueError(f"a value of the type {type(value).__name__} cannot be stored")
+
+
+def _from_numpy(value: np.ndarray | np.generic) -> Any:
+    if value.dtype.kind == "M":
+        is_day = np.datetime_data(value.dtype.str)[0] in ("Y", "M", "W", "D")
+        return value.astype("M8[D]" if is_day else "M8[us]").tolist()
+    if value.dtype.kind == "m":
+        return value.astype("m8[us]").tolist()
+    if value.dtype.kind == "f" and value.dtype.itemsize < 8:
+        # A float32 stands for its shortest digits: 19.99, and not 19.989999771118164.
+        return np.asarray(value).astype(str).astype(np.float64).tolist()
+    return value.tolist()
+
+
+def _from_decimal(value: decimal.Decimal) -> Any:
+    """An int or a float, if that has the same digits."""
+    if not value.is_finite():
+        return None if value.is_nan() else float(value)
+    has_no_fraction = str(value).lstrip("-").isdigit()
+    if has_no_fraction:
+        return int(value)
+    return float(value) if decimal.Decimal(repr(float(value))) == value else value
+
+
+def to_json(value: Any) -> str:
+    return _ENCODER.encode(value)
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_as_decimal) if "\\u0000" in text else json.loads(text)
+
+
+def _as_decimal(entries: dict[str, Any]) -> Any:
+    return decimal.Decimal(entries[_DECIMAL]) if entries.keys() == {_DECIMAL} else entries
+
+
+_ENCODER = json.JSONEncoder(default=lambda number: {_DECIMAL: str(number)})
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from a2lh._base.types import Array, Ids
-from a2lh._collection.queries import Query, code_of
+from a2lh._collection.coding import Query, code_of
 from a2lh._collection.store import Store
 from a2lh._collection.vectors import Layout
 from a2lh._collection.view import View
-from a2lh._collection.word_index import WordIndex
-from a2lh._collection.words import pieces_of, singular, terms_of, words_in
+from a2lh._collection.words import WordIndex, pieces_of, singular, terms_of, words_in
 from a2lh._extractors.tfidf import misspellings
 
 

@@ -1,13 +1,26 @@
-"""How the word index reads a text: its words, and the terms by which each word is found.
+"""A collection's word index: how it reads a text, and BM25 over it (Robertson and Zaragoza, 2009).
 
-A stored record is taken out of the index by reading its text again, so a change to these rules is a
-change of the file's format.
+A row holds the postings of one term in one block of slots. So a change rewrites a few short rows
+whatever the collection's size, and a search reads each term's rows in one run. A stored record is
+taken out of the index by reading its text again, so the rules for words are part of the format.
 """
 
 import functools
+import itertools
+import json
 import re
 import unicodedata
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from sqlite3 import Connection, DatabaseError
 
+import numpy as np
+from scipy import sparse
+
+from a2lh import _core
+from a2lh._base.types import Array, Matrix
+from a2lh._collection.database import AMONG, CHECKSUM_BYTES, RESIDUE, with_checksum
 from a2lh._extractors.tfidf import is_unspaced, words_and_characters
 
 _PIECE = "#"  # This starts a piece, and no word.
@@ -34,6 +47,16 @@ _IRREGULAR_PLURALS = {
     "thieves": "thief",
     "wives": "wife",
 }
+
+SCHEMA = "CREATE TABLE words (term TEXT, block, postings, PRIMARY KEY (term, block)) WITHOUT ROWID"
+BLOCK = _core.WORD_BLOCK
+# BM25's usual constants: how soon the repeats of a term stop counting, and how much length costs.
+_K1 = 1.2
+_B = 0.75
+_LENGTHS = ""  # The term whose rows hold each record's number of words.
+_NUMBER = np.dtype("<u2")
+_N_COUNTS = len(_core.TERM_COUNTS)
+_N_POSTINGS = BLOCK * _N_COUNTS
 
 
 def words_in(text: str) -> list[str]:
@@ -95,3 +118,169 @@ def _folded(text: str) -> str:
     decomposed = unicodedata.normalize("NFKD", text).casefold()
     plain = _ACCENTS.sub("", decomposed).translate(_PLAIN_LETTERS)
     return unicodedata.normalize("NFC", plain)
+
+
+def replace_texts(connection: Connection, old: Mapping[int, str], new: Mapping[int, str]) -> None:
+    """Give some slots their new texts, or none, in the place of those that they were indexed by."""
+    by_block = defaultdict(list)
+    for slot in sorted(old.keys() | new.keys()):
+        if old.get(slot, "") != new.get(slot, ""):
+            by_block[slot // BLOCK].append(slot)
+    for block, slots in by_block.items():
+        old_terms = _count_terms([old.get(slot, "") for slot in slots])[1] if old else []
+        counts, new_terms, lengths = _count_terms([new.get(slot, "") for slot in slots])
+        places = np.array(slots) % BLOCK
+        _rewrite_postings(connection, block, places, counts, new_terms, old_terms)
+        _rewrite_lengths(connection, block, places, lengths)
+
+
+def _count_terms(texts: Sequence[str]) -> tuple[Matrix, list[str], Array]:
+    """How often each text has each term, the terms, and each text's number of words."""
+    chunks_by_text, chunks = _tally([text.split() for text in texts])
+    words_by_chunk, words = _tally([*map(words_of_chunk, chunks)])
+    terms_by_word, terms = _tally([*map(terms_of, words)])
+    words_by_text = chunks_by_text @ words_by_chunk
+    return words_by_text @ terms_by_word, terms, words_by_text.sum(axis=1)
+
+
+def _tally(rows: Sequence[Sequence[str]]) -> tuple[Matrix, list[str]]:
+    """A matrix of how often each row has each name, and the names of its columns."""
+    numbers: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+    columns = np.fromiter(map(numbers.__getitem__, itertools.chain.from_iterable(rows)), np.int64)
+    offsets = np.cumsum([0, *map(len, rows)])
+    ones = np.ones(len(columns), np.int64)
+    return sparse.csr_array((ones, columns, offsets), (len(rows), len(numbers))), [*numbers]
+
+
+def _rewrite_postings(
+    connection: Connection,
+    block: int,
+    places: Array,
+    counts: Matrix,
+    new_terms: list[str],
+    old_terms: list[str],
+) -> None:
+    """Each posting is a key that sorts by its term's number, and then by its place."""
+    terms = [*dict.fromkeys([*new_terms, *old_terms])]
+    query = f"SELECT term, postings FROM words WHERE term {AMONG} AND block = ?"
+    stored = dict(connection.execute(query, [json.dumps(terms), block]))
+    bodies = [_body(stored[term], block) if term in stored else b"" for term in terms]
+    postings = np.frombuffer(b"".join(bodies), _NUMBER)
+    owners = np.repeat(np.arange(len(terms)), [len(body) // 2 for body in bodies])
+    is_changed = np.zeros(BLOCK, bool)
+    is_changed[places] = True
+    kept = (owners * _N_POSTINGS + postings)[~is_changed[postings // _N_COUNTS]]
+
+    levels = np.searchsorted(_core.TERM_COUNTS, counts.data, side="right") - 1
+    new_postings = np.repeat(places, np.diff(counts.indptr)) * _N_COUNTS + levels
+    added = counts.indices.astype(np.int64) * _N_POSTINGS + new_postings
+    keys = np.sort(np.concatenate([kept, added]))
+
+    data = (keys % _N_POSTINGS).astype(_NUMBER).tobytes()
+    edges = 2 * np.searchsorted(keys, np.arange(len(terms) + 1) * _N_POSTINGS)
+    new_bodies = (data[start:end] for start, end in itertools.pairwise(edges.tolist()))
+    _write(connection, block, sorted(zip(terms, new_bodies, strict=True)))
+
+
+def _rewrite_lengths(connection: Connection, block: int, places: Array, lengths: Array) -> None:
+    query = "SELECT postings FROM words WHERE term = ? AND block = ?"
+    row = connection.execute(query, [_LENGTHS, block]).fetchone()
+    every_length = np.zeros(BLOCK, _NUMBER) if row is None else _lengths(row[0], block)
+    every_length[places] = np.minimum(lengths, np.iinfo(_NUMBER).max)
+    _write(connection, block, [(_LENGTHS, np.trim_zeros(every_length, "b").tobytes())])
+
+
+def _write(connection: Connection, block: int, bodies: Sequence[tuple[str, bytes]]) -> None:
+    rows = ((term, block, with_checksum(body, block)) for term, body in bodies if body)
+    connection.executemany("REPLACE INTO words VALUES (?, ?, ?)", rows)
+    emptied = ((term, block) for term, body in bodies if not body)
+    connection.executemany("DELETE FROM words WHERE term = ? AND block = ?", emptied)
+
+
+def _body(blob: object, block: int) -> bytes:
+    if not isinstance(blob, bytes) or zlib.crc32(blob, block) != RESIDUE or len(blob) % 2:
+        raise DatabaseError("a row of its word index fails its checksum")
+    return blob[:-CHECKSUM_BYTES]
+
+
+def _sizes(blobs: Sequence[bytes]) -> Array:
+    """The number of postings in each row."""
+    return (np.array([*map(len, blobs)], np.int64) - CHECKSUM_BYTES) // _NUMBER.itemsize
+
+
+def _lengths(blob: object, block: int) -> Array:
+    lengths = np.frombuffer(_body(blob, block), _NUMBER, -1)[:BLOCK]
+    return np.pad(lengths, (0, BLOCK - len(lengths)))
+
+
+class WordIndex:
+    """What a reader keeps of the index until the next change: the length of each record."""
+
+    def __init__(self, connection: Connection, n_slots: int) -> None:
+        self._n_blocks = n_slots // BLOCK + 1
+        lengths = np.zeros(self._n_blocks * BLOCK, np.float32)
+        _, blocks, blobs = self._rows(connection, [_LENGTHS])
+        for block, blob in zip(blocks, blobs, strict=True):
+            lengths[block * BLOCK : (block + 1) * BLOCK] = _lengths(blob, block)
+        self.has_words = lengths > 0
+        self._n_texts = int(np.count_nonzero(self.has_words))
+        mean_length = float(lengths.sum(dtype=np.float64)) / max(self._n_texts, 1)
+        self._norms = _K1 * (1 - _B) + _K1 * _B / max(mean_length, 1) * lengths
+        self._norms[~self.has_words] = np.inf
+
+    def present(self, connection: Connection, words: Iterable[str]) -> set[str]:
+        """Those of the words that any record has."""
+        exists = "EXISTS (SELECT 1 FROM words WHERE term = value)"
+        query = f"SELECT value FROM json_each(?) WHERE {exists}"
+        return {word for [word] in connection.execute(query, [json.dumps([*words])])}
+
+    def frequencies(self, connection: Connection, words: Iterable[str]) -> dict[str, int]:
+        """For those of the words that any record has, the number of such records."""
+        count = f"sum(length(postings) - {CHECKSUM_BYTES}) / 2"
+        query = f"SELECT term, {count} FROM words WHERE term {AMONG} GROUP BY term"
+        return dict(connection.execute(query, [json.dumps([*words])]))
+
+    def weight(self, frequency: Array | int) -> Array:
+        """The inverse document frequency of a term that so many records have."""
+        return np.log1p((np.maximum(self._n_texts - frequency, 0) + 0.5) / (frequency + 0.5))
+
+    def search(
+        self, connection: Connection, query: Mapping[str, float]
+    ) -> tuple[Array, dict[str, float]]:
+        """The score of each slot for some weighted terms, and what each known term can add.
+
+        A record of the mean length that has each term once scores the sum of those amounts.
+        """
+        terms, blocks, blobs = self._rows(connection, query)
+        sizes = _sizes(blobs)
+        numbers = {term: number for number, term in enumerate(dict.fromkeys(terms))}
+        owners = np.array([*map(numbers.__getitem__, terms)], np.int64)
+        weights = self.weight(np.bincount(owners, sizes)) * [query[term] for term in numbers]
+        by_row = ((_K1 + 1) * weights[owners]).astype(np.float32)
+        scores = _core.bm25(blobs, sizes, np.array(blocks, np.int64), by_row, self._norms)
+        return scores, dict(zip(numbers, weights.tolist(), strict=True))
+
+    def having_all(self, connection: Connection, words: Sequence[str]) -> Array | None:
+        """For each slot, whether it has all of some distinct words; or None, if no slot has."""
+        _, blocks, blobs = self._rows(connection, words)
+        # With norms of 0, a posting adds its weight whatever its count.
+        norms = np.zeros(len(self._norms), np.float32)
+        ones = np.ones(len(blobs), np.float32)
+        counts = _core.bm25(blobs, _sizes(blobs), np.array(blocks, np.int64), ones, norms)
+        has_all = counts == len(words)
+        return has_all if words and has_all.any() else None
+
+    def _rows(
+        self, connection: Connection, wanted: Iterable[str]
+    ) -> tuple[Sequence[str], Sequence[int], Sequence[bytes]]:
+        query = f"SELECT term, block, postings FROM words WHERE term {AMONG}"
+        rows = connection.execute(query, [json.dumps([*wanted])]).fetchall()
+        if not rows:
+            return (), (), ()
+        terms, blocks, blobs = zip(*rows, strict=True)
+        is_typed = {*map(type, blocks)} == {int} and {*map(type, blobs)} == {bytes}
+        if not (is_typed and min(blocks) >= 0 and max(blocks) < self._n_blocks):
+            raise DatabaseError("a row of its word index is malformed")
+        if {*map(zlib.crc32, blobs, blocks)} != {RESIDUE}:
+            raise DatabaseError("a row of its word index fails its checksum")
+        return terms, blocks, blobs

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from a2lh._base.blas import serial_blas
 from a2lh._base.scheduling import Opaque, compute, dask, large_graphs, ship
+from a2lh._base.threads import serial_blas
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Items, LocalSource, Partial, Sample, Task, add_up
 from a2lh._data.matrices import join

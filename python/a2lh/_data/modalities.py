@@ -9,7 +9,7 @@ import numpy as np
 
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.types import Array, Matrix
 from a2lh._data.matrices import as_csr, is_sparse
 

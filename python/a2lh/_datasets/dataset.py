@@ -1,13 +1,35 @@
-"""What `load_dataset` returns."""
+"""What `load_dataset` returns, with the record of what became of each variable, and why."""
 
+import enum
 from dataclasses import dataclass, field
 
 from scipy import sparse
 
-from a2lh._base.public import WithDefaults, public
+from a2lh._base.pickles import WithDefaults, public
 from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels, parse_labels
-from a2lh._datasets.account import Finding
+
+
+class Role(enum.Enum):
+    FEATURES = "features"
+    LABELS = "labels"
+    CLASS_NAMES = "class names"
+    IDS = "ids"
+    SPLIT = "split"
+    UNUSED = "unused"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The role that one variable was given, and a sentence that explains it."""
+
+    role: Role
+    text: str
+    notable: bool = False  # Whether a user should hear of it without asking.
+
+    @classmethod
+    def unused(cls, reason: str) -> "Finding":
+        return cls(Role.UNUSED, f"left out: {reason}")
 
 
 @public()

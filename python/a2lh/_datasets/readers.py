@@ -1,6 +1,9 @@
-"""From a path to its variables."""
+"""From a path to its variables. The readers go over a file several times, so a pipe is copied."""
 
 import contextlib
+import shutil
+import sys
+import tempfile
 import tokenize
 import zipfile
 import zlib
@@ -16,7 +19,6 @@ from a2lh._datasets.formats.matlab import read_matlab
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.layout.columns import LabelColumns, table_variables
-from a2lh._datasets.pipes import is_stream, regular_file
 from a2lh._datasets.variables import Variable
 
 _DAMAGE = (
@@ -33,6 +35,8 @@ _DAMAGE = (
     MemoryError,
     OSError,
 )
+
+STANDARD_INPUT = "-"
 
 
 def read_variables(
@@ -83,3 +87,30 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
     except _DAMAGE as error:
         raise ValueError(f"{path}: is damaged ({type(error).__name__}: {error})") from error
+
+
+def is_stream(path: Path) -> bool:
+    """Whether the path is standard input, a pipe or a terminal."""
+    if str(path) == STANDARD_INPUT:
+        return not path.exists()
+    return path.is_fifo() or str(path) == "/dev/stdin"
+
+
+@contextlib.contextmanager
+def regular_file(path: Path) -> Iterator[Path]:
+    """The path itself, or a temporary copy of a stream. Errors name the stream, not the copy."""
+    if not is_stream(path):
+        yield path
+        return
+    is_standard = str(path) == STANDARD_INPUT
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "input" if is_standard else path.name)
+        with contextlib.ExitStack() as stack:
+            source = sys.stdin.buffer if is_standard else stack.enter_context(path.open("rb"))
+            shutil.copyfileobj(source, stack.enter_context(copy.open("wb")))
+        try:
+            yield copy
+        except ValueError as error:
+            name = "standard input" if is_standard else str(path)
+            error.args = (str(error).replace(str(copy), name),)
+            raise

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from a2lh._base.checks import listing
-from a2lh._base.extras import require
 from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels
 from a2lh._datasets.dataset import Dataset, labels_of
@@ -102,5 +101,7 @@ def _with_columns(matrix: Matrix, columns: list[str] | None) -> Any:
     """As a data frame, so that the model can match a later table's columns by name."""
     if columns is None:
         return matrix
+    import pandas
+
     names = [column.casefold() for column in columns]
-    return require("pandas", "files").DataFrame(matrix, columns=names, copy=False)
+    return pandas.DataFrame(matrix, columns=names, copy=False)

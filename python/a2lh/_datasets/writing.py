@@ -11,8 +11,7 @@ import numpy as np
 from a2lh._base.atomic import atomic_write
 from a2lh._base.checks import check_choice
 from a2lh._base.types import Array, Codes
-from a2lh._data.codes import to_bytes, unpack_bits
-from a2lh._data.hashes import to_hex
+from a2lh._data.codes import to_bytes, to_hex, unpack_bits
 
 _USUAL_FORM = {".npy": "packed", ".mat": "signs", ".csv": "bits"}
 _FORMULA = re.compile(r"'*\s*[-=+@]")

@@ -10,7 +10,7 @@ from a2lh._base import container
 from a2lh._base.atomic import atomic_write
 from a2lh._base.checks import check_choice, listing
 from a2lh._base.machine import resolve_threads
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.types import Array, Codes, Matrix, PathLike
 from a2lh._data.codes import words_for
 from a2lh._data.matrices import is_sparse

@@ -10,9 +10,8 @@ from a2lh._base.machine import require_memory
 from a2lh._base.types import Array
 from a2lh._base.version import __version__
 from a2lh._data.matrices import Csr
-from a2lh._encoder.feature_map import FeatureMap
+from a2lh._encoder.feature_map import FeatureMap, Scaling
 from a2lh._encoder.hash_functions import HashFunction
-from a2lh._encoder.scaling import Scaling
 
 _OPSET = 13  # Runtimes have read this set of operators since 2020.
 _IR_VERSION = 7

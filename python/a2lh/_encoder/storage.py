@@ -10,9 +10,8 @@ from a2lh._base.container import Contents
 from a2lh._base.types import Array, Matrix, PathLike
 from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._data.matrices import Csr
-from a2lh._encoder.feature_map import Affine, FeatureMap
+from a2lh._encoder.feature_map import SCALINGS, Affine, FeatureMap, Scaling
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._encoder.scaling import SCALINGS, Scaling
 
 _TRAINING_ARRAYS = ("codes", "ids", "names", "objective", "training")
 

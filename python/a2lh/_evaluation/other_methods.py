@@ -11,10 +11,9 @@ from a2lh._base.types import Array, Codes
 from a2lh._datasets.code_files import CodeFile
 from a2lh._datasets.dataset import Dataset, labels_of
 from a2lh._datasets.layout.joins import rows_of
-from a2lh._evaluation.experiment import add_run, measure
+from a2lh._evaluation.experiment import Result, add_run, measure
 from a2lh._evaluation.protocols import seen_split
-from a2lh._evaluation.results import Result
-from a2lh._metrics.ranking import chance_level
+from a2lh._metrics import chance_level
 
 _PROTOCOLS = ("learned", "encoded")  # The others divide the items in a way of our own.
 _NEAR_CHANCE = 0.02  # Of the way from chance to a perfect score. Misplaced codes stay within it.

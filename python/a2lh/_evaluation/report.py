@@ -1,16 +1,19 @@
-"""An evaluation as tables, and as a page."""
+"""An evaluation as tables, and as a page with plots."""
 
+import io
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from a2lh._base import html
+from a2lh._base.extras import require
 from a2lh._base.types import PathLike
 from a2lh._base.version import __version__
-from a2lh._evaluation import plots
-from a2lh._evaluation.results import Evaluation, Result
+from a2lh._evaluation.experiment import Evaluation, Result
 from a2lh._training.estimator import A2LH
 
 _MEANINGS = {
@@ -20,6 +23,8 @@ _MEANINGS = {
     "new-classes": "the queries ask for classes that were held out of training",
 }
 _MOST_PLOTTED = 12
+
+Lines = Mapping[str, tuple[ArrayLike, ArrayLike]]
 
 
 @dataclass(frozen=True)
@@ -164,6 +169,33 @@ def _figures(evaluation: Evaluation, protocol: str) -> Iterator[str]:
         yield _figure(by_radius, title, "recall within a radius", "precision")
 
 
-def _figure(lines: plots.Lines, title: str, x_label: str, y_label: str, log_x: bool = False) -> str:
-    drawing = plots.svg(lines, title, x_label, y_label, log_x)
+def _figure(lines: Lines, title: str, x_label: str, y_label: str, log_x: bool = False) -> str:
+    drawing = svg(lines, title, x_label, y_label, log_x)
     return f"<figure>{html.image(drawing, 'image/svg+xml', title)}</figure>"
+
+
+def draw(
+    axes: Any, lines: Lines, title: str, x_label: str, y_label: str, log_x: bool = False
+) -> None:
+    handles = [axes.plot(x, y, marker="o", markersize=3)[0] for x, y in lines.values()]
+    # Names come from users' files, where a dollar sign does not start a formula.
+    axes.set_title(title, parse_math=False, fontsize=10)
+    axes.set(xlabel=x_label, ylabel=y_label, xscale="log" if log_x else "linear")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    for text in axes.legend(handles, [*lines], frameon=False, fontsize=8).get_texts():
+        text.set_parse_math(False)
+
+
+def svg(lines: Lines, title: str, x_label: str, y_label: str, log_x: bool = False) -> bytes:
+    figure = require("matplotlib.figure", "report").Figure(figsize=(5, 3.4), layout="constrained")
+    draw(figure.subplots(), lines, title, x_label, y_label, log_x)
+    buffer = io.BytesIO()
+    # Text stays text, so the browser's fonts draw any script that Matplotlib's lack.
+    with (
+        require("matplotlib", "report").rc_context({"svg.fonttype": "none"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return buffer.getvalue()

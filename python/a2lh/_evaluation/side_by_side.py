@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from a2lh._base.blas import serial_blas
 from a2lh._base.machine import memory_limit
 from a2lh._base.progress import Progress
-from a2lh._base.threads import parallel_map
+from a2lh._base.threads import parallel_map, serial_blas
 from a2lh._base.types import Codes, Matrix
 from a2lh._data.blocks import Items, LocalSource
 from a2lh._data.codes import pack_bits, unpack_bits

@@ -14,16 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.machine import resolve_threads
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
-from a2lh._index.filters import IdFilter, searcher_for
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
 from a2lh._index.partitions import check_recall, check_sample
-from a2lh._index.searcher import Searcher
+from a2lh._index.searcher import IdFilter, Searcher, searcher_for
+from a2lh._index.segments import Tables
 from a2lh._index.snapshot import Snapshot
-from a2lh._index.tables import Tables
 
 
 @public()

@@ -11,8 +11,8 @@ from a2lh import _core
 from a2lh._base.progress import Progress
 from a2lh._base.types import Codes, Ids
 from a2lh._index.searcher import Searcher, most_hits, require_room, too_many
+from a2lh._index.segments import Tables
 from a2lh._index.snapshot import Snapshot
-from a2lh._index.tables import Tables
 
 _BATCH = 1 << 16
 _QUERIES_WORTH_TABLES = 2000  # Building them costs about as much as scanning for this many.

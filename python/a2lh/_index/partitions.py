@@ -5,6 +5,7 @@ nearer than the k-th hit so far, plus a margin. cpp/partitions/margins.hpp descr
 those margins.
 """
 
+import math
 import numbers
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self, cast
@@ -13,13 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from a2lh import _core
-from a2lh._base.container import Contents
+from a2lh._base.container import Contents, aligned_zeros
 from a2lh._base.machine import require_memory
 from a2lh._base.progress import Progress
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import check_codes, pack_bits, words_for
-from a2lh._index.clustering import partition
-from a2lh._index.planes import Planes
+from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
 from a2lh._index.segments import Segmented
 
 # Each query of the measure reads all the codes. More of them give narrower margins.
@@ -34,6 +34,15 @@ _STANDARD_ERRORS = 2
 # margin is widened for as long as that adds fewer blocks than this, which cost little.
 _FEWEST_BLOCKS = 8
 _NOISE = 1 / 8  # The share of bits that are flipped to make stored codes resemble new ones.
+
+# There are this many centres times the root of the number of codes. More centres let a search read
+# fewer codes, but the build takes longer, and a search reads whole blocks in any case.
+_CENTRES_PER_ROOT = 3
+_SMALLEST_MEAN_PARTITION = 64
+# The centres are learned from a sample. More codes or rounds cost build time, and gain little.
+_SAMPLED_PER_CENTRE = 32
+_ROUNDS = 6
+_CODES_AT_ONCE = 256 * _core.BLOCK_ITEMS  # Between these, the progress bar moves.
 
 
 def check_recall(recall: object) -> float:
@@ -191,3 +200,73 @@ class _Curves(NamedTuple):
         """For each k, the last step that reads hardly more blocks than the first round does."""
         is_cheap = self.n_blocks <= self.n_blocks[:, :1] + _FEWEST_BLOCKS
         return is_cheap.sum(axis=1, keepdims=True) - 1
+
+
+class Blocks(NamedTuple):
+    """Codes as a search reads them. cpp/partitions/blocks.hpp describes the layout."""
+
+    planes: Array
+    references: Codes
+
+    @classmethod
+    def of(cls, codes: Codes, order: Array, n_bits: int) -> "Blocks":
+        """The blocks of ``codes[order]``."""
+        n_blocks = blocks_for(len(order))
+        planes = aligned_zeros((n_blocks, n_bits + n_bits.bit_length(), PLANE_WORDS), np.uint64)
+        references = np.zeros((n_blocks, codes.shape[1]), np.uint64)
+        for first in range(0, len(order), _CODES_AT_ONCE):
+            part = codes.take(order[first : first + _CODES_AT_ONCE], axis=0)
+            blocks = slice(blocks_for(first), blocks_for(first + len(part)))
+            _core.pack_blocks(part, n_bits, planes[blocks], references[blocks])
+        return cls(planes, references)
+
+
+def partition(codes: Codes, n_bits: int, n_threads: int, progress: Progress) -> dict[str, Array]:
+    """The arrays of a segment of partitions, apart from its margins."""
+    centres = _learn_centres(codes, n_bits, n_threads, progress)
+    progress.stage("assigning codes", len(codes))
+    labels = _assign(codes, centres, n_bits, n_threads, progress)
+    members = np.argsort(labels, kind="stable").astype(np.uint32)
+    # Ties fall to the earlier item, so a search wants each block in order of position.
+    for first in range(0, len(members), _core.BLOCK_ITEMS):
+        members[first : first + _core.BLOCK_ITEMS].sort()
+    sizes = np.bincount(labels, minlength=len(centres))
+    centre_blocks = Blocks.of(centres, np.arange(len(centres)), n_bits)
+    item_blocks = Blocks.of(codes, members, n_bits)
+    return {
+        "centres": centre_blocks.planes,
+        "centre_references": centre_blocks.references,
+        "planes": item_blocks.planes,
+        "references": item_blocks.references,
+        "starts": np.cumsum([0, *sizes]).astype(np.uint32),
+        "members": members,
+    }
+
+
+def _learn_centres(codes: Codes, n_bits: int, n_threads: int, progress: Progress) -> Codes:
+    """Centres in an order in which neighbours are alike."""
+    n_centres = min(
+        int(_CENTRES_PER_ROOT * math.sqrt(len(codes))), len(codes) // _SMALLEST_MEAN_PARTITION
+    )
+    rng = np.random.default_rng(0)
+    sample = rng.choice(codes, min(n_centres * _SAMPLED_PER_CENTRE, len(codes)), replace=False)
+    _, firsts = _core.distinct(sample)
+    centres = sample[firsts[:n_centres]]
+    progress.stage("learning centres", _ROUNDS * len(sample))
+    for _ in range(_ROUNDS):
+        # Blocks of centres that are alike are also compared faster.
+        centres = centres[_core.chain_centres(centres)]
+        labels = _assign(sample, centres, n_bits, n_threads, progress)
+        _core.move_centres(centres, sample, labels, n_threads)
+    return centres[_core.chain_centres(centres)]
+
+
+def _assign(codes: Codes, centres: Codes, n_bits: int, n_threads: int, progress: Progress) -> Array:
+    """The number of each code's nearest centre."""
+    blocks = Blocks.of(centres, np.arange(len(centres)), n_bits)
+    labels = []
+    for first in range(0, len(codes), _CODES_AT_ONCE):
+        part = codes[first : first + _CODES_AT_ONCE]
+        labels.append(_core.assign_to_centres(*blocks, len(centres), n_bits, part, n_threads))
+        progress.advance(len(part))
+    return np.concatenate(labels)

@@ -22,7 +22,7 @@ from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
 from a2lh._index.names import Names
 from a2lh._index.partitions import Partitions
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
-from a2lh._index.tables import Tables
+from a2lh._index.segments import Tables
 
 _BATCH = 1 << 20
 _ID = re.compile(r"0|-?[1-9][0-9]{0,18}")

@@ -10,7 +10,7 @@ from a2lh._base.checks import check_choice, check_integer, check_real, listing
 from a2lh._base.errors import warn
 from a2lh._base.machine import resolve_threads
 from a2lh._data.codes import check_n_bits
-from a2lh._encoder.scaling import SCALINGS
+from a2lh._encoder.feature_map import SCALINGS
 
 _LEAST_DIRECTIONS = 128  # More bring step one nearer to its full size, and slow every pass.
 _OF_STEP_ONE = ("alpha", "beta", "eta", "zeta", "penalty", "tol")

@@ -17,8 +17,7 @@ from a2lh._base.progress import Progress
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Additive, Items, LocalSource, Partial
-from a2lh._encoder.feature_map import Affine
-from a2lh._encoder.scaling import Scaling
+from a2lh._encoder.feature_map import Affine, Scaling
 from a2lh._training.features import Features, fit_ridges, sum_over_items
 from a2lh._training.linalg import SparseSolver, itq, root_mean_square
 from a2lh._training.outputs import ContentMap, Outputs, are_complete, are_labelled

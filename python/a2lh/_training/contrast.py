@@ -14,7 +14,7 @@ import numpy as np
 
 from a2lh._base.types import Array, Sparse
 from a2lh._data.blocks import Items
-from a2lh._metrics.relevance import label_overlap
+from a2lh._metrics import label_overlap
 from a2lh._training.ascent import Adam, Batch, ascend, with_noise
 from a2lh._training.linalg import nearest_orthonormal, root_mean_square, sign
 

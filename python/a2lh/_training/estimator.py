@@ -13,12 +13,12 @@ from a2lh._base import container
 from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.machine import resolve_threads
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.types import Array, Codes, PathLike
 from a2lh._data.codes import unpack_bits
+from a2lh._encoder.batches import check_query
 from a2lh._encoder.encoder import Encoder
-from a2lh._encoder.inputs import check_query
-from a2lh._metrics.ranking import mean_average_precision
+from a2lh._metrics import mean_average_precision
 from a2lh._training.config import check_parameters, warn_of_unused
 from a2lh._training.incremental import add_modality, learn_more
 from a2lh._training.inputs import TrainingData, labels_for

@@ -13,18 +13,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from a2lh._base.blas import serial_blas
 from a2lh._base.checks import listing
 from a2lh._base.progress import Progress
-from a2lh._base.threads import parallel_map
+from a2lh._base.threads import parallel_map, serial_blas
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Items, Partial, Source
 from a2lh._data.codes import check_codes, pack_bits, unpack_bits
 from a2lh._data.labels import Labels, parse_labels
-from a2lh._encoder.batches import encode_all, encode_items
+from a2lh._encoder.batches import check_query, encode_all, encode_items
 from a2lh._encoder.feature_map import Affine
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._encoder.inputs import check_query
 from a2lh._training.config import Config
 from a2lh._training.features import choose_features, fit_ridges, sum_over_items
 from a2lh._training.inputs import TrainingData, require_room

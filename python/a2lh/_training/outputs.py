@@ -13,8 +13,8 @@ from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Items
 from a2lh._data.codes import unpack_bits
 from a2lh._data.matrices import is_sparse
+from a2lh._encoder.feature_map import Scaling
 from a2lh._encoder.hash_functions import HashFunctions
-from a2lh._encoder.scaling import Scaling
 from a2lh._training.linalg import sign, squared_lengths
 
 _MOST_TARGETS = 128  # More tell many classes apart better, and slow every later stage.

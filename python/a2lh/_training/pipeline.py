@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from a2lh._base.blas import serial_blas
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
+from a2lh._base.threads import serial_blas
 from a2lh._base.types import Array, Codes
 from a2lh._data.codes import unpack_bits, words_for
 from a2lh._encoder.batches import encode_all

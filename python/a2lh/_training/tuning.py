@@ -16,8 +16,7 @@ from a2lh._base.errors import warn
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Items, LocalSource
-from a2lh._encoder.feature_map import FeatureMap
-from a2lh._encoder.scaling import SCALINGS, Scaling
+from a2lh._encoder.feature_map import SCALINGS, FeatureMap, Scaling
 from a2lh._training.config import Config, ModalityConfig
 from a2lh._training.linalg import root_mean_square, squared_lengths
 from a2lh._training.outputs import ContentMap, Targets, are_labelled, signs_of

@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 
 from a2lh._base import container
-from a2lh._datasets.formats.dialect import IMAGE_NAME
+from a2lh._datasets.formats.delimited import IMAGE_NAME
 
 
 class Format(enum.Enum):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from a2lh._base.extras import require
 from a2lh._base.types import Array
 from a2lh._datasets.cells.numerals import as_float, is_number
 
@@ -67,8 +66,10 @@ class Table:
 
 def frame_of(columns: list[list[Any]]) -> Any:
     """A data frame that holds each cell as the object that it is."""
+    import pandas
+
     arrays = {c: np.fromiter(cells, object, len(cells)) for c, cells in enumerate(columns)}
-    return require("pandas", "files").DataFrame(arrays, dtype=object)
+    return pandas.DataFrame(arrays, dtype=object)
 
 
 def table_of(frame: Any, titles: list[str]) -> Table:

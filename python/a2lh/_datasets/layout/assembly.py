@@ -1,7 +1,7 @@
 """Lining the chosen variables up as one `Dataset`."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -12,16 +12,18 @@ from a2lh._base.types import Array, Matrix
 from a2lh._data.labels import Labels, indicator, parse_labels
 from a2lh._data.matrices import join
 from a2lh._datasets import names
-from a2lh._datasets.account import Finding, Role
-from a2lh._datasets.dataset import Dataset
-from a2lh._datasets.layout import orientation, roles
+from a2lh._datasets.dataset import Dataset, Finding, Role
+from a2lh._datasets.layout import roles
 from a2lh._datasets.layout.joins import join_on_ids
-from a2lh._datasets.layout.roles import PARTS, Family
-from a2lh._datasets.layout.side_data import class_column, side_data_kind
+from a2lh._datasets.layout.roles import PARTS, Family, unclear
 from a2lh._datasets.layout.splits import Marker, find_markers, has_row_for_each_item, marked_splits
 from a2lh._datasets.variables import Variable
 
 _LARGEST_DENSE_LABELS = 1 << 26
+
+_SETTLE = "say `items='rows'` or `items='columns'`"
+
+_FEWEST_ITEMS = 10  # With fewer, a feature may follow the labels by chance.
 
 
 class Assembly:
@@ -54,16 +56,15 @@ class Assembly:
         ]
         ids = {part: _join(candidates, labels_in[part], markers, part) for part in parts}
         counts = {
-            p: orientation.count_items(labels_in[p], candidates, p, self.items, self.variables)
-            for p in parts
+            p: _count_items(labels_in[p], candidates, p, self.items, self.variables) for p in parts
         }
         features = [family for family in candidates if self._fits(family, counts, insist)]
         if candidates and not features:
             self._refuse(candidates[0], counts)
         used = [*features, labels] if labels else features
-        transposed = orientation.find_transposed(used, counts, self.items, self.variables)
+        transposed = _find_transposed(used, counts, self.items, self.variables)
         values = {
-            f: {p: orientation.as_rows(f.members[p], transposed) for p in parts if p in f.members}
+            f: {p: _as_rows(f.members[p], transposed) for p in parts if p in f.members}
             for f in used
         }
 
@@ -120,8 +121,7 @@ class Assembly:
 
     def _fits(self, family: Family, counts: Mapping[str, int], insist: bool) -> bool:
         if all(
-            part in family.members
-            and count in orientation.possible_counts(family, part, self.items)
+            part in family.members and count in _possible_counts(family, part, self.items)
             for part, count in counts.items()
         ):
             return True
@@ -149,7 +149,7 @@ class Assembly:
         except ValueError:
             return False
         n_views = 0 if family.first.alone or family.first.cell else len(features) - 1
-        if not (reason := side_data_kind(values[family][part], parsed, n_views)):
+        if not (reason := _side_data_kind(values[family][part], parsed, n_views)):
             return False
         if len(features) == 1 or family.first.alone:
             warn(f"{family.first.name} is read as features, although {reason}")
@@ -232,7 +232,7 @@ def _without_class_column(
     shared = [part for part in parts if part in labels]
     if not family.first.from_table or not shared:
         return parts
-    column = class_column(parts[shared[0]], labels[shared[0]])
+    column = _class_column(parts[shared[0]], labels[shared[0]])
     if column is None or len({matrix.shape[1] for matrix in parts.values()}) > 1:
         return parts
     title = repr(family.first.columns[column]) if family.first.columns else f"feature {column + 1}"
@@ -298,3 +298,131 @@ def _indicator(labels: Labels) -> Matrix:
     return (
         matrix.toarray() if len(labels) * len(labels.classes) <= _LARGEST_DENSE_LABELS else matrix
     )
+
+
+def _possible_counts(family: Family, part: str, items: str | None) -> list[int]:
+    """The numbers of items that a variable could hold, its rows first."""
+    variable = family.members[part]
+    shape = variable.shape
+    if variable.from_table or len(shape) == 1:
+        return [shape[0]]
+    if items:
+        return [shape[items == "columns"]]
+    # What the splits of one modality have in common is its width.
+    shapes = [member.shape for member in family.members.values() if len(member.shape) == 2]
+    fixed = [len({other[axis] for other in shapes}) == 1 for axis in (0, 1)]
+    return [shape[fixed[0]]] if fixed[0] != fixed[1] else list(dict.fromkeys(shape))
+
+
+def _count_items(
+    labels: Family | None,
+    features: Sequence[Family],
+    part: str,
+    items: str | None,
+    variables: Sequence[Variable],
+) -> int:
+    """The size that the labels and the most features share."""
+    present = [family for family in features if part in family.members]
+    votes = Counter(n for family in present for n in _possible_counts(family, part, items))
+    if labels is None:
+        options = list(votes)
+    elif labels.members[part].is_vector:
+        return max(labels.members[part].shape)
+    else:
+        options = _possible_counts(labels, part, items)
+    best = [n for n in options if votes[n] == max(votes[option] for option in options)]
+    leader = (labels or present[0]).members[part]
+    if len(best) == 1 or (
+        set(best) == set(leader.shape) and (not leader.from_matlab or best[0] > best[1])
+    ):
+        return best[0]
+    if labels is not None and votes[best[0]] == 0:
+        return max(best)
+    hint = _SETTLE if set(best) == set(leader.shape) else "choose variables with `features=`"
+    raise unclear(f"there could be {' or '.join(map(str, best))} items: {hint}", variables)
+
+
+def _find_transposed(
+    families: Sequence[Family],
+    counts: Mapping[str, int],
+    items: str | None,
+    variables: Sequence[Variable],
+) -> set[Variable]:
+    """The variables whose items are columns. A square one goes the way of its fellows."""
+    matrices = {
+        family: [
+            (v, counts[part])
+            for part, v in family.members.items()
+            if part in counts and len(v.shape) == 2 and not v.from_table
+        ]
+        for family in families
+    }
+    ways = {
+        f: {v.shape[0] != n for v, n in members if v.shape[0] != v.shape[1]}
+        for f, members in matrices.items()
+    }
+    usual = {way for family in families if not family.first.is_vector for way in ways[family]}
+    transposed = set()
+    for family, members in matrices.items():
+        for variable, count in members:
+            choices = {variable.shape[0] != count}
+            if variable.shape[0] == variable.shape[1]:
+                choices = {items == "columns"} if items else ways[family] or usual
+                if (
+                    len(choices) != 1
+                    and variable.from_matlab
+                    and (variable.value != variable.value.T).sum()
+                ):
+                    raise unclear(
+                        f"{variable} could have its items as rows or as columns: {_SETTLE}",
+                        variables,
+                    )
+            if choices == {True}:
+                transposed.add(variable)
+    return transposed
+
+
+def _as_rows(variable: Variable, transposed: set[Variable]) -> Matrix:
+    value = variable.value.T if variable in transposed else variable.value
+    return sparse.csr_array(value) if sparse.issparse(value) else value
+
+
+def _side_data_kind(matrix: Matrix, labels: Labels, n_views: int) -> str | None:
+    """What the matrix is, if it is not features. ``n_views`` counts the other modalities."""
+    if matrix.ndim != 2 or matrix.shape[0] != len(labels) or len(labels) < _FEWEST_ITEMS:
+        return None
+    for part in (matrix[:8], matrix):  # Most features give themselves away at once.
+        stored = part.data if sparse.issparse(part) else part
+        if not ((stored == 0) | (stored == 1) | (stored == -1)).all():
+            return None
+    ones = sparse.csr_array(matrix > 0).astype(np.float32)
+    sizes, class_sizes = ones.sum(axis=0), labels.matrix.sum(axis=0)
+    if ones.nnz == labels.matrix.nnz and np.array_equal(
+        np.sort(sizes[sizes > 0]), np.sort(class_sizes[class_sizes > 0])
+    ):
+        shared = sparse.coo_array(ones.T @ labels.matrix)
+        is_same = (shared.data == sizes[shared.row]) & (shared.data == class_sizes[shared.col])
+        if len(np.unique(shared.row[is_same])) == np.count_nonzero(sizes):
+            return "it is a copy of the labels"
+    if 1 < n_views == matrix.shape[1] and np.diff(ones.indptr).all():
+        return "it looks like a mask of which views each item has"
+    return None
+
+
+def _class_column(matrix: Matrix, labels: Matrix) -> int | None:
+    """The column of a dense matrix that holds each item's one class, by its number."""
+    try:
+        parsed = parse_labels(labels)
+    except ValueError:
+        return None
+    is_single = bool((np.diff(parsed.matrix.indptr) == 1).all()) and len(parsed.classes) > 1
+    is_matrix = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[1] > 1
+    if not (is_single and is_matrix and _FEWEST_ITEMS <= len(parsed) == len(matrix)):
+        return None
+    if parsed.classes.dtype.kind not in "iuf":
+        return None
+    classes = parsed.classes[parsed.matrix.indices]
+    for column in np.flatnonzero(matrix[0] == classes[0]).tolist():
+        if np.array_equal(matrix[:, column], classes):
+            return int(column)
+    return None

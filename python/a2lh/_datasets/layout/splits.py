@@ -7,7 +7,7 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.types import Array
 from a2lh._datasets import names
-from a2lh._datasets.account import Finding, Role
+from a2lh._datasets.dataset import Finding, Role
 from a2lh._datasets.layout.roles import PARTS, Family, marks_split
 from a2lh._datasets.variables import Variable
 

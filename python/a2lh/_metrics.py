@@ -1,4 +1,4 @@
-"""Precision, recall and mean average precision, where relevant items share a label."""
+"""Measures of how well codes rank a database. An item is relevant if it shares a label."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from a2lh import _core
-from a2lh._base.checks import check_integer
+from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.machine import resolve_threads
-from a2lh._base.public import WithDefaults, public
-from a2lh._data.labels import parse_labels
-from a2lh._metrics.inputs import averages_ties, check_labels, check_ranking
+from a2lh._base.pickles import WithDefaults, public
+from a2lh._base.types import Array, Codes, Sparse
+from a2lh._data.codes import check_codes, check_n_bits, native
+from a2lh._data.labels import on_shared_classes, parse_labels
 
 _QUERIES_AT_ONCE = 4096
 
@@ -88,12 +89,12 @@ def score_ranking(
     >>> round(scores.map, 3), scores.precision_at
     (0.833, {2: 0.5})
     """
-    left, right, n_bits = check_ranking(queries, database, n_bits)
-    of_queries, of_items = check_labels(left, right, query_labels, database_labels)
+    left, right, n_bits = _check_ranking(queries, database, n_bits)
+    of_queries, of_items = _check_labels(left, right, query_labels, database_labels)
     requested = [check_integer("at", n, 1) for n in (at if isinstance(at, Iterable) else [at])]
     depths = {n: min(n, len(right)) for n in requested}
     cutoffs = sorted({*depths.values(), len(right)})
-    average = averages_ties(ties)
+    average = _averages_ties(ties)
 
     members, threads = of_items.T.tocsr(), resolve_threads(n_threads)
     totals: list[Any] = [0.0] * 5
@@ -167,3 +168,107 @@ def chance_level(query_labels: Any, database_labels: Any) -> float:
     of_queries, of_items = parse_labels(query_labels), parse_labels(database_labels)
     queries, database = (np.zeros((len(part), 1), np.uint64) for part in (of_queries, of_items))
     return mean_average_precision(queries, database, of_queries, of_items)
+
+
+@public("a2lh.metrics")
+def ndcg(
+    queries: ArrayLike,
+    database: ArrayLike,
+    query_labels: Any,
+    database_labels: Any,
+    *,
+    at: int = 100,
+    ties: Literal["average", "database"] = "average",
+    n_threads: int | None = None,
+) -> float:
+    """Compute the normalised discounted cumulative gain, with graded relevance.
+
+    A hit's gain is the Jaccard overlap of its labels with the query's, and is divided by
+    log2(rank + 1). The best possible ranking scores 1.
+
+    Parameters
+    ----------
+    queries, database, query_labels, database_labels, ties, n_threads
+        These are as in `score_ranking`.
+    at : int, default=100
+        The number of hits that count.
+
+    Examples
+    --------
+    >>> database = pack_bits([[1, 1], [0, 0]])
+    >>> round(ndcg(database[:1], database, [["cat", "sofa"]], [["cat"], ["cat", "sofa"]]), 3)
+    0.86
+    """
+    left, right, _ = _check_ranking(queries, database)
+    of_queries, of_items = _check_labels(left, right, query_labels, database_labels)
+    depth, members = min(check_integer("at", at, 1), len(right)), of_items.T.tocsr()
+    options = _averages_ties(ties), resolve_threads(n_threads)
+    return float(_core.ndcg(left, right, of_queries, members, [depth], *options).mean())
+
+
+@public("a2lh.metrics")
+def pair_recall(
+    queries: ArrayLike,
+    database: ArrayLike,
+    *,
+    at: int = 10,
+    pairs: ArrayLike | None = None,
+    ties: Literal["average", "database"] = "average",
+    n_threads: int | None = None,
+) -> float:
+    """Compute the share of queries that find their own pair, such as a title its own photo.
+
+    Parameters
+    ----------
+    queries, database, ties, n_threads
+        These are as in `score_ranking`.
+    at : int, default=10
+        The number of hits that count.
+    pairs : integers of shape (n_queries,), optional
+        The row of the database that belongs to each query. By default, row i belongs to query i.
+
+    Examples
+    --------
+    >>> pair_recall(pack_bits([[1, 1]]), pack_bits([[1, 1], [1, 1], [0, 0]]), at=1)
+    0.5
+    """
+    left, right, _ = _check_ranking(queries, database)
+    rows = np.arange(len(left)) if pairs is None else np.asarray(pairs)
+    if len(left) == 0 or rows.shape != (len(left),) or rows.dtype.kind not in "iu":
+        raise ValueError(f"pairs must give one row of the database for each of {len(left)} queries")
+    counts = _core.rank_pairs(left, right, rows.astype(np.int64), resolve_threads(n_threads))
+    room, tied, earlier = check_integer("at", at, 1) - counts[:, 0], counts[:, 1], counts[:, 2]
+    return float(
+        np.mean(np.clip(room / (tied + 1), 0, 1) if _averages_ties(ties) else earlier < room)
+    )
+
+
+def label_overlap(left: Sparse, right: Sparse) -> Array:
+    """The Jaccard overlap of every pair: the labels that they share, over those that either has."""
+    few_classes = left.shape[1] <= 256
+    shared = left.toarray() @ right.toarray().T if few_classes else (left @ right.T).toarray()
+    counts = [np.diff(labels.indptr).astype(np.float32) for labels in (left, right)]
+    return shared / np.maximum(counts[0][:, None] + counts[1] - shared, 1)
+
+
+def _check_ranking(
+    queries: ArrayLike, database: ArrayLike, n_bits: int | None = None
+) -> tuple[Codes, Codes, int]:
+    n_bits = check_n_bits(n_bits) if n_bits else None
+    left = native(check_codes(queries, n_bits, "queries"))
+    n_bits = n_bits or 64 * left.shape[1]
+    return left, native(check_codes(database, n_bits, "database codes")), n_bits
+
+
+def _check_labels(
+    queries: Codes, database: Codes, query_labels: Any, database_labels: Any
+) -> tuple[Sparse, Sparse]:
+    of_queries, of_items = on_shared_classes(*map(parse_labels, (query_labels, database_labels)))
+    for name, codes, labels in (("query", queries, of_queries), ("database", database, of_items)):
+        if len(codes) == 0 or len(codes) != labels.shape[0]:
+            raise ValueError(f"there are {len(codes)} {name} codes and {labels.shape[0]} labels")
+    return of_queries, of_items
+
+
+def _averages_ties(ties: str) -> bool:
+    return check_choice("ties", ties, ("average", "database")) == "average"

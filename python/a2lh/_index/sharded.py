@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike, NDArray
 from a2lh._base.checks import check_integer, listing
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.machine import require_memory
-from a2lh._base.public import public
+from a2lh._base.pickles import public
 from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, later_revision
-from a2lh._index.filters import IdFilter, shifted
+from a2lh._index import shards as tasks
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
 from a2lh._index.index import HammingIndex
 from a2lh._index.partitions import check_recall, check_sample
-from a2lh._index.sharded import tasks
-from a2lh._index.sharded.manifest import SHARD_FILE, Entry, Manifest
+from a2lh._index.searcher import IdFilter, shifted
+from a2lh._index.shards import SHARD_FILE, Entry, Manifest
 
 
 @dataclass(frozen=True)

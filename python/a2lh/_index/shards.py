@@ -1,5 +1,10 @@
-"""The file that makes a folder of index files one sharded index."""
+"""The shards of a `ShardedIndex`: the manifest of their files, and what workers do with them.
 
+Each task has one thread, since Dask runs the shards side by side. A shard never changes, so a task
+that alters one returns a new index.
+"""
+
+import dataclasses
 import re
 import uuid
 from dataclasses import asdict, dataclass
@@ -10,13 +15,14 @@ import numpy as np
 from a2lh._base import container
 from a2lh._base.checks import check_integer
 from a2lh._base.errors import FormatError
-from a2lh._base.types import Codes
+from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._index.ids import MAX_ID
-from a2lh._index.index import HammingIndex
+from a2lh._index.index import HammingIndex, index_over, snapshot_of
 from a2lh._index.partitions import check_sample
+from a2lh._index.searcher import IdFilter
 
-FILE = "manifest.a2lh"
+MANIFEST_FILE = "manifest.a2lh"
 SHARD_FILE = re.compile(r"shard-[0-9a-f]{32}\.a2lh")
 _KIND = "sharded index"
 
@@ -59,7 +65,7 @@ class Manifest:
         meta = asdict(self)
         del meta["sample"]
         arrays = {} if self.sample is None else {"sample": self.sample}
-        container.save(folder / FILE, container.Contents(_KIND, meta, arrays))
+        container.save(folder / MANIFEST_FILE, container.Contents(_KIND, meta, arrays))
 
     @classmethod
     def load(cls, folder: Path) -> "Manifest":
@@ -67,7 +73,7 @@ class Manifest:
             # Whatever else it is, the container can say so.
             container.load(folder, _KIND, cls._from_contents)
             raise ValueError(f"a sharded index is a folder: give {folder.parent}, not {folder}")
-        return container.load(folder / FILE, _KIND, cls._from_contents)
+        return container.load(folder / MANIFEST_FILE, _KIND, cls._from_contents)
 
     @classmethod
     def _from_contents(cls, contents: container.Contents) -> "Manifest":
@@ -93,3 +99,65 @@ class Manifest:
             sample=sample,
             revision=str(meta.get("revision", "")),
         )
+
+
+def build(
+    n_bits: int,
+    codes: Codes,
+    ids: Ids | None,
+    has_tables: bool,
+    has_partitions: bool,
+    sample: Codes | None,
+) -> HammingIndex:
+    index = HammingIndex(n_bits)
+    index.add(codes, ids)
+    return with_partitions(with_tables(index, has_tables), has_partitions, sample)
+
+
+def with_tables(index: HammingIndex, has_tables: bool) -> HammingIndex:
+    copy = index_over(dataclasses.replace(snapshot_of(index), tables=None))
+    if has_tables:
+        copy.build_tables(n_threads=1)
+    return copy
+
+
+def with_partitions(
+    index: HammingIndex, has_partitions: bool, sample: Codes | None
+) -> HammingIndex:
+    copy = index_over(dataclasses.replace(snapshot_of(index), partitions=None))
+    if has_partitions:
+        copy.build_partitions(sample, n_threads=1)
+    return copy
+
+
+def holds(index: HammingIndex, offset: int, ids: Ids) -> Ids:
+    return ids[snapshot_of(index).find(ids - offset) >= 0]
+
+
+def without(index: HammingIndex, offset: int, ids: Ids) -> HammingIndex:
+    return index_over(snapshot_of(index).removed(ids - offset).with_current_segments(1))
+
+
+def search(
+    index: HammingIndex,
+    offset: int,
+    allow: Ids | IdFilter | None,
+    queries: Codes,
+    k: int,
+    recall: float,
+) -> tuple[Array, Ids]:
+    own = allow - offset if isinstance(allow, np.ndarray) else allow
+    distances, ids = index.search(queries, k, recall=recall, allow=own, n_threads=1)
+    return distances, ids + offset
+
+
+def range_search(
+    index: HammingIndex, offset: int, allow: Ids | IdFilter | None, queries: Codes, radius: int
+) -> tuple[Ids, Array, Ids]:
+    own = allow - offset if isinstance(allow, np.ndarray) else allow
+    offsets, distances, ids = index.range_search(queries, radius, allow=own, n_threads=1)
+    return offsets, distances, ids + offset
+
+
+def count_hits(answer: tuple[Ids, Array, Ids]) -> int:
+    return len(answer[2])

@@ -1,1 +1,0 @@
-"""Measures of how well codes rank a database."""

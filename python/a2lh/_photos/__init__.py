@@ -1,1 +1,0 @@
-"""`PhotoCollection`, a collection with fixed columns. PyTorch and Pillow are imported on use."""
