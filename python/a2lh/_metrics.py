@@ -96,7 +96,8 @@ def score_ranking(
     cutoffs = sorted({*depths.values(), len(right)})
     average = _averages_ties(ties)
 
-    members, threads = of_items.T.tocsr(), resolve_threads(n_threads)
+    members = of_items.T.tocsr()
+    threads = resolve_threads(n_threads)
     totals: list[Any] = [0.0] * 5
     for first in range(0, len(left), _QUERIES_AT_ONCE):
         rows = slice(first, first + _QUERIES_AT_ONCE)
@@ -165,7 +166,8 @@ def chance_level(query_labels: Any, database_labels: Any) -> float:
     >>> chance_level(["cat"], ["cat", "dog"])
     0.75
     """
-    of_queries, of_items = parse_labels(query_labels), parse_labels(database_labels)
+    of_queries = parse_labels(query_labels)
+    of_items = parse_labels(database_labels)
     queries, database = (np.zeros((len(part), 1), np.uint64) for part in (of_queries, of_items))
     return mean_average_precision(queries, database, of_queries, of_items)
 
@@ -201,7 +203,8 @@ def ndcg(
     """
     left, right, _ = _check_ranking(queries, database)
     of_queries, of_items = _check_labels(left, right, query_labels, database_labels)
-    depth, members = min(check_integer("at", at, 1), len(right)), of_items.T.tocsr()
+    depth = min(check_integer("at", at, 1), len(right))
+    members = of_items.T.tocsr()
     options = _averages_ties(ties), resolve_threads(n_threads)
     return float(_core.ndcg(left, right, of_queries, members, [depth], *options).mean())
 
@@ -237,7 +240,9 @@ def pair_recall(
     if len(left) == 0 or rows.shape != (len(left),) or rows.dtype.kind not in "iu":
         raise ValueError(f"pairs must give one row of the database for each of {len(left)} queries")
     counts = _core.rank_pairs(left, right, rows.astype(np.int64), resolve_threads(n_threads))
-    room, tied, earlier = check_integer("at", at, 1) - counts[:, 0], counts[:, 1], counts[:, 2]
+    room = check_integer("at", at, 1) - counts[:, 0]
+    tied = counts[:, 1]
+    earlier = counts[:, 2]
     return float(
         np.mean(np.clip(room / (tied + 1), 0, 1) if _averages_ties(ties) else earlier < room)
     )

@@ -148,7 +148,8 @@ def _find_columns(table: Table) -> dict[str, int]:
     given = [name.casefold() for name in table.names]
     columns = {}
     for role, titles in _TITLES.items():
-        if title := next((title for title in titles if title in given), None):
+        title = next((title for title in titles if title in given), None)
+        if title:
             if given.count(title) > 1:
                 raise ValueError(f"has two columns named {title!r}")
             columns[role] = given.index(title)
@@ -185,7 +186,8 @@ class PhotoCollection:
     """
 
     def __init__(self, collection: Collection) -> None:
-        self.folder, self._collection = collection.folder, collection
+        self.folder = collection.folder
+        self._collection = collection
         self.skipped: list[tuple[Path, str]] = []
 
     def __len__(self) -> int:
@@ -281,7 +283,8 @@ class PhotoCollection:
         encoding : str, optional
             The encoding of a table that is not Unicode or Windows-1252.
         """
-        listed, root = list_photos(Path(source), encoding), self.folder
+        listed = list_photos(Path(source), encoding)
+        root = self.folder
         held = {p.path for p in listed if relative_path(p.path, root) in self._collection}
         photos, self.skipped = without_repeats(listed, held)
         if not photos:

@@ -20,7 +20,8 @@ class OnUse:
     """Stands for an optional module, and imports it when one of its names is first needed."""
 
     def __init__(self, module: str, extra: str) -> None:
-        self._module, self._extra = module, extra
+        self._module = module
+        self._extra = extra
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

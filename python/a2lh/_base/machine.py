@@ -32,7 +32,8 @@ def simd_level() -> str:
 
 def apply_simd_override() -> None:
     """Use the fastest supported level that is not above ``A2LH_SIMD``."""
-    if wanted := os.environ.get("A2LH_SIMD", "").strip().lower():
+    wanted = os.environ.get("A2LH_SIMD", "").strip().lower()
+    if wanted:
         ceiling = _core.SIMD_LEVELS.index(check_choice("A2LH_SIMD", wanted, _core.SIMD_LEVELS))
         allowed = _core.SIMD_LEVELS[: ceiling + 1]
         _core.set_simd_level([s for s in _core.supported_simd_levels() if s in allowed][-1])
@@ -90,7 +91,8 @@ def memory_limit() -> int | None:
 
 def usable_memory() -> int | None:
     """The bytes that one piece of work may take."""
-    return (limit := memory_limit()) and int(0.9 * limit)
+    limit = memory_limit()
+    return limit and int(0.9 * limit)
 
 
 def require_memory(n_bytes: float, work: str, remedy: str) -> None:

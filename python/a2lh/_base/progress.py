@@ -37,7 +37,9 @@ class Progress:
     def stage(self, name: str, total: int = 1) -> None:
         if self._bar is None:
             return
-        self._bar.desc, self._bar.total, self._bar.miniters = name, max(total, 1), 0
+        self._bar.desc = name
+        self._bar.total = max(total, 1)
+        self._bar.miniters = 0
         self._bar.n = self._bar.last_print_n = 0
         self._bar.update(0)
 

@@ -62,7 +62,8 @@ def _result(future: Future[_Out]) -> _Out:
 
 def checkpoint() -> None:
     """Long tasks of `parallel_map` call this between their steps, to end once nobody waits."""
-    if (abandoned := getattr(_this_thread, "abandoned", None)) and abandoned.is_set():
+    abandoned = getattr(_this_thread, "abandoned", None)
+    if abandoned and abandoned.is_set():
         raise CancelledError
 
 
@@ -73,7 +74,8 @@ def _libraries(*, per_thread: bool) -> Any:
         from threadpoolctl import ThreadpoolController
 
         importlib.import_module("scipy.linalg")
-        _controller, _n_modules = ThreadpoolController().select(user_api="blas"), len(sys.modules)
+        _controller = ThreadpoolController().select(user_api="blas")
+        _n_modules = len(sys.modules)
     paths = [
         library.filepath
         for library in _controller.lib_controllers
@@ -99,7 +101,8 @@ class _ProcessLimit:
         with self._lock:
             if self._holder is None:
                 libraries = _libraries(per_thread=False)
-                is_set, release = threading.Event(), threading.Event()
+                is_set = threading.Event()
+                release = threading.Event()
                 thread = threading.Thread(
                     target=self._hold, args=(libraries, is_set, release), daemon=True
                 )
@@ -112,7 +115,8 @@ class _ProcessLimit:
         with self._lock:
             self._callers = max(self._callers - 1, 0)
             if self._callers == 0 and self._holder:
-                (thread, release), self._holder = self._holder, None
+                thread, release = self._holder
+                self._holder = None
                 release.set()
                 thread.join()
 

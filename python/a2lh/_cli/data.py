@@ -23,7 +23,8 @@ def read(arguments: Namespace) -> Dataset:
     dataset = load_dataset(sources, **{option: getattr(arguments, option) for option in options})
     if arguments.run != "info:run":
         findings = dataset.findings.items()
-        if unused := [name for name, found in findings if found.role is Role.UNUSED]:
+        unused = [name for name, found in findings if found.role is Role.UNUSED]
+        if unused:
             remark(f"not using {listing(unused, 6)}; a2lh info says why")
         for name, found in findings:
             if found.notable:

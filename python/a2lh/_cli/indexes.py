@@ -201,11 +201,9 @@ def search(arguments: Namespace) -> None:
     else:
         nearest = index.search_weighted if arguments.weighted else index.search
         found, ids = nearest(queries, arguments.k, recall=recall, n_threads=arguments.threads)
-        offsets, distances, ids = (
-            np.arange(len(queries) + 1) * ids.shape[1],
-            found.ravel(),
-            ids.ravel(),
-        )
+        offsets = np.arange(len(queries) + 1) * ids.shape[1]
+        distances = found.ravel()
+        ids = ids.ravel()
 
     counts = np.diff(offsets)
     ranks = np.arange(len(ids)) - np.repeat(offsets[:-1], counts) + 1
@@ -254,7 +252,8 @@ def _queries(arguments: Namespace, index: HammingIndex) -> tuple[Array, Array]:
         file = read_codes(arguments.data[0], options, arguments.form, index.n_bits, arguments.items)
         require_length(index, file.n_bits)
         return file.codes, np.arange(len(file.codes)) if file.ids is None else file.ids
-    encoder, threads = Encoder.load(arguments.model), arguments.threads
+    encoder = Encoder.load(arguments.model)
+    threads = arguments.threads
     require_length(index, encoder.n_bits)
     snapshot_of(index).in_space(encoder.space_id)
     if not encoder.revision.startswith(index.revision):

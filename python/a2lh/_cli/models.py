@@ -76,11 +76,13 @@ def fit(arguments: Namespace) -> None:
 def update(arguments: Namespace) -> None:
     output = arguments.output or arguments.model
     guard_output(output, data.paths_of(arguments))
-    model, dataset = A2LH.load(arguments.model), data.read(arguments)
+    model = A2LH.load(arguments.model)
+    dataset = data.read(arguments)
     with_labels = dataset.labels is not None or not model.content
     chosen = select(dataset, arguments.split, ("train", "database"), with_labels, remark)
     chosen = for_model(chosen, model.encoder_.modalities, arguments.modality, remark)
-    known, threads = set(model.classes_.tolist()), model.n_threads
+    known = set(model.classes_.tolist())
+    threads = model.n_threads
     model.set_params(n_threads=arguments.threads)
     model.partial_fit(chosen.X, chosen.labels, present=chosen.present).set_params(n_threads=threads)
     record_ids(model, *data.numbers_and_names(chosen.own_ids, None))
@@ -98,10 +100,14 @@ def encode(arguments: Namespace) -> None:
         codes = encoder.encode(
             chosen.X, chosen.labels, present=chosen.present, n_threads=arguments.threads
         )
-        ids, sources = chosen.own_ids, [*chosen.X] + ["labels"] * arguments.use_labels
+        ids = chosen.own_ids
+        sources = [*chosen.X] + ["labels"] * arguments.use_labels
     else:
         model = A2LH.load(arguments.model)
-        encoder, codes, ids, sources = model.encoder_, model.codes_, None, ["the learned codes"]
+        encoder = model.encoder_
+        codes = model.codes_
+        ids = None
+        sources = ["the learned codes"]
     n_bits = encoder.n_bits
     write_codes(arguments.output, codes, n_bits, arguments.form, ids)
     facts = {"codes": arguments.output, "items": len(codes), "bits": n_bits, "from": sources}

@@ -75,7 +75,8 @@ class Coder:
     def _by_first_word(self) -> dict[str, list[tuple[str, set[str]]]]:
         table = defaultdict(list)
         for name in self.classes.values():
-            if (words := words_of(name)) and not all(word.isdigit() for word in words):
+            words = words_of(name)
+            if words and not all(word.isdigit() for word in words):
                 table[words[0]].append((name, set(words)))
         return table
 
@@ -129,7 +130,8 @@ def make_query(
         keys.append({photo_key(data): 1.0} if isinstance(data, bytes) else {})
     if vector is not None:
         X["vector"] = check_vector(vector)[None]
-        if (size := X["vector"].size) != widths["vector"]:
+        size = X["vector"].size
+        if size != widths["vector"]:
             raise ValueError(f"the query's vector has {size} numbers, and not {widths['vector']}")
         if not X["vector"].any():
             raise ValueError("the query's vector is all zeros, and so has no direction to compare")

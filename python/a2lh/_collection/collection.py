@@ -409,7 +409,8 @@ class Collection:
         """
         with self._handle.reading() as (view, store):
             index = view.index(store)
-            ids, codes = store.ids(), to_hex(index[np.sort(index.ids)], index.n_bits)
+            ids = store.ids()
+            codes = to_hex(index[np.sort(index.ids)], index.n_bits)
         write_codes(Path(path), ids, [*codes], index.n_bits)
 
     def encode(

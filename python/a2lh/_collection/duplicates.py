@@ -166,7 +166,8 @@ def _similarities(modalities: list[_Modality], left: Ids, right: Ids) -> Array:
     totals = np.zeros(len(left))
     counts = np.zeros(len(left))
     for modality in modalities:
-        first, second = modality.keys[left], modality.keys[right]
+        first = modality.keys[left]
+        second = modality.keys[right]
         is_shared = (first != 0) & (second != 0)
         counts += is_shared
         totals += is_shared & (first == second)

@@ -92,7 +92,8 @@ class Roles:
             except ValueError as error:
                 raise ValueError(f"{cells.where(number)}: {error}") from None
         times = Counter(str(entry.id) for entry in entries if entry.id is not None)
-        if twice := [key for key, count in times.items() if count > 1]:
+        twice = [key for key, count in times.items() if count > 1]
+        if twice:
             raise ValueError(f"these ids are given to several records: {listing(twice)}")
         return entries
 

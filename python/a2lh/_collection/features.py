@@ -31,7 +31,8 @@ class Batch:
 
     def matrices(self, names: Sequence[str]) -> tuple[dict[str, Matrix], dict[str, Array]]:
         """X and ``present`` of these modalities, as a model takes them."""
-        X, present = {}, {}
+        X = {}
+        present = {}
         for name in [name for name in self.features if name in names]:
             rows, matrix = self.features[name]
             present[name] = np.isin(np.arange(len(self.entries)), rows)

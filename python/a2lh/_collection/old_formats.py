@@ -218,7 +218,8 @@ def from_pickle(path: Path, state: Mapping[str, Any]) -> bytes:
 def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> Connection:
     from a2lh._collection.learning import save_model
 
-    n_photos, n_bits = len(index), model.n_bits
+    n_photos = len(index)
+    n_bits = model.n_bits
     if index.n_bits != n_bits or not np.array_equal(index.ids, np.arange(n_photos)):
         raise ValueError("its index does not go with its model and its photos")
     looks = old.array("looks", np.uint8, n_photos, None)
@@ -274,13 +275,15 @@ def ranked(
     vector = query.vector.copy()
     radius = int(index.search(query.code, k, allow=allow)[0].max(initial=0))
     _, distances, slots = index.range_search(query.code, radius, allow=allow)
-    distances, slots = distances[np.argsort(slots)], np.sort(slots)
+    distances = distances[np.argsort(slots)]
+    slots = np.sort(slots)
     if vector[:, layout.spans["image"]].any():
         vector[:, layout.spans[None]] = 0
     likeness = layout.similarities(store.vectors(slots, layout), vector)
     words = set(words_of(query.text or ""))
     order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
-    roles, records = settings.roles, store.records(slots[order].tolist())
+    roles = settings.roles
+    records = store.records(slots[order].tolist())
     captions = (
         " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
     )

@@ -91,7 +91,8 @@ def _cell(card: Card) -> str:
 
 def _thumbnail(path: Path) -> str:
     try:
-        photo, buffer = open_photo(path, _THUMBNAIL), io.BytesIO()
+        photo = open_photo(path, _THUMBNAIL)
+        buffer = io.BytesIO()
     except ValueError as error:
         return html.element("p", f"{path.name}: {error}")
     photo.thumbnail((_THUMBNAIL, _THUMBNAIL))

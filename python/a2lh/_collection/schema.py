@@ -104,7 +104,8 @@ def typed(
         )
         reader = _ColumnReader(cells, source, roles)
         if stated.get(name) == "text":
-            columns[name], types[name] = column, _settled(old, "text")
+            columns[name] = column
+            types[name] = _settled(old, "text")
         elif old.kind == "empty":
             columns[name], types[name] = reader.first(column)
         else:

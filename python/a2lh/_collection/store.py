@@ -80,7 +80,8 @@ class Store:
     """Reads and writes within one transaction. A slot is a record's number in the index."""
 
     def __init__(self, connection: Connection, path: Path) -> None:
-        self.connection, self._path = connection, path
+        self.connection = connection
+        self._path = path
         row = connection.execute("SELECT * FROM state").fetchone()
         if not row or [*map(type, row)] != [str] + [int] * 5 or min(row[1:]) < 0:
             raise DatabaseError("its state is malformed")
@@ -284,15 +285,19 @@ class Store:
         order = np.argsort(slots)
         numbers, starts = np.unique(slots[order] // BLOCK, return_index=True)
         for number, rows in zip(numbers.tolist(), np.split(order, starts)[1:], strict=True):
-            used, table = np.zeros(BLOCK, bool), np.zeros((BLOCK, n_words), "<u8")
+            used = np.zeros(BLOCK, bool)
+            table = np.zeros((BLOCK, n_words), "<u8")
             query = "SELECT checksum, slots, codes FROM blocks WHERE number = ?"
-            if old := self.connection.execute(query, [number]).fetchone():
+            old = self.connection.execute(query, [number]).fetchone()
+            if old:
                 old_slots, old_codes = _unpacked(number, n_words, *old)
-                used[old_slots % BLOCK], table[old_slots % BLOCK] = True, old_codes
+                used[old_slots % BLOCK] = True
+                table[old_slots % BLOCK] = old_codes
             used[slots[rows] % BLOCK] = codes is not None
             if codes is not None:
                 table[slots[rows] % BLOCK] = codes[rows]
-            mask, body = np.packbits(used).tobytes(), table[used].tobytes()
+            mask = np.packbits(used).tobytes()
+            body = table[used].tobytes()
             block = (number, new_token(), zlib.crc32(body, zlib.crc32(mask)), mask, body)
             self.connection.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?, ?)", block)
         self._save_state()

@@ -316,7 +316,8 @@ def to_hex(codes: ArrayLike, n_bits: int) -> list[str]:
     ['0f3']
     """
     words = native(check_codes(codes, check_n_bits(n_bits)))
-    text, step = words.view(np.uint8)[:, ::-1].tobytes().hex(), 16 * words.shape[1]
+    text = words.view(np.uint8)[:, ::-1].tobytes().hex()
+    step = 16 * words.shape[1]
     return [text[end - -(-n_bits // 4) : end] for end in range(step, len(text) + 1, step)]
 
 
@@ -339,11 +340,13 @@ def from_digits(hashes: Iterable[object], base: str, n_bits: int | None) -> tupl
     values[[*alphabet.encode()]] = range(len(alphabet))
     joined = "".join(text.zfill(width) for text in texts).encode("ascii", errors="replace")
     digits = values[np.frombuffer(joined, np.uint8)].reshape(len(texts), width)
-    if len(bad := np.flatnonzero((digits == 255).any(axis=1) | (lengths == 0))):
+    bad = np.flatnonzero((digits == 255).any(axis=1) | (lengths == 0))
+    if len(bad):
         raise ValueError(f"hash {bad[0]}, {texts[bad[0]][:80]!r}, is not written in {base}")
     bits = np.unpackbits(digits[:, ::-1, None], axis=2, count=digit_bits, bitorder="little")
     bits = bits.reshape(len(texts), width * digit_bits)
-    if len(long := np.flatnonzero(bits[:, n_bits:].any(axis=1))):
+    long = np.flatnonzero(bits[:, n_bits:].any(axis=1))
+    if len(long):
         raise ValueError(f"hash {long[0]}, {texts[long[0]][:80]!r}, has more than {n_bits} bits")
     packed = np.packbits(bits[:, : 64 * words_for(n_bits)], axis=1, bitorder="little")
     return np.ascontiguousarray(packed).view(np.uint64), n_bits

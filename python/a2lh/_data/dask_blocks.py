@@ -34,14 +34,17 @@ def _pieces(matrices: Mapping[str, Matrix], block_size: int) -> list[_Piece]:
     chunks = {name: matrix.to_delayed() for name, matrix in lazy.items()}
     pieces = []
     for start, stop in itertools.pairwise(np.unique(np.concatenate([*edges.values()])).tolist()):
-        layout, parts = {}, []
+        layout = {}
+        parts = []
         for name, matrix in matrices.items():
             if name in lazy:
                 row = np.searchsorted(edges[name], start, "right") - 1
-                first, shape = int(edges[name][row]), (matrix.chunks[0][row], matrix.shape[1])
+                first = int(edges[name][row])
+                shape = (matrix.chunks[0][row], matrix.shape[1])
                 parts.append(list(itertools.compress(chunks[name][row], matrix.chunks[1])))
             else:
-                first, shape = start, (stop - start, matrix.shape[1])
+                first = start
+                shape = (stop - start, matrix.shape[1])
                 parts.append([ship(matrix[start:stop])])
             layout[name] = (slice(start - first, stop - first), shape)
         source = dask.delayed(_open)(Opaque((layout, block_size, start)), parts)
@@ -110,7 +113,8 @@ def _reduce(source: Opaque, task: Opaque, items: Opaque) -> Partial:
 
 def _read(source: Opaque, items: Opaque) -> LocalSource:
     """The rows of one chunk that belong to the sample."""
-    local, rows = source.value, items.value.rows
+    local = source.value
+    rows = items.value.rows
     local.read_block(items.value)  # This checks the values while their rows are still known.
     return replace(local, matrices={name: matrix[rows] for name, matrix in local.matrices.items()})
 
@@ -138,7 +142,8 @@ def map_lazily(
 
     if count_rows(matrices) == 0:
         return da.from_array(np.empty((0, n_columns), dtype))
-    shipped, chunks = ship(function), []
+    shipped = ship(function)
+    chunks = []
     for piece in _pieces(matrices, block_size=1):
         own = ship(None if per_row is None else per_row[piece.start : piece.stop])
         values = dask.delayed(_apply)(shipped, piece.source, own)

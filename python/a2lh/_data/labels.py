@@ -48,8 +48,10 @@ class Labels:
         columns = np.array(
             [column_of.get(_composed(name), -1) for name in self.classes.tolist()], np.int64
         )
-        rows, used = self.indicator.entry_rows, self.indicator.indices
-        if len(unknown := self.classes[np.unique(used[columns[used] < 0])]):
+        rows = self.indicator.entry_rows
+        used = self.indicator.indices
+        unknown = self.classes[np.unique(used[columns[used] < 0])]
+        if len(unknown):
             raise ValueError(
                 f"unknown labels {listing(unknown.tolist())}; "
                 f"the classes are {listing(classes.tolist())}"
@@ -112,7 +114,8 @@ def warn_of_odd_classes(labels: Labels) -> None:
     spellings = collections.defaultdict(list)
     for name in labels.classes.tolist() if labels.classes.dtype.kind == "U" else ():
         spellings[" ".join(name.casefold().split())].append(name)
-    if alike := [tuple(names) for names in spellings.values() if len(names) > 1]:
+    alike = [tuple(names) for names in spellings.values() if len(names) > 1]
+    if alike:
         warn(f"labels that differ only in case or spaces are separate classes: {listing(alike, 4)}")
     used = labels.indicator.indices
     if len(used) >= _ENOUGH_TO_TELL and np.bincount(used).max() == 1:
@@ -152,11 +155,14 @@ def _from_indicator(matrix: Any) -> Labels:
         entries = as_csr("the label matrix", matrix).astype(np.float64).tocoo()
         entries.sum_duplicates()
         stored = entries.data != 0
-        rows, columns, values = entries.row[stored], entries.col[stored], entries.data[stored]
+        rows = entries.row[stored]
+        columns = entries.col[stored]
+        values = entries.data[stored]
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
-    if len(odd := np.flatnonzero((values != 1) & (values != -1))):
+    odd = np.flatnonzero((values != 1) & (values != -1))
+    if len(odd):
         raise ValueError(
             f"a label matrix must hold 0/1 or ±1, but row {rows[odd[0]]} has {values[odd[0]]}; "
             "pass class ids as a vector, or as lists"
@@ -171,10 +177,12 @@ def _from_sequence(items: list[Any] | tuple[Any, ...], n_classes: int | None = N
         n_classes in (None, len(items[0])) or len({*items[0]}) < len(items[0])
     ):
         return _from_indicator(np.array(items, np.int8))
-    rows, names = [], []
+    rows = []
+    names = []
     for row, item in enumerate(items):
         for name in item if isinstance(item, _COLLECTIONS) else (item,):
-            if (clean := _clean_name(name, row)) is not None:
+            clean = _clean_name(name, row)
+            if clean is not None:
                 rows.append(row)
                 names.append(clean)
     classes = _sorted_classes(set(names))

@@ -78,7 +78,8 @@ def as_csr(what: str, matrix: Any) -> Sparse:
             parts = (matrix.data, matrix.indices, matrix.indptr)
             matrix = getattr(sparse, f"{matrix.format}_array")(parts, shape=matrix.shape)
             matrix.check_format(full_check=True)
-            if len(falls := np.flatnonzero(np.diff(matrix.indptr) < 0)):
+            falls = np.flatnonzero(np.diff(matrix.indptr) < 0)
+            if len(falls):
                 raise ValueError(f"indptr decreases at row {falls[0]}")
             return sparse.csr_array(matrix)
         if matrix.format == "dia":

@@ -77,7 +77,8 @@ def check_present(present: Any, matrices: Mapping[str, Matrix]) -> Presence | No
         return None
     if not isinstance(present, Mapping):
         raise ValueError("present must map names of modalities to masks, as in {'image': mask}")
-    if unknown := [name for name in present if name not in matrices]:
+    unknown = [name for name in present if name not in matrices]
+    if unknown:
         raise ValueError(f"present names {listing(unknown)}, but X has {listing(matrices)}")
     masks = {}
     for name, matrix in matrices.items():
@@ -190,10 +191,8 @@ def read_rows(name: str, matrix: Matrix, rows: Array, first_row: int = 0) -> Mat
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         first = np.argwhere(~np.isfinite(values))[0]
         if is_sparse(block):
-            row, column = (
-                np.searchsorted(block.indptr, first[0], "right") - 1,
-                block.indices[first[0]],
-            )
+            row = np.searchsorted(block.indptr, first[0], "right") - 1
+            column = block.indices[first[0]]
         else:
             row, column = first
         kind = "NaN" if np.isnan(values[tuple(first)]) else "infinity"

@@ -261,7 +261,8 @@ def labels_in_order(file: CodeFile, labels: Labels, ids: Array | None) -> Labels
 
 def parse_hashes(texts: Sequence[str], form: str | None, n_bits: int | None) -> tuple[Codes, int]:
     """Codes and their length. ``n_bits`` is what hashes without their leading zeros stand for."""
-    base, lengths = _BASE_OF_FORM.get(form or "") or _base_of(texts), {*map(len, texts)}
+    base = _BASE_OF_FORM.get(form or "") or _base_of(texts)
+    lengths = {*map(len, texts)}
     if base is None:
         raise ValueError("the hashes could be hex or decimal: say which with `form=`")
     if base != "decimal" and n_bits is not None and len(lengths) > 1:
@@ -273,7 +274,8 @@ def parse_hashes(texts: Sequence[str], form: str | None, n_bits: int | None) -> 
             base,
             None if len(lengths) == 1 and not _is_ragged_length(texts, base, n_bits) else n_bits,
         )
-    if odd := [text for text in texts if not _SPELLINGS[base].fullmatch(text)]:
+    odd = [text for text in texts if not _SPELLINGS[base].fullmatch(text)]
+    if odd:
         raise ValueError(f"{odd[0]!r} is not a whole number; a spreadsheet may have rounded it")
     return from_integers([*map(int, texts)], n_bits)
 
@@ -332,7 +334,8 @@ def _find_hashes(
 
     A text table comes without a header, since only its column of hashes can tell if it has one.
     """
-    table, shortest = _split_at_blanks(table), 1 if form in ("hex", "decimal") else _SHORTEST
+    table = _split_at_blanks(table)
+    shortest = 1 if form in ("hex", "decimal") else _SHORTEST
     sample = replace(table, frame=table.frame[:_SAMPLE])
     found = []
     for c in range(len(table.names)):

@@ -84,13 +84,15 @@ def load_dataset(
     if len(variables) == 1 and (only := variables[0]).is_numeric and only.value.dtype.kind == "f":
         one_item = only.shape[:-1] in ((), (1,)) and not names.names_labels(only.name)
         if one_item and not labels:
-            only.value, only.from_table = only.value.reshape(1, -1), True
+            only.value = only.value.reshape(1, -1)
+            only.from_table = True
     families = roles.group(variables)
 
     requested = [features] if isinstance(features, str) else features or []
     chosen = [family for name in requested for family in roles.select(families, name, variables)]
     free = [family for family in families if family not in chosen]
-    if texts := [family.first.name for family in chosen if not family.first.is_numeric]:
+    texts = [family.first.name for family in chosen if not family.first.is_numeric]
+    if texts:
         raise ValueError(
             f"{texts[0]} holds text, and features must be numbers: embed the text first"
         )
@@ -169,7 +171,8 @@ def _read_sources(
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
         variables = _read_all(sources, options, labels)
-    if key := _shared_key(variables):
+    key = _shared_key(variables)
+    if key:
         warn(f"the tables are joined on {key!r}; say `id_column=False` to pair rows by position")
         return _read_all(sources, replace(options, id_column=key), labels)
     for doubt in doubts:
@@ -208,7 +211,8 @@ def _read_all(
                 if times[variable.name] > 1 and not variable.name.startswith(context):
                     variable.name = f"{context}_{variable.name}"
     every = [variable for _, variables in read for variable in variables]
-    if twice := [name for name, times in Counter(v.name for v in every).items() if times > 1]:
+    twice = [name for name, times in Counter(v.name for v in every).items() if times > 1]
+    if twice:
         raise ValueError(f"{twice[0]!r} is given twice; name the files apart, as NAME=FILE")
     _require_id_column(every, options.id_column)
     reason = "a file of this kind is read only if it is named"

@@ -91,14 +91,18 @@ def take_split(name: str, others: Collection[str] = ()) -> tuple[str, str]:
     A split that is glued on, as in ``trainlabel``, counts only if another name has the same stem
     with a different one: ``contest`` is no test set.
     """
-    if (parts := words(name))[:1] in (["q"], ["r"]) and parts[1:2] and parts[-1] in _ID_WORDS:
+    parts = words(name)
+    if parts[:1] in (["q"], ["r"]) and parts[1:2] and parts[-1] in _ID_WORDS:
         return name[1:].lstrip("_"), "query" if parts[0] == "q" else "database"
     for match in reversed(list(_WORD.finditer(name))):
-        if split := SPLIT_OF.get(match[0].casefold()):
-            before, after = name[: match.start()].rstrip("_-. "), name[match.end() :].lstrip("_-. ")
+        split = SPLIT_OF.get(match[0].casefold())
+        if split:
+            before = name[: match.start()].rstrip("_-. ")
+            after = name[match.end() :].lstrip("_-. ")
             joint = "_" if before and after and after[0] != "{" else ""
             return before + joint + after, split
-    if glued := _take_glued(name):
+    glued = _take_glued(name)
+    if glued:
         siblings = filter(None, map(_take_glued, others))
         paired = any(stem == glued[0] and split != glued[1] for stem, split in siblings)
         if paired or glued[0].casefold() in ("label", "labels"):

@@ -58,7 +58,8 @@ def for_model(
 ) -> Selection:
     """The same items, under the names of a model's modalities. ``widths`` are the model's."""
     needed = modalities or [*widths]
-    if unknown := [name for name in needed if name not in widths]:
+    unknown = [name for name in needed if name not in widths]
+    if unknown:
         raise ValueError(f"unknown modality {listing(unknown)}; the model has {listing(widths)}")
     X = {name: chosen.X[name] for name in needed if name in chosen.X}
     strangers = {name: matrix for name, matrix in chosen.X.items() if name not in widths}

@@ -70,7 +70,8 @@ class _Known:
     def require_something_to_encode(self) -> None:
         if self.present:
             has_labels = self.labels is not None and self.labels.counts > 0
-            if len(bare := np.flatnonzero(~(self.present.table.any(axis=1) | has_labels))):
+            bare = np.flatnonzero(~(self.present.table.any(axis=1) | has_labels))
+            if len(bare):
                 raise ValueError(f"row {bare[0]} has no modality that is present, and no labels")
 
 
@@ -101,9 +102,11 @@ def _fill(
     out: Array | None = None,
 ) -> Array:
     """Fill ``out``, or a new matrix with the given number and type of columns."""
-    matrices, known = source.matrices, known or _Known()
+    matrices = source.matrices
+    known = known or _Known()
     n_rows = count_rows(matrices) if known.labels is None else known.labels.shape[0]
-    shape, dtype = (n_rows, columns[0]), np.dtype(columns[1])
+    shape = (n_rows, columns[0])
+    dtype = np.dtype(columns[1])
     if out is None:
         require_memory(n_rows * columns[0] * dtype.itemsize, "the result", "pass fewer rows")
         out = np.empty(shape, dtype)
@@ -153,7 +156,8 @@ def check_query(functions: HashFunctions, X: Any, y: Any) -> tuple[dict[str, Mat
         raise ValueError("there is nothing to encode: give features, labels or both")
     labels = None if y is None else _learned_labels(functions, y)
     if labels is not None and (X is None or (has_names(X) and not by_name(X))):
-        if len(bare := np.flatnonzero(labels.counts == 0)):
+        bare = np.flatnonzero(labels.counts == 0)
+        if len(bare):
             raise ValueError(
                 f"row {bare[0]} has no labels that a training item had, "
                 "and there are no features to encode"
@@ -167,7 +171,8 @@ def check_query(functions: HashFunctions, X: Any, y: Any) -> tuple[dict[str, Mat
             f"say which this is, as in {{{next(iter(widths))!r}: X}}"
         )
     given = by_name(X, next(iter(widths)))
-    if unknown := [name for name in given if name not in widths]:
+    unknown = [name for name in given if name not in widths]
+    if unknown:
         raise ValueError(f"unknown modality {listing(unknown)}; this model has {listing(widths)}")
     matrices = check_matrices(
         {
@@ -192,5 +197,6 @@ def _learned_labels(functions: HashFunctions, y: Any) -> Csr:
     learned = np.count_nonzero(functions.labels.weights, axis=0) > 0
     if learned.all():
         return labels
-    rows, columns = labels.entry_rows, labels.indices
+    rows = labels.entry_rows
+    columns = labels.indices
     return indicator(rows[learned[columns]], columns[learned[columns]], labels.shape)

@@ -206,7 +206,8 @@ class Encoder:
             is_plain = type(rows) is np.ndarray or (is_sparse(rows) and rows.format == "csr")
             if not (is_plain and name in modalities and rows.dtype.kind in "biuf"):
                 return None
-            if len(shape := rows.shape) != 2 or shape[0] > _FEW_ROWS:
+            shape = rows.shape
+            if len(shape) != 2 or shape[0] > _FEW_ROWS:
                 return None
         return X if len(X) == 1 or len({rows.shape[0] for rows in X.values()}) == 1 else None
 

@@ -69,7 +69,8 @@ class Compiled(Generic[_T]):
 
     @property
     def native(self) -> _T:
-        if (built := vars(self).get("_native")) is None:
+        built = vars(self).get("_native")
+        if built is None:
             built = vars(self)["_native"] = self._compile()
         return built
 

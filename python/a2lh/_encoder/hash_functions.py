@@ -68,7 +68,8 @@ class HashFunctions:
         """The values of rows that all have the same modalities, and perhaps labels."""
         if labels is None:
             return self._project_features(block, n_threads)
-        values, labelled = np.empty((labels.shape[0], self.n_bits), np.float32), labels.counts > 0
+        values = np.empty((labels.shape[0], self.n_bits), np.float32)
+        labelled = labels.counts > 0
         terms = self.labels.weights.T[labels.indices]
         values[labelled] = np.add.reduceat(terms, labels.indptr[:-1][labelled]) + self.labels.bias
         if self.has_content and block:

@@ -55,7 +55,8 @@ def to_contents(functions: HashFunctions) -> Contents:
 def from_contents(contents: Contents) -> HashFunctions:
     meta = contents.meta
     fused_bias = contents.finite("fused_bias", np.float32, None)
-    n_bits, classes = check_n_bits(len(fused_bias)), np.array(meta["classes"] or np.empty(0, int))
+    n_bits = check_n_bits(len(fused_bias))
+    classes = np.array(meta["classes"] or np.empty(0, int))
     if classes.ndim != 1 or classes.dtype.kind not in "biuU" or not meta["modalities"]:
         raise ValueError("it has no modalities, or no list of classes")
     modalities = {
@@ -80,7 +81,8 @@ def _affine_arrays(name: str, affine: Affine) -> dict[str, Array]:
 
 
 def _function_arrays(function: HashFunction) -> dict[str, Array]:
-    scaling, anchors = function.feature_map.scaling, function.feature_map.anchors
+    scaling = function.feature_map.scaling
+    anchors = function.feature_map.anchors
     arrays = {"origin": scaling.origin, "scale": scaling.scale, "mean": function.feature_map.mean}
     if anchors is not None and scaling.is_sparse:
         arrays["anchor_offsets"] = anchors.indptr.astype(np.int64)

@@ -62,7 +62,8 @@ class Classifier:
         self.codes = _class_codes(training.labels.matrix)
 
     def encode(self, name: str, matrix: Matrix) -> Codes:
-        (weights, bias), parts = self._weights[name], []
+        weights, bias = self._weights[name]
+        parts = []
         for span in spans(matrix.shape[0], _BLOCK):
             scores = self._training.feature_map(name).features(matrix[span]) @ weights + bias
             chosen = scores == scores.max(axis=1, keepdims=True)
@@ -86,7 +87,9 @@ class Itq:
     """
 
     def __init__(self, training: Training, n_bits: int) -> None:
-        self._training, inputs, bases = training, [], {}
+        self._training = training
+        inputs = []
+        bases = {}
         every = np.arange(len(training.labels))[:: -(-len(training.labels) // _TRAINING_ROWS)]
         for name, matrix in training.features.items():
             has = training.present.masks[name][every] if training.present else slice(None)
@@ -106,6 +109,7 @@ class Itq:
         }
 
     def encode(self, name: str, matrix: Matrix) -> Codes:
-        (weights, offset), scaling = self._maps[name], self._training.feature_map(name).scaling
+        weights, offset = self._maps[name]
+        scaling = self._training.feature_map(name).scaling
         blocks = (scaling.apply(matrix[span]) for span in spans(matrix.shape[0], _BLOCK))
         return np.concatenate([pack_bits(block @ weights - offset) for block in blocks])

@@ -46,7 +46,8 @@ def plan_splits(
     dataset: Dataset, features: Mapping[str, Matrix], protocols: Sequence[str], n_train: int | None
 ) -> list[tuple[Split, list[str]]]:
     """Each split that has to be fitted, with the protocols that it serves."""
-    seen, labels = seen_split(dataset), labels_of(dataset)
+    seen = seen_split(dataset)
+    labels = labels_of(dataset)
     for part, rows in (("queries", seen.query), ("database", seen.database)):
         if labels[rows].matrix.nnz == 0:
             raise ValueError(f"there are no labels for the {part}, so nothing can be scored")
@@ -61,13 +62,17 @@ def plan_splits(
 
 
 def seen_split(dataset: Dataset) -> Split:
-    every, query, origin = np.arange(len(dataset)), dataset.splits.get("query"), "the file's split"
+    every = np.arange(len(dataset))
+    query = dataset.splits.get("query")
+    origin = "the file's split"
     train = training_rows(dataset)
     if query is None:
         drawn = np.random.default_rng(0).permutation(every)[
             : min(-(-len(every) // 10), _MOST_QUERIES)
         ]
-        query, train, origin = np.sort(drawn), None, "a seeded split"
+        query = np.sort(drawn)
+        train = None
+        origin = "a seeded split"
     if train is None:
         train = np.setdiff1d(every, query)
         return Split(train, query, train, origin)
@@ -80,7 +85,8 @@ def _unseen_split(seen: Split, features: Mapping[str, Matrix], n_train: int | No
     if n_train is None and len(others):
         # The field's files often store the training items again, inside the database.
         trained = set(map(fingerprint, seen.train))
-        if new := [row for row in others if fingerprint(row) not in trained]:
+        new = [row for row in others if fingerprint(row) not in trained]
+        if new:
             return replace(seen, database=np.array(new))
     count = len(seen.train) // 2 if n_train is None else n_train
     count = check_integer("n_train", count, 2, len(seen.train) - 1)
@@ -95,7 +101,8 @@ def _new_classes_split(unseen: Split, labels: Labels) -> Split:
     used = np.flatnonzero(matrix[unseen.train].sum(axis=0))
     held_out = np.sort(np.random.default_rng(0).permutation(used)[: max(len(used) // 4, 1)])
     is_new = np.diff(matrix[:, held_out].indptr) > 0
-    train, query = unseen.train[~is_new[unseen.train]], unseen.query[is_new[unseen.query]]
+    train = unseen.train[~is_new[unseen.train]]
+    query = unseen.query[is_new[unseen.query]]
     if len(np.unique(matrix[train].indices)) < 2 or len(query) == 0:
         raise ValueError(
             "holding a quarter of the classes out leaves no queries, or fewer than two classes to "
@@ -107,7 +114,8 @@ def _new_classes_split(unseen: Split, labels: Labels) -> Split:
 
 def usual_protocols(dataset: Dataset) -> tuple[str, ...]:
     """A data set with a database of its own is also scored with that database encoded."""
-    database, train = dataset.splits.get("database"), training_rows(dataset)
+    database = dataset.splits.get("database")
+    train = training_rows(dataset)
     own = database is not None and train is not None and not np.array_equal(database, train)
     return ("learned", "encoded") if own else ("learned",)
 
@@ -127,7 +135,8 @@ def _warn_of_trained_queries(split: Split, features: Mapping[str, Matrix]) -> No
         pairs = [*zip(features.values(), directions, strict=True)]
         return np.concatenate([sum((m[b] * d).sum(axis=1) for m, d in pairs) for b in blocks])
 
-    if count := int(np.isin(keys(split.query), keys(split.train)).sum()):
+    count = int(np.isin(keys(split.query), keys(split.train)).sum())
+    if count:
         warn(
             f"{count:,} of the {len(split.query):,} queries have the same features as a training "
             "item, so the scores are higher than new queries would get"

@@ -38,7 +38,8 @@ class Backbone:
             has_pooling_head = hasattr(self._model, "post_layernorm")  # As CLIP and SigLIP do.
             processor = self._network.config("preprocessor_config.json")
             spec = spec | {"processor": processor, "pooled": has_pooling_head}
-        self.preprocessing, self._pooled = preparation_of(spec), spec.get("pooled", False)
+        self.preprocessing = preparation_of(spec)
+        self._pooled = spec.get("pooled", False)
         self._has_class_token = any(
             name.endswith(("cls_token", "class_embedding"))
             for name, _ in self._model.named_parameters()

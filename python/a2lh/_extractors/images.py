@@ -86,10 +86,8 @@ class Preprocessing:
         box = None
         if self.crop:
             scale = self.crop * min(photo.width / self.width, photo.height / self.height)
-            left, top = (
-                (photo.width - scale * self.width) / 2,
-                (photo.height - scale * self.height) / 2,
-            )
+            left = (photo.width - scale * self.width) / 2
+            top = (photo.height - scale * self.height) / 2
             box = (
                 max(left, 0),
                 max(top, 0),

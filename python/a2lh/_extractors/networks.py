@@ -21,7 +21,8 @@ class Network:
 
     def __init__(self, name: str, revision: str | None = None) -> None:
         self.torch = require("torch", "media")
-        self.name, self._transformers = name, require("transformers", "media")
+        self.name = name
+        self._transformers = require("transformers", "media")
         self.device = "cuda" if self.torch.cuda.is_available() else "cpu"
         if self.device == "cpu" and self.torch.backends.mps.is_available():
             self.device = "mps"
@@ -80,7 +81,8 @@ class Network:
     def _quietly(self) -> Iterator[None]:
         """Loading a backbone without its head would otherwise print a table of unused weights."""
         logging = self._transformers.utils.logging
-        level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+        level = logging.get_verbosity()
+        bars = logging.is_progress_bar_enabled()
         logging.set_verbosity_error()
         logging.disable_progress_bar()
         try:

@@ -48,7 +48,9 @@ def words_and_characters(text: str) -> list[str]:
         return words_of(text)
     words: list[str] = []
     for word in words_of(text):
-        spaced, unspaced = (parts := _UNSPACED.split(word))[::2], parts[1::2]
+        parts = _UNSPACED.split(word)
+        spaced = parts[::2]
+        unspaced = parts[1::2]
         words += filter(None, spaced)
         for run in unspaced:
             words += [*run, *map("".join, itertools.pairwise(run))]

@@ -30,7 +30,8 @@ def check_ids(ids: IdsLike, name: str = "ids") -> Ids:
 def refuse_repeats(new: Ids, taken: Ids) -> None:
     """``taken`` holds those of the new ids that the index already has."""
     ordered = np.sort(new)
-    if len(twice := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])):
+    twice = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+    if len(twice):
         raise ValueError(f"these ids are repeated in the call: {listing(twice.tolist())}")
     if len(taken):
         raise ValueError(f"these ids are already in the index: {listing(taken.tolist())}")
@@ -88,7 +89,8 @@ class IdMap:
         return self.append(first_id + np.arange(count))
 
     def append(self, ids: Ids) -> "IdMap":
-        size, buffer = self.size + len(ids), self._buffer
+        size = self.size + len(ids)
+        buffer = self._buffer
         if buffer is None and np.array_equal(ids, np.arange(self.size, size)):
             return IdMap(size)
         if buffer is None or len(buffer) < size or not buffer.flags.writeable:
@@ -103,7 +105,8 @@ class IdMap:
         start = runs[-1].end if runs else 0
         if start < self.size:
             while runs and runs[-1].end - runs[-1].start <= 2 * (self.size - start):
-                start, runs = runs[-1].start, runs[:-1]
+                start = runs[-1].start
+                runs = runs[:-1]
             ids = buffer[start : self.size]
             order = None if (ids[1:] >= ids[:-1]).all() else np.argsort(ids, kind="stable")
             self._runs = runs = (*runs, _Run(start, self.size, order))

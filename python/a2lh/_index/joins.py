@@ -25,7 +25,8 @@ Pairs = tuple[Ids, Ids, NDArray[np.int32]]
 
 def find_pairs(left: Snapshot, right: Snapshot | None, radius: int, n_threads: int) -> Pairs:
     """Ids and distances. Without ``right``, each item is paired with the later ones of ``left``."""
-    searched, positions = left if right is None else right, left.live_positions()
+    searched = left if right is None else right
+    positions = left.live_positions()
     parts: list[Pairs] = [(positions[:0], positions[:0], np.empty(0, np.int32))]
     if len(left) and len(searched):
         sample = left.planes.read(positions[:: -(-len(positions) // 1024)])
@@ -34,7 +35,8 @@ def find_pairs(left: Snapshot, right: Snapshot | None, radius: int, n_threads: i
         require_room((n_hits - len(left)) // 2 if right is None else n_hits, remedy)
         room = most = most_hits()
         for part in _pairs_in_batches(left, positions, searched, right is None, radius, n_threads):
-            if (room := room - len(part[0])) < 0:
+            room = room - len(part[0])
+            if room < 0:
                 raise too_many(most, remedy)
             parts.append(part)
     first, second, distances = map(np.concatenate, zip(*parts, strict=True))
@@ -52,7 +54,9 @@ def _pairs_in_batches(
         if later_only and (pairs := _join_buckets(right, radius, n_threads)):
             yield pairs
             return
-        index, first, size = right.native(), 0, _BATCH
+        index = right.native()
+        first = 0
+        size = _BATCH
         while first < len(positions):
             batch = positions[first : first + size]
             most = max(_HITS_AT_ONCE, 2 * len(right))
@@ -70,7 +74,8 @@ def _pairs_in_batches(
 
 def _join_buckets(snapshot: Snapshot, radius: int, n_threads: int) -> Pairs | None:
     """The fast way for a small radius. It needs every item in one segment, and none removed."""
-    tables, most = snapshot.tables, max(_HITS_AT_ONCE, 2 * len(snapshot))
+    tables = snapshot.tables
+    most = max(_HITS_AT_ONCE, 2 * len(snapshot))
     if not tables or len(tables.segments) != 1 or snapshot.n_removed or tables.end < len(snapshot):
         return None
     found = _core.self_join(tables.native[0], radius, most, n_threads)
@@ -112,7 +117,8 @@ def _flood_dense_groups(
         seeds = rest.ids.ids_at(positions[:: -(-len(positions) // _SAMPLED)])
         hits = rest.native().within(codes[seeds], radius, None, 2**62, n_threads)
         assert hits is not None
-        if (degrees := np.diff(hits[0])).mean() < _DENSE:
+        degrees = np.diff(hits[0])
+        if degrees.mean() < _DENSE:
             break
         for seed in seeds[degrees >= _DENSE].tolist():
             if rest.find(np.array([seed]))[0] >= 0:
@@ -123,7 +129,9 @@ def _flood_dense_groups(
 def _flood(
     rest: Snapshot, codes: Codes, parents: Ids, seed: int, radius: int, n_threads: int
 ) -> Snapshot:
-    waiting, group, size = np.array([seed]), [], 1
+    waiting = np.array([seed])
+    group = []
+    size = 1
     while len(waiting) and len(rest):
         most = max(_HITS_AT_ONCE, 2 * len(rest))
         hits = rest.native().within(codes[waiting[:size]], radius, None, most, n_threads)
@@ -131,7 +139,8 @@ def _flood(
             size = max(size // 8, 1)
             continue
         group.append(rest.ids.ids_at(np.unique(hits[2])))
-        rest, waiting = rest.removed(group[-1]), np.concatenate([waiting[size:], group[-1]])
+        rest = rest.removed(group[-1])
+        waiting = np.concatenate([waiting[size:], group[-1]])
         size = min(4 * size, _BATCH)
     members = np.concatenate(group)
     parents[members] = members.min()

@@ -48,13 +48,15 @@ class Planes:
         return self.database().read_codes(positions)
 
     def used_blocks(self) -> list[Codes]:
-        step, used = _chunk_blocks(self.n_bits), blocks_for(self.n_items)
+        step = _chunk_blocks(self.n_bits)
+        used = blocks_for(self.n_items)
         slices = [chunk[: used - i * step] for i, chunk in enumerate(self.chunks)]
         return slices or [np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)]
 
     def append(self, codes: Codes) -> "Planes":
         capacity = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
-        chunks, done = list(self.chunks), 0
+        chunks = list(self.chunks)
+        done = 0
         while done < len(codes):
             first = (self.n_items + done) % capacity
             part = codes[done : done + capacity - first]

@@ -67,18 +67,22 @@ class Searcher:
 
     def within(self, queries: Codes, radius: int, n_threads: int) -> Hits:
         """A modest result needs no estimate of its size, so that is tried first."""
-        if hits := self.native.within(queries, radius, None, _MODEST_HITS, n_threads):
+        hits = self.native.within(queries, radius, None, _MODEST_HITS, n_threads)
+        if hits:
             return hits
-        remedy, most = "lower the radius, or search fewer queries at a time", most_hits()
+        remedy = "lower the radius, or search fewer queries at a time"
+        most = most_hits()
         require_room(self.fewest_hits(queries, len(queries), radius), remedy)
-        if (hits := self.native.within(queries, radius, None, most, n_threads)) is None:
+        hits = self.native.within(queries, radius, None, most, n_threads)
+        if hits is None:
             raise too_many(most, remedy)
         return hits
 
     def fewest_hits(self, queries: Codes, n_queries: int, radius: int) -> int:
         """A low estimate from a sample, so that a hopeless search is refused before it starts."""
         size = min(_SAMPLED, max(n_queries // 4, 16))
-        rng, snapshot = np.random.default_rng(0), self.snapshot
+        rng = np.random.default_rng(0)
+        snapshot = self.snapshot
         if self.eligible is None:
             positions = rng.integers(snapshot.planes.n_items, size=size)
             positions = positions[snapshot.is_live(positions)]
@@ -158,7 +162,8 @@ class IdFilter:
 
 
 def searcher_for(allow: IdFilter, snapshot: Snapshot) -> Searcher:
-    if (prepared := allow._prepared) is None or prepared.snapshot is not snapshot:
+    prepared = allow._prepared
+    if prepared is None or prepared.snapshot is not snapshot:
         prepared = allow._prepared = Searcher.of_some(snapshot, allow._ids, reused=True)
     return prepared
 

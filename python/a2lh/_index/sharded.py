@@ -113,10 +113,12 @@ class ShardedIndex:
         if dask.is_dask_collection(codes):
             if codes.ndim != 2 or np.isnan(codes.shape).any():
                 raise ValueError("codes must be a Dask matrix with known chunk sizes")
-            sizes, chunks = codes.chunks[0], codes.rechunk({1: -1}).to_delayed()[:, 0]
+            sizes = codes.chunks[0]
+            chunks = codes.rechunk({1: -1}).to_delayed()[:, 0]
         else:
             codes = check_codes(codes, self.n_bits).copy()
-            sizes, chunks = (len(codes),), [ship(codes).value]
+            sizes = (len(codes),)
+            chunks = [ship(codes).value]
         given = None if ids is None else self._check_new_ids(ids, len(codes), replace)
         if len(codes) == 0:
             self.revision = latest
@@ -124,7 +126,8 @@ class ShardedIndex:
         if given is None and self._next_id + len(codes) - 1 > MAX_ID:
             raise ValueError("the running count of ids would overflow int64: pass ids")
 
-        shards, first = [], 0
+        shards = []
+        first = 0
         for size, chunk in zip(sizes, chunks, strict=True):
             own = None if given is None else given[first : first + size].copy()
             with large_graphs():
@@ -152,7 +155,8 @@ class ShardedIndex:
         """
         doomed = np.unique(check_ids(ids))
         by_shard = self._ask(tasks.holds, doomed)
-        if len(missing := np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))):
+        missing = np.setdiff1d(doomed, np.concatenate([doomed[:0], *by_shard]))
+        if len(missing):
             raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
         self._shards = self._without(by_shard)
 
@@ -232,7 +236,8 @@ class ShardedIndex:
         queries, k, recall, allow
             These and the result are as in `HammingIndex.search`.
         """
-        checked, k = check_codes(queries, self.n_bits, "queries"), check_integer("k", k, 0)
+        checked = check_codes(queries, self.n_bits, "queries")
+        k = check_integer("k", k, 0)
         n_hits = len(checked) * sum(min(k, shard.size) for shard in self._shards)
         require_memory(32 * n_hits, "merging this result", "lower k, or search fewer queries")
         parts = [HammingIndex(self.n_bits).search(checked, k)]
@@ -325,7 +330,8 @@ class ShardedIndex:
         index._has_tables = manifest.has_tables
         index._has_partitions = manifest.has_partitions
         index._sample = manifest.sample
-        index._next_id, index._mapped = manifest.next_id, mmap
+        index._next_id = manifest.next_id
+        index._mapped = mmap
         index._shards = [
             _Shard(index._submit(e.open, root, index.n_bits, mmap, verify), e.size, e.offset)
             for e in manifest.shards

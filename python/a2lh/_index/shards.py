@@ -77,7 +77,8 @@ class Manifest:
 
     @classmethod
     def _from_contents(cls, contents: container.Contents) -> "Manifest":
-        meta, shards = contents.meta, []
+        meta = contents.meta
+        shards = []
         next_id = check_integer("next_id", meta["next_id"], 0, MAX_ID + 1)
         for shard in meta["shards"]:
             if not SHARD_FILE.fullmatch(shard["file"]):

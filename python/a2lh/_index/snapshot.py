@@ -97,7 +97,8 @@ class Snapshot:
 
     def positions_of(self, ids: Ids) -> Ids:
         positions = self.find(ids)
-        if len(missing := ids[positions < 0]):
+        missing = ids[positions < 0]
+        if len(missing):
             raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
         return positions
 
@@ -238,9 +239,11 @@ class Snapshot:
         return mask
 
     def _compacted(self) -> "Snapshot":
-        planes, id_map = Planes(self.planes.n_bits), IdMap()
+        planes = Planes(self.planes.n_bits)
+        id_map = IdMap()
         for codes, ids in self.batches():
-            planes, id_map = planes.append(codes), id_map.append(ids)
+            planes = planes.append(codes)
+            id_map = id_map.append(ids)
         return replace(
             self,
             planes=planes,

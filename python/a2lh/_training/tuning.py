@@ -224,7 +224,8 @@ def candidate_scalings(sample: Matrix, kinds: tuple[str, ...]) -> list[Scaling]:
 
     scalings = []
     for kind in kinds:
-        origin, scale = median, np.full(width, 1 / size)
+        origin = median
+        scale = np.full(width, 1 / size)
         if kind == "standard":
             scale *= (variance > 0) / np.sqrt(np.maximum(variance, 1e-300))
         if "root" in kind:

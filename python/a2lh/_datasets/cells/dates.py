@@ -133,7 +133,9 @@ def _with_clock(day: datetime.date, clock: str | None) -> Moment:
 
 
 def _day_in_numbers(match: re.Match[str], order: str | None) -> datetime.date:
-    first, second, third = match["a"], match["b"], match["c"]
+    first = match["a"]
+    second = match["b"]
+    third = match["c"]
     has_dots = match["mark"] == "."
     if has_dots and len(first) + len(second) + len(third) < len("010224"):
         raise ValueError("a version such as 1.2.10 is not a date")

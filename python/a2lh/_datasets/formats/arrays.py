@@ -47,7 +47,8 @@ def read_npz(path: Path, stem: str) -> list[Variable]:
 
 def read_vecs(path: Path, name: str) -> Variable:
     """Each vector is its length as an int32, and then its values. The file is mapped."""
-    dtype, size = np.dtype(_VECS_TYPES[path.suffix.lower()]), path.stat().st_size
+    dtype = np.dtype(_VECS_TYPES[path.suffix.lower()])
+    size = path.stat().st_size
     width = int(np.fromfile(path, "<i4", 1)[0]) if size >= 4 else 0
     if width > 0 and size % (4 + width * dtype.itemsize) == 0:
         rows = np.memmap(path, [("width", "<i4"), ("values", dtype, (width,))], "r")

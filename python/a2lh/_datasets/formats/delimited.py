@@ -118,7 +118,8 @@ def _sample(text: str, delimiter: str) -> list[tuple[Row, int, int]]:
         rows = (line.split() for line in lines)
     else:
         rows = (row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    sample, limit = [], csv.field_size_limit(2 * MAX_ROW_CHARACTERS)
+    sample = []
+    limit = csv.field_size_limit(2 * MAX_ROW_CHARACTERS)
     try:
         for number, row in enumerate(itertools.islice(rows, _SAMPLE_ROWS)):
             sample.append(([cell.strip() for cell in row], number, stream.tell()))
@@ -148,9 +149,11 @@ def _has_one_column(text: str, known: frozenset[str]) -> bool:
 
 def _delimiter(text: str) -> str:
     """The first that splits the rows evenly. Commas come late, as they also stand in numbers."""
-    if declared := re.match(r'"?sep=(.)', text):
+    declared = re.match(r'"?sep=(.)', text)
+    if declared:
         return declared[1]
-    best, best_share = ",", 0.5
+    best = ","
+    best_share = 0.5
     for delimiter in "\t;, |":
         rows = [row for row, _, _ in _sample(text, delimiter) if _is_content(row)]
         width = _usual_width(rows or [[]])
@@ -160,7 +163,8 @@ def _delimiter(text: str) -> str:
             sum(map(is_number, row)) > max(width / 2, delimiter == "|" and 2) for row in even
         )
         if width > 1 and plausible and len(even) / len(rows) > best_share:
-            best, best_share = delimiter, len(even) / len(rows)
+            best = delimiter
+            best_share = len(even) / len(rows)
     return best
 
 
@@ -309,7 +313,8 @@ def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> T
     frame = frame.copy()  # This joins the columns, so that work on all of them is fast.
     frame.index += 1
     frame = frame[frame.notna().any(axis=1)]
-    if len(long := frame.index[frame.pop(dialect.width).notna()]):
+    long = frame.index[frame.pop(dialect.width).notna()]
+    if len(long):
         raise ValueError(f"row {long[0]} has more than the table's {dialect.width} cells")
     return Table(
         frame,
@@ -326,8 +331,10 @@ def _may_be_rounded(cells: Any) -> bool:
 
 
 def _explain(error: str, width: int) -> str:
-    if long := re.search(r"in line (\d+), saw (\d+)", error):
+    long = re.search(r"in line (\d+), saw (\d+)", error)
+    if long:
         return f"row {long[1]} has {long[2]} cells, but the table has {width} columns"
-    if unclosed := re.search(r"EOF inside string starting at row (\d+)", error):
+    unclosed = re.search(r"EOF inside string starting at row (\d+)", error)
+    if unclosed:
         return f"row {int(unclosed[1]) + 1} opens a quote that is never closed"
     return f"cannot be read as a table: {error.strip()}"

@@ -38,7 +38,8 @@ _BY_TEXT = {
     r"(?i)(\s*%[^\n]*\n)*\s*@relation\b": Format.ARFF,
     r"(\s*#[^\n]*\n)*[-+\d.,]*([ \t]+qid:\d+)?([ \t]+\d+:[-+\d.eE]+)+(\s|$)": Format.SVMLIGHT,
 }
-_UNPACK, _EXPORT = "unpack it first", "export it as CSV, Parquet or .npy"
+_UNPACK = "unpack it first"
+_EXPORT = "export it as CSV, Parquet or .npy"
 _REFUSED_MAGIC = {
     re.escape(container.MAGIC): "a saved a2lh model, index or collection, not data",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save it as .npy or .npz",
@@ -65,14 +66,14 @@ def identify(path: Path) -> Format:
     if path.is_dir():
         return _folder_format(path)
     with path.open("rb") as file:
-        head, suffix = file.read(1 << 16), path.suffix.lower()
+        head = file.read(1 << 16)
+        suffix = path.suffix.lower()
     if _HDF5 in (head[:8], head[512:520]):
         return Format.HDF5
     if head.startswith(b"PK\x03\x04"):
         return _archive_format(path)
-    if found := next(
-        (f for m, f in _BY_MAGIC.items() if head.startswith(m)), _BY_SUFFIX.get(suffix)
-    ):
+    found = next((f for m, f in _BY_MAGIC.items() if head.startswith(m)), _BY_SUFFIX.get(suffix))
+    if found:
         return found
     for magic, what in _REFUSED_MAGIC.items():
         if re.match(magic, head):

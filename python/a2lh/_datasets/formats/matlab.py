@@ -68,7 +68,8 @@ def _receive(stem: Path, entry: dict[str, Any]) -> Variable:
 
 def _tree_v5(path: str) -> dict[str, Any]:
     with Path(path).open("rb") as file:
-        source = io.BytesIO(file.read(end)) if (end := _end_of_variables(file)) else file
+        end = _end_of_variables(file)
+        source = io.BytesIO(file.read(end)) if end else file
         # SciPy cannot list a file that holds an object, although it can load one.
         with contextlib.suppress(TypeError):
             listed = scipy.io.whosmat(source)
@@ -81,7 +82,9 @@ def _tree_v5(path: str) -> dict[str, Any]:
 
 def _end_of_variables(file: BinaryIO) -> int | None:
     """Where the variables end, if other bytes follow them. MATLAB itself ignores those."""
-    head, size, end = file.read(128), file.seek(0, io.SEEK_END), 128
+    head = file.read(128)
+    size = file.seek(0, io.SEEK_END)
+    end = 128
     order: Literal["big", "little"] = "big" if head[126:] == b"MI" else "little"
     while head.startswith(b"MATLAB") and end < size:
         file.seek(end)
@@ -125,7 +128,8 @@ def _tree_v73(path: str) -> dict[str, Any]:
         members = {n: node(item[n], depth + 1) for n in names if not n.startswith("#")}
         if "MATLAB_sparse" not in item.attrs:
             return members
-        offsets, rows = members["jc"].ravel(), members.get("ir", np.empty(0)).ravel()
+        offsets = members["jc"].ravel()
+        rows = members.get("ir", np.empty(0)).ravel()
         values = members.get("data", np.empty(0)).ravel()
         if values.dtype.names:  # It is complex.
             return None
@@ -138,7 +142,8 @@ def _tree_v73(path: str) -> dict[str, Any]:
         if item.attrs.get("MATLAB_empty") or not item.size:
             return np.empty((0, 0))
         require_memory(item.size * item.dtype.itemsize, item.name, "convert it to .npy")
-        value, kind = np.asarray(item[()]), item.attrs.get("MATLAB_class")
+        value = np.asarray(item[()])
+        kind = item.attrs.get("MATLAB_class")
         if h5py.check_ref_dtype(item.dtype):
             return [node(file[reference], depth + 1) for reference in value.ravel()]
         if value.dtype == object or "MATLAB_object_decode" in item.attrs:

@@ -118,11 +118,13 @@ def _read_arff(text: str) -> Table:
     except arff.ArffException as error:
         raise ValueError(f"cannot be read as ARFF: {error}") from None
     titles, kinds = map(list, zip(*file["attributes"], strict=True))
-    frame, count = pandas.DataFrame(file["data"], columns=range(len(titles))), len(titles)
+    frame = pandas.DataFrame(file["data"], columns=range(len(titles)))
+    count = len(titles)
     is_binary = [isinstance(kind, list) and set(kind) <= {"0", "1"} for kind in kinds]
     n_last = is_binary[::-1].index(False) if not all(is_binary) else 1
     labels = range(count - max(n_last, isinstance(kinds[-1], list)), count)
-    if stated := re.search(r"-C\s+(-?\d+)", file["relation"]):
+    stated = re.search(r"-C\s+(-?\d+)", file["relation"])
+    if stated:
         labels = (
             range(count)[: int(stated[1])] if int(stated[1]) > 0 else range(count)[int(stated[1]) :]
         )

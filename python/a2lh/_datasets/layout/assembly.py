@@ -32,7 +32,9 @@ class Assembly:
     def __init__(
         self, variables: list[Variable], families: list[Family], items: str | None
     ) -> None:
-        self.variables, self.families, self.items = variables, families, items
+        self.variables = variables
+        self.families = families
+        self.items = items
         self.findings = {
             v: Finding(Role.IDS, "left out: it holds ids, on which tables are joined")
             if v.joins_tables
@@ -149,7 +151,8 @@ class Assembly:
         except ValueError:
             return False
         n_views = 0 if family.first.alone or family.first.cell else len(features) - 1
-        if not (reason := _side_data_kind(values[family][part], parsed, n_views)):
+        reason = _side_data_kind(values[family][part], parsed, n_views)
+        if not reason:
             return False
         if len(features) == 1 or family.first.alone:
             warn(f"{family.first.name} is read as features, although {reason}")
@@ -159,7 +162,8 @@ class Assembly:
         return True
 
     def _refuse(self, family: Family, counts: Mapping[str, int]) -> None:
-        if missing := [part for part in counts if part not in family.members]:
+        missing = [part for part in counts if part not in family.members]
+        if missing:
             raise roles.unclear(
                 f"{family.first.name} is given for {listing(family.members)} of the splits, but "
                 f"the other variables for {listing(missing)} too: choose variables with "
@@ -396,7 +400,8 @@ def _side_data_kind(matrix: Matrix, labels: Labels, n_views: int) -> str | None:
         if not ((stored == 0) | (stored == 1) | (stored == -1)).all():
             return None
     ones = sparse.csr_array(matrix > 0).astype(np.float32)
-    sizes, class_sizes = ones.sum(axis=0), labels.matrix.sum(axis=0)
+    sizes = ones.sum(axis=0)
+    class_sizes = labels.matrix.sum(axis=0)
     if ones.nnz == labels.matrix.nnz and np.array_equal(
         np.sort(sizes[sizes > 0]), np.sort(class_sizes[class_sizes > 0])
     ):

@@ -29,16 +29,19 @@ def table_variables(
     table: Table, stem: str, options: TableOptions, label_column: LabelColumns
 ) -> list[Variable]:
     """The features are named ``stem``, and every other column ``stem.column``."""
-    empty, dtypes = table.frame.isna().all().tolist(), table.frame.dtypes.tolist()
+    empty = table.frame.isna().all().tolist()
+    dtypes = table.frame.dtypes.tolist()
     labels = _label_columns(table, label_column)
     columns = [c for c in range(len(table.names)) if not empty[c] or table.names[c]]
     id_columns = [c for c in _find_id_columns(table, columns, options.id_column) if c not in labels]
-    variables, numeric = [], []
+    variables = []
+    numeric = []
     if labels:
         variables.append(_stated_labels(table, stem, labels))
     for column in (c for c in columns if c not in labels):
         title = table.title(column)
-        name, is_plain = f"{stem}.{title}", dtypes[column].kind in "biuf"
+        name = f"{stem}.{title}"
+        is_plain = dtypes[column].kind in "biuf"
         is_label = not title[-1].isdigit() and names.names_labels(title)
         if not is_plain and not is_label and (vectors := _vectors(table, column)) is not None:
             variables.append(Variable(name, vectors))
@@ -79,7 +82,9 @@ def table_variables(
     ids = ids_of(table, id_columns[0]) if id_columns else None
     keys = _possible_keys(table) if options.id_column is None else None
     for variable in variables:
-        variable.from_table, variable.ids, variable.keys = True, ids, keys
+        variable.from_table = True
+        variable.ids = ids
+        variable.keys = keys
         if id_columns:
             variable.ids_are_index = not table.names[id_columns[0]]
             variable.ids_were_asked = is_named(table, id_columns[0], options.id_column)
@@ -97,7 +102,8 @@ def _label_columns(table: Table, given: LabelColumns) -> list[int]:
         return [*table.stated_labels]
     every = range(len(table.names))
     if isinstance(given, str):
-        if found := [c for c in every if is_named(table, c, given)]:
+        found = [c for c in every if is_named(table, c, given)]
+        if found:
             return found[:1]
         span = re.fullmatch(r"(\d{1,7})-(\d{1,7})", given)
         given = [*map(str, range(int(span[1]), int(span[2]) + 1))] if span else given.split(",")
@@ -113,7 +119,8 @@ def _stated_labels(table: Table, stem: str, columns: list[int]) -> Variable:
         title = table.title(columns[0])
         name = f"column {columns[0] + 1}" if title.isdigit() else title
         return Variable(f"{stem}.{name}", _label_values(table, columns[0]), stated_labels=True)
-    titles, cells = [*map(table.title, columns)], [*map(table.texts, columns)]
+    titles = [*map(table.title, columns)]
+    cells = [*map(table.texts, columns)]
     if {cell.casefold() for own in cells for cell in own} <= {"0", "1", "-1", "true", "false"}:
         return Variable(
             f"{stem}.labels", table.numbers(columns), columns=titles, stated_labels=True
@@ -167,7 +174,8 @@ def _label_values(table: Table, column: int, *, is_sure: bool = True) -> Array:
 
     A column that is not sure to hold labels may be free text, whose commas part nothing.
     """
-    if isinstance(first := table.frame[column].iloc[0], np.ndarray) and len(first) > 1:
+    first = table.frame[column].iloc[0]
+    if isinstance(first, np.ndarray) and len(first) > 1:
         rows = table.frame[column]
         if all(np.shape(row) == first.shape and {*row} <= {0, 1, -1} for row in rows):
             return _stack(table, column, rows.tolist())
@@ -196,7 +204,8 @@ def _prefix_groups(
 
     Beside such groups, or beside columns of lists, lone columns are strays.
     """
-    groups, labels = defaultdict(list), defaultdict(list)
+    groups = defaultdict(list)
+    labels = defaultdict(list)
     for column in columns:
         prefix = re.sub(r"[\W_]*\d+\W?$", "", table.names[column]).casefold()
         head = next(iter(names.words(prefix)), "")

@@ -43,7 +43,8 @@ def join_on_ids(
         if not matched and len(own) == len(order) and (_only_counts(table) or _only_counts(leader)):
             continue
         for variable, listed in ((table, own), (leader, order)):
-            if twice := [name for name, times in Counter(listed.tolist()).items() if times > 1]:
+            twice = [name for name, times in Counter(listed.tolist()).items() if times > 1]
+            if twice:
                 raise ValueError(
                     f"{variable.name} cannot be joined: it repeats the ids {listing(twice)}"
                 )

@@ -61,7 +61,8 @@ def group(variables: Sequence[Variable]) -> list[Family]:
             key = "labels of a split"
         key += "/all" if split == "all" else "/split"
         if split in families.get(key, Family("")).members:
-            key, stem = variable.name, variable.name
+            key = variable.name
+            stem = variable.name
         families.setdefault(key, Family(stem)).members[split] = variable
     return list(families.values())
 
@@ -72,7 +73,8 @@ def unclear(problem: str, variables: Sequence[Variable]) -> ValueError:
 
 
 def select(families: Sequence[Family], name: str, variables: Sequence[Variable]) -> list[Family]:
-    if not (found := [family for family in families if family.answers_to(name)]):
+    found = [family for family in families if family.answers_to(name)]
+    if not found:
         raise unclear(f"there is no usable variable named {name!r}", variables)
     return _prefer_split(found)
 
@@ -104,7 +106,8 @@ def find_labels(
         and any({*other.first.shape} & {*f.first.shape} for other in matrices if other is not f)
     }
     candidates = [f for f, kind in kinds.items() if kind]
-    if sure := [f for f in candidates if names.names_y(f.own_name) and kinds[f] != "multi-label"]:
+    sure = [f for f in candidates if names.names_y(f.own_name) and kinds[f] != "multi-label"]
+    if sure:
         return only(sure, variables)
     if not candidates:
         return None
@@ -172,7 +175,8 @@ def _prefer_split(families: Sequence[Family]) -> list[Family]:
 
 def only(families: Sequence[Family], variables: Sequence[Variable]) -> Family:
     first, *others = _prefer_split(families)
-    if different := [f for f in others if not _same_labels(first.members, f.members)]:
+    different = [f for f in others if not _same_labels(first.members, f.members)]
+    if different:
         choices = listing([f.first.name for f in (first, *different)])
         raise unclear(f"the labels could be any of {choices}: choose with `labels=`", variables)
     return first

@@ -34,7 +34,8 @@ def marked_splits(
     # MATLAB counts from 1. A file that lists a row 0 was written by something else.
     listed = [v.vector() for _, v in markers if v.is_numeric and v.vector().max() > 1]
     for part, variable in markers:
-        values, note = variable.vector(), Finding(Role.SPLIT, "the split")
+        values = variable.vector()
+        note = Finding(Role.SPLIT, "the split")
         if len(values) == n_items and not variable.is_numeric:
             words = [
                 str(np.ravel(v)[0]).casefold() if v is not None and np.size(v) else ""
@@ -42,7 +43,8 @@ def marked_splits(
             ]
             meanings = np.array([names.SPLIT_OF.get(word, "") for word in words])
             found = {name: np.flatnonzero(meanings == name) for name in PARTS}
-            if others := sorted({w for w in words if names.SPLIT_OF.get(w) not in PARTS}):
+            others = sorted({w for w in words if names.SPLIT_OF.get(w) not in PARTS})
+            if others:
                 text = f"the split, which leaves out the items marked {listing(others)}"
                 note = Finding(Role.SPLIT, text, notable=True)
         elif part == "all" or not variable.is_numeric:
@@ -59,13 +61,15 @@ def marked_splits(
                     f"{variable.name} lists rows that are not among the {n_items} items"
                 )
             found = {part: rows}
-        if found := {name: rows for name, rows in found.items() if len(rows)}:
+        found = {name: rows for name, rows in found.items() if len(rows)}
+        if found:
             splits |= found
             notes[variable] = note
     set_aside = splits.pop("validation", np.empty(0, np.int64))
     # One mask or list leaves the rest to the other part.
     if len(splits) == 1 and all(variable.is_numeric for variable in notes):
         [(name, rows)] = splits.items()
-        if len(rest := np.setdiff1d(np.arange(n_items), np.concatenate([rows, set_aside]))):
+        rest = np.setdiff1d(np.arange(n_items), np.concatenate([rows, set_aside]))
+        if len(rest):
             splits["train" if name == "query" else "query"] = rest
     return splits, notes if splits else {}
