@@ -55,7 +55,7 @@ _ON_USE = {
     "Dataset": "_datasets.dataset",
     "Encoder": "_encoder.encoder",
     "HammingIndex": "_index.index",
-    "IdFilter": "_index.filters",
+    "IdFilter": "_index.searcher",
     "Modalities": "_data.modalities",
     "load_dataset": "_datasets.loading",
 }

@@ -326,8 +326,11 @@ class PhotoCollection:
 _COLUMNS: dict[str, Any] = {"id": "image", "image": "image", "text": "text", "labels": "labels"}
 
 
-def describe(photos: PhotoCollection) -> dict[str, Any]:
-    return photos._collection.describe()
+def describe_photos(photos: PhotoCollection) -> dict[str, Any]:
+    """What the commands say of an album."""
+    facts = photos._collection.describe()
+    names = ("bits", "classes", "image_model", "text_model")
+    return {"photos": facts["records"]} | {name: facts[name] for name in names}
 
 
 def is_of_photos(collection: Collection) -> bool:

@@ -162,3 +162,15 @@ def test_a_cluster_without_workers_gives_an_error(monkeypatch):
         pytest.raises(RuntimeError, match="no workers"),
     ):
         ShardedIndex(12, client).add(random_codes(5, 12))
+
+
+def test_it_keeps_the_latest_revision(client, tmp_path):
+    codes = random_codes(30, 64)
+    index = ShardedIndex(64, space_id="space")
+    index.add(codes[:10], revision="space+cats")
+    index.add(codes[10:20], revision="space")
+    index.save(tmp_path / "shards")
+    index = ShardedIndex.load(tmp_path / "shards")
+    with pytest.raises(ValueError, match="revision"):
+        index.add(codes[20:], revision="space+dogs")
+    assert (len(index), index.revision) == (20, "space+cats")

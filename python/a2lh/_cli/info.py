@@ -44,9 +44,8 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
             "revision": index.revision or None,
         }
     if kind == "collection":
-        from a2lh._cli.photos import describe_collection
         from a2lh._collection.collection import Collection
-        from a2lh._photos import PhotoCollection, is_of_photos
+        from a2lh._photos import PhotoCollection, describe_photos, is_of_photos
 
         if path.name != COLLECTION_FILE:
             raise ValueError(
@@ -54,7 +53,7 @@ def _saved(kind: str, path: Path) -> dict[str, Any]:
             )
         with Collection.open(path.parent) as collection:
             if is_of_photos(collection):
-                facts |= describe_collection(PhotoCollection(collection))
+                facts |= describe_photos(PhotoCollection(collection))
             return facts | collection.describe()
     if kind == "encoder":
         encoder = Encoder.load(path)

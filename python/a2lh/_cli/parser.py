@@ -20,13 +20,6 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Before Python 3.13, argparse misses an optional positional that follows a flag."""
-        found, rest = super().parse_known_args(args, namespace)
-        while "words" in found and rest and not rest[0].startswith("-"):
-            found.words = [*found.words, rest.pop(0)]
-        return found, rest
-
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 

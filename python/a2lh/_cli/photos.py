@@ -2,22 +2,10 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from a2lh._cli.collection import guard_page
 from a2lh._cli.output import print_facts, print_json, print_table, remark
-from a2lh._photos import PhotoCollection, describe, write_contact_sheet
-
-
-def describe_collection(collection: PhotoCollection) -> dict[str, Any]:
-    facts = describe(collection)
-    return {
-        "photos": len(collection),
-        "bits": facts["bits"],
-        "classes": facts["classes"],
-        "image_model": collection.image_model,
-        "text_model": collection.text_model,
-    }
+from a2lh._photos import PhotoCollection, describe_photos, write_contact_sheet
 
 
 def build(arguments: Namespace) -> None:
@@ -48,7 +36,7 @@ def _report(collection: PhotoCollection, n_added: int, as_json: bool) -> None:
     facts = {
         "collection": _short(collection.folder),
         "added": n_added,
-        **describe_collection(collection),
+        **describe_photos(collection),
     }
     print_facts(facts | {"skipped": skipped if as_json else len(skipped)}, as_json)
     for entry in skipped:

@@ -4,7 +4,6 @@ The collection's own codes follow the labels, and mix the modalities. So each mo
 its own here: the sides of random hyperplanes through the features' mean.
 """
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,11 +18,12 @@ from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Ids, Matrix
 from a2lh._collection.features import text_key, vector_key
 from a2lh._collection.store import Store, content_keys
-from a2lh._collection.vectors import CountSketch
+from a2lh._collection.vectors import NEARLY_ONE, ZERO, CountSketch, unit_length
 from a2lh._collection.view import View
 from a2lh._data.codes import pack_bits
 from a2lh._extractors.tfidf import Tfidf
 from a2lh._index.index import HammingIndex
+from a2lh._index.joins import split_into_groups
 from a2lh._index.searcher import require_room
 
 _BITS = 512  # More bits rank the neighbours better, and take longer to search.
@@ -33,10 +33,8 @@ _WIDENING = 4
 # A record gets more neighbours while one of the farther half is within this many times the
 # threshold's distance from 1. A higher factor misses fewer pairs, and checks more.
 _SLACK = 1.15
-_NEARLY_ONE = 1 - 1e-6  # Only equal content has the similarity 1.
 _ROWS_AT_ONCE = 1 << 14
 _HITS_AT_ONCE = 1 << 20
-_ZERO = 128
 
 
 class Duplicates(NamedTuple):
@@ -52,11 +50,7 @@ class Duplicates(NamedTuple):
         """The slots of each connected group."""
         parents = np.arange(self.originals.max(initial=-1) + 1)
         _core.connect(parents, self.left, self.right)
-        roots = parents[self.originals]
-        members = np.flatnonzero(np.bincount(roots)[roots] > 1)
-        members = members[np.argsort(roots[members], kind="stable")]
-        edges = np.flatnonzero(np.diff(roots[members], prepend=-1, append=-1)).tolist()
-        return [self.slots[members[start:end]] for start, end in itertools.pairwise(edges)]
+        return split_into_groups(self.slots, parents[self.originals])
 
     def pairs(self) -> tuple[Ids, Ids, Array]:
         """The earlier slot, the later one and their similarity, the most alike first."""
@@ -93,13 +87,13 @@ class _Modality:
         if sparse.issparse(self.features):
             values = CountSketch(_BITS).of(self.features[rows]).astype(np.float32)
         else:
-            values = self.features[rows].astype(np.float32) - _ZERO
-        return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-6)
+            values = self.features[rows].astype(np.float32) - ZERO
+        return unit_length(values)
 
     def cosines(self, left: Ids, right: Ids) -> Array:
         if sparse.issparse(self.features):
             return self.features[left].multiply(self.features[right]).sum(axis=1)
-        queries = self.features[right].astype(np.float32) - _ZERO
+        queries = self.features[right].astype(np.float32) - ZERO
         return _core.similarities(self.features[left], queries, [queries.shape[1]], [1])
 
 
@@ -143,7 +137,7 @@ def _modalities(view: View, store: Store, slots: Ids) -> list[_Modality]:
             if view.settings.from_version_1:
                 own[:] = [*map(vector_key, features[name])]
             # Zeros have no direction, and usually stand for a missing vector.
-            keys[name] = own * (features[name] != _ZERO).any(axis=1)
+            keys[name] = own * (features[name] != ZERO).any(axis=1)
     if "text" in layout.parts:
         text_of = view.settings.roles.text_of
         texts = [text_of(r.record) for part in parts for r in store.records(part.tolist())]
@@ -175,7 +169,7 @@ def _similarities(modalities: list[_Modality], left: Ids, right: Ids) -> Array:
         for span in spans(len(differing), _ROWS_AT_ONCE // 8):
             places = differing[span]
             totals[places] += modality.cosines(left[places], right[places])
-    return np.where(counts > 0, np.minimum(totals / np.maximum(counts, 1), _NEARLY_ONE), -1)
+    return np.where(counts > 0, np.minimum(totals / np.maximum(counts, 1), NEARLY_ONE), -1)
 
 
 def _with_equal_content(modality: _Modality, modalities: list[_Modality]) -> Ids:

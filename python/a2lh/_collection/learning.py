@@ -15,8 +15,8 @@ from a2lh._collection.store import Store, new_token, stored_entries
 from a2lh._collection.vectors import Layout, Omitted, Part, Whole, warn_if_rounding_loses
 from a2lh._collection.view import View
 from a2lh._encoder.storage import to_contents
-from a2lh._training import model
 from a2lh._training.estimator import A2LH, fitted_model, model_from_contents, model_to_contents
+from a2lh._training.model import lacks_sums, with_sums, without_sums
 
 # Narrower features need the RBF features to fill a code, and wider ones have larger sums without.
 _LINEAR_WIDTHS = range(64, 2500)
@@ -114,7 +114,7 @@ def load_model(store: Store, view: View) -> A2LH:
     """The sums that a build leaves out are taken again, over a sample of the stored records."""
     view.coder(store).require_encoder()
     contents = store.load("model", lambda contents: contents)
-    if model.lacks_sums(contents):
+    if lacks_sums(contents):
         slots = np.sort(view.index(store).ids)
         size = min(len(slots), view.settings.recipe.sample_size)
         chosen = np.sort(np.random.default_rng(0).choice(slots, size, replace=False)).tolist()
@@ -123,7 +123,7 @@ def load_model(store: Store, view: View) -> A2LH:
         rows = {name: matrix for name, (_, matrix) in batch.features.items()}
         serving = store.load("encoder", lambda own: own)
         return store.load(
-            "model", lambda own: model_from_contents(model.with_sums(own, serving, rows))
+            "model", lambda own: model_from_contents(with_sums(own, serving, rows))
         )
     return store.load("model", model_from_contents)
 
@@ -131,7 +131,7 @@ def load_model(store: Store, view: View) -> A2LH:
 def save_model(store: Store, model: A2LH, *, has_sums: bool) -> None:
     """The encoder is stored apart, so that a search need not load the rest."""
     contents = model_to_contents(model)
-    store.save(contents if has_sums else model.without_sums(contents, fitted_model(model)))
+    store.save(contents if has_sums else without_sums(contents, fitted_model(model)))
     store.save(to_contents(fitted_model(model).functions))
 
 

@@ -30,7 +30,7 @@ from a2lh._collection.features import Extractors, key_of, text_key
 from a2lh._collection.schema import type_of_stored
 from a2lh._collection.settings import KIND, Recipe, Settings, check_image_spec
 from a2lh._collection.store import Store, Stored, create_tables
-from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Part
+from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Part, unit_length
 from a2lh._encoder.encoder import Encoder, anchor_counts
 from a2lh._extractors.text import check_text_spec
 from a2lh._extractors.tfidf import Tfidf, splitter, words_of
@@ -310,11 +310,11 @@ def expanded(query: Query, store: Store, settings: Settings, extractors: Extract
     layout = settings.layout
     shared = layout.spans[None]
     slots = np.sort(slots[:: -(-len(slots) // _RECORDS_USED)])
-    records = _unit_rows(layout.values(store.vectors(slots, layout))[:, shared])
+    records = unit_length(layout.values(store.vectors(slots, layout))[:, shared])
     mean = records.sum(axis=0) / (len(records) + _DOUBT)
     weight = _EXPANSION * (n_matched / len(words)) ** 2
     vector = query.vector.copy()
-    vector[:, shared] = _unit_rows(vector[:, shared]) + weight * mean
+    vector[:, shared] = unit_length(vector[:, shared]) + weight * mean
     return replace(query, code=code_of(vector[:, shared]), vector=vector)
 
 
@@ -334,7 +334,3 @@ def _holders(store: Store, keys: list[int]) -> tuple[Ids, int]:
             slots = found
             n_matched += 1
     return slots, n_matched
-
-
-def _unit_rows(rows: Array) -> Array:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)

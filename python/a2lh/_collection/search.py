@@ -17,14 +17,13 @@ from a2lh._collection.filters import Conditions
 from a2lh._collection.settings import Settings
 from a2lh._collection.store import Store, Stored, photo_path
 from a2lh._collection.text_search import WordScores, with_words
-from a2lh._collection.vectors import Layout
+from a2lh._collection.vectors import NEARLY_ONE, Layout, unit_length
 from a2lh._collection.view import View
 from a2lh._encoder.encoder import Encoder
 from a2lh._index.index import HammingIndex
 
 _RECALL = 0.95  # Of the shortlist, where there are partitions. The best hits are its nearest codes.
 _NO_SLOTS = np.empty(0, np.int64)
-_NEARLY_ONE = 1 - 1e-6  # Only an exact match scores 1.
 
 _SHORTEST = 200
 _FOR_EACH_HIT = 20
@@ -102,7 +101,7 @@ def best(
         scores = words.fused(slots, rows, cosines, layout)
     else:
         scores = np.zeros(len(slots)) if query.code is None else cosines
-    scores = np.minimum(scores, _NEARLY_ONE)
+    scores = np.minimum(scores, NEARLY_ONE)
     if len(matched):
         places = np.searchsorted(slots, matched)
         scores[places] = 1 - (1 - scores[places]) * (1 - shares)
@@ -186,8 +185,7 @@ def _nearest(
     best_scores = np.empty((len(queries), 0), np.float32)
     for span in spans(len(slots), _ROWS_AT_ONCE):
         vectors = layout.values(store.vectors(slots[span], layout))[:, layout.spans[name]]
-        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1)
-        scores = queries @ vectors.T
+        scores = queries @ unit_length(vectors).T
         scores[asked[:, None] == slots[span]] = -np.inf
         scores = np.hstack([best_scores, scores])
         every_slot = np.hstack(

@@ -18,7 +18,8 @@ from a2lh._base.types import Array, Matrix
 
 Features = dict[str, tuple[Array, Matrix]]  # By modality: which rows have it, and their features.
 
-_ZERO = 128
+ZERO = 128  # The byte that stands for 0.
+NEARLY_ONE = 1 - 1e-6  # The highest score but that of equal content, which is 1.
 _LARGEST = 127
 _ABSENT = -1.0  # The scale of a part that a record lacks.
 _SCALE = np.dtype("<f4")
@@ -113,22 +114,22 @@ class Layout:
             vectors[rows, self.spans[name]], own = _filling_a_byte(self.parts[name].of(matrix))
             if name in self.whole:
                 scales[rows, self.whole.index(name)] = own
-        values = np.round(vectors + _ZERO).astype(np.uint8)
+        values = np.round(vectors + ZERO).astype(np.uint8)
         return np.hstack([values, scales.view(np.uint8)])
 
     def values(self, rows: Array) -> Array:
         """Stored rows as the vectors that `similarities` takes for queries."""
-        return rows[:, : self.n_values].astype(np.float32) - _ZERO
+        return rows[:, : self.n_values].astype(np.float32) - ZERO
 
     def has(self, rows: Array, name: str) -> Array:
         """Which of the stored rows have a modality."""
         if name in self.whole:
             return self._scales(rows, name) != _ABSENT
-        return np.asarray((rows[:, self.spans[name]] != _ZERO).any(axis=1))
+        return np.asarray((rows[:, self.spans[name]] != ZERO).any(axis=1))
 
     def features(self, rows: Array, name: str) -> Array:
         """The features of a modality that is kept whole. They are zeros where a row lacks it."""
-        values = rows[:, self.spans[name]].astype(np.float32) - _ZERO
+        values = rows[:, self.spans[name]].astype(np.float32) - ZERO
         return values * np.maximum(self._scales(rows, name), 0)[:, None]
 
     def _scales(self, rows: Array, name: str) -> Array:
@@ -164,9 +165,8 @@ def warn_if_rounding_loses(vectors: Array) -> None:
     exact = np.asarray(vectors[:: -(-len(vectors) // _CHECKED_ROWS)], np.float64)
     if len(exact) <= 5 * _NEIGHBOURS:
         return
-    rounded = np.round(_filling_a_byte(exact)[0])
-    exact = exact / np.linalg.norm(exact, axis=1, keepdims=True).clip(min=1e-300)
-    rounded /= np.linalg.norm(rounded, axis=1, keepdims=True).clip(min=1)
+    rounded = unit_length(np.round(_filling_a_byte(exact)[0]))
+    exact = unit_length(exact)
     cosines = exact[:_CHECKED_QUERIES] @ exact.T
     found = np.argsort(-exact[:_CHECKED_QUERIES] @ rounded.T, axis=1)[:, :_NEIGHBOURS]
     least = np.sort(cosines, axis=1)[:, [-_NEIGHBOURS]]
@@ -176,6 +176,12 @@ def warn_if_rounding_loses(vectors: Array) -> None:
             f"at one byte for each number, only {share:.0%} of these vectors' nearest neighbours "
             "stay nearest; if their numbers differ widely in size, standardise each column first"
         )
+
+
+def unit_length(rows: Array) -> Array:
+    """A row of zeros stays as it is."""
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)
 
 
 def _filling_a_byte(values: Array) -> tuple[Array, Array]:

@@ -97,12 +97,16 @@ def find_groups(snapshot: Snapshot, radius: int, n_threads: int) -> list[Ids]:
             rest, rest.live_positions(), rest, True, radius, n_threads
         ):
             _core.connect(parents, rest.ids.ids_at(a), rest.ids.ids_at(b))
-    roots = parents[numbers]
+    return split_into_groups(snapshot.ids.ids_at(positions), parents[numbers])
+
+
+def split_into_groups(ids: Ids, roots: Ids) -> list[Ids]:
+    """The ids that share each root, if there are at least two."""
     members = np.flatnonzero(np.bincount(roots)[roots] > 1)
     members = members[np.argsort(roots[members], kind="stable")]
-    ids = snapshot.ids.ids_at(positions[members])
     edges = np.flatnonzero(np.diff(roots[members], prepend=-1, append=-1)).tolist()
-    return [ids[start:end] for start, end in itertools.pairwise(edges)]
+    ordered = ids[members]
+    return [ordered[start:end] for start, end in itertools.pairwise(edges)]
 
 
 def _flood_dense_groups(
