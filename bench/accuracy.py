@@ -7,14 +7,23 @@ import numpy as np
 
 from a2lh import A2LH, HammingIndex, load_dataset
 from a2lh.evaluation import PROTOCOLS, evaluate
-from bench.common import LENGTHS, data_folder, default_and_plain, mirflickr, print_table, rows_of
+from bench.common import (
+    LENGTHS,
+    below,
+    data_folder,
+    default_and_plain,
+    mirflickr,
+    print_table,
+    rows_of,
+)
 
 # Learned protocol, as (image to text, text to image); from Table 2 of the paper.
 PAPER = {16: (0.7531, 0.8133), 32: (0.7638, 0.8253), 64: (0.7717, 0.8262), 128: (0.7845, 0.8328)}
-TARGETS = {
-    ("default", "learned"): ((0.775, 0.842), (0.790, 0.862), (0.800, 0.870), (0.803, 0.877)),
-    ("default", "encoded"): ((0.678, 0.715), (0.693, 0.730), (0.700, 0.738), (0.706, 0.744)),
-    ("refine=False", "learned"): ((0.730, 0.803), (0.743, 0.820), (0.750, 0.826), (0.753, 0.833)),
+FLOORS = {
+    ("default", "learned"): ((0.788, 0.854), (0.802, 0.869), (0.808, 0.877), (0.813, 0.881)),
+    ("default", "encoded"): ((0.696, 0.715), (0.705, 0.727), (0.711, 0.733), (0.716, 0.738)),
+    ("default", "unseen"): ((0.665, 0.666), (0.674, 0.673), (0.679, 0.678), (0.681, 0.680)),
+    ("refine=False", "learned"): ((0.732, 0.803), (0.744, 0.820), (0.746, 0.829), (0.750, 0.833)),
 }
 SMALL = ("wikiData", "uci_all", "Handwritten", "emotions_v73", "Cora")
 
@@ -87,13 +96,12 @@ def weighted_gain(dataset, model):
     return [str(model.n_bits), *cells]
 
 
-def missed_targets(evaluation):
-    for (name, protocol), targets in TARGETS.items():
-        for n_bits, both in zip(LENGTHS, targets, strict=True):
+def below_the_floors(evaluation):
+    for (name, protocol), floors in FLOORS.items():
+        for n_bits, both in zip(LENGTHS, floors, strict=True):
             results = results_of(evaluation, f"{name} {n_bits}", protocol)
-            for r, target in zip(results, both, strict=True):
-                if r.mean < target:
-                    yield f"{r.model}, {protocol}, {r.query}: {r.mean:.4f} is below {target}"
+            titles = [f"{r.model}, {protocol}, {r.query}" for r in results]
+            yield from below(titles, [r.mean for r in results], both)
 
 
 def on_mirflickr(deep=False):
@@ -114,7 +122,7 @@ def on_mirflickr(deep=False):
         return []
     gains = [weighted_gain(dataset, evaluation.models[f"default {n}"]) for n in (16, 64)]
     print_table(["bits", "image → text, weighted", "text → image, weighted"], gains)
-    return [*missed_targets(evaluation)]
+    return [*below_the_floors(evaluation)]
 
 
 def on_small_sets():

@@ -8,7 +8,6 @@ import pytest
 from a2lh import A2LH
 from bench.common import is_quick, mirflickr, rows_of, seconds
 
-MARGIN = 0.2  # A ratio fails once it is this share below its floor: machines are noisy.
 _ATTEMPTS = 3
 _LINES = []
 
@@ -74,11 +73,14 @@ def race(benchmark, report):
         best = part() if part else benchmark.stats.stats.min
         theirs = {name: time_of(functions) for name, (functions, _) in peers.items()}
 
-        def below(share):
-            return [n for n, (_, floor) in peers.items() if theirs[n] / best < share * (floor or 0)]
+        def too_slow():
+            return [
+                name for name, (_, floor) in peers.items() if theirs[name] / best < (floor or 0)
+            ]
 
         for _ in range(0 if part else _ATTEMPTS - 1):
-            if slow := below(1):
+            slow = too_slow()
+            if slow:
                 time.sleep(0.3)  # The peers' idle threads spin for a while.
                 best = min(best, seconds(ours, rounds))
                 theirs |= {name: min(theirs[name], time_of(peers[name][0])) for name in slow}
@@ -88,7 +90,7 @@ def race(benchmark, report):
         }
         benchmark.extra_info |= {name: theirs[name] / best for name in peers}
         report(", ".join([f"{1000 * best:,.3f} ms", *cells.values()]))
-        assert not below(1 - MARGIN), f"too slow: {[cells[name] for name in below(1 - MARGIN)]}"
+        assert not too_slow(), f"too slow: {[cells[name] for name in too_slow()]}"
 
     return run
 

@@ -11,19 +11,19 @@ import numpy as np
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 from a2lh import A2LH, hamming_distances
-from bench.common import data_folder, print_table, run_parts
+from bench.common import below, data_folder, print_table, run_parts
 from bench.content import itq
 from bench.tasks import take
 
 TRAIN = slice(800)
 TEST = slice(800, None)
 SEEDS = range(5)
-# The least share of first hits that are the translation, for Finnish and for Hindi.
+MEASURES = ("Finnish, first", "Finnish, topic", "Hindi, first", "Hindi, topic")
 FLOORS = {
-    "content=1": (0.69, 0.77),
-    "content=0.5": (0.5, 0.5),
-    "added to content=1": (0.3, 0.3),
-    "added to content=0.5": (0.3, 0.3),
+    "content=1": (0.68, 0.36, 0.78, 0.35),
+    "content=0.5": (0.57, 0.595, 0.63, 0.572),
+    "added to content=1": (0.585, 0.365, 0.68, 0.36),
+    "added to content=0.5": (0.30, 0.645, 0.36, 0.608),
 }
 
 
@@ -97,15 +97,15 @@ def translations():
     }
     rows = []
     for name, fit in methods.items():
-        rows.append([name])
-        for language, floor in zip(("fin", "hin"), FLOORS.get(name, (0, 0)), strict=True):
+        means = []
+        for language in ("fin", "hin"):
             seeds = SEEDS if name in FLOORS else [0]
             runs = [scores(fit(X, topics, language, s), X, topics, language) for s in seeds]
-            first, topic = np.mean(runs, axis=0)
-            rows[-1] += [f"{first:.3f}", f"{topic:.3f}"]
-            if first < floor:
-                yield f"{name}, {language}: {first:.3f} is below {floor}"
-    print_table(["", "Finnish, first", "Finnish, topic", "Hindi, first", "Hindi, topic"], rows)
+            means.extend(np.mean(runs, axis=0))
+        rows.append([name, *(f"{mean:.3f}" for mean in means)])
+        if name in FLOORS:
+            yield from below([f"{name}, {measure}" for measure in MEASURES], means, FLOORS[name])
+    print_table(["", *MEASURES], rows)
 
 
 if __name__ == "__main__":
