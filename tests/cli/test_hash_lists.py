@@ -100,3 +100,7 @@ def test_an_outdated_or_diverged_model_is_noticed(a2lh):
     a2lh("search index.a2lh four.npz --model old.a2lh")
     assert "has not learned" in a2lh.err
     assert "different classes" in a2lh("index five.a2lh five.npz --add-to index.a2lh", fails=True)
+    a2lh("encode old.a2lh -o codes.npy")
+    a2lh("index codes.npy -o plain.a2lh")
+    a2lh("index four.a2lh four.npz --add-to plain.a2lh")
+    assert "different classes" in a2lh("index five.a2lh five.npz --add-to plain.a2lh", fails=True)

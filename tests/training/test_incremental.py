@@ -204,3 +204,37 @@ def test_only_an_encoder_that_knows_the_classes_passes_the_check(tmp_path):
     assert [e.revision.startswith(index.revision) for e in encoders] == [True, False, False, False]
     assert all(encoder.revision.startswith(index_of(more).revision) for encoder in encoders)
     assert not model_of().fit(X, Y).encoder_.revision.startswith(index_of(first).revision)
+
+
+@pytest.mark.parametrize("content", [0, 0.5])
+def test_old_codes_stay_valid_under_a_heavy_ridge(content):
+    X, y = make_products(700)
+    photo = X["photo"]
+    model = A2LH(content=content, ridge=1e4, n_anchors=100, refine=False, random_state=0)
+    before = model.fit(photo[:300], y[:300]).encode(photo[:300])
+    late = 300 + np.flatnonzero(y[300:] == 0)
+    after = model.partial_fit(photo[late], y[late]).encode(photo[:300])
+    gaps = hamming_distances(after, before)
+    assert np.diag(gaps).mean() < 0.25 * gaps.mean()
+
+
+def test_copies_that_learn_the_same_classes_from_other_items_agree():
+    X, y = make_products(1500)
+    model = A2LH(content=0.5, n_anchors=100, refine=False, random_state=0)
+    model.fit(X["photo"][y < 4], y[y < 4])
+    copies = [pickle.loads(pickle.dumps(model)) for _ in range(2)]
+    for label in range(4, 12):
+        for own, half in zip(copies, np.array_split(np.flatnonzero(y == label), 2), strict=True):
+            own.partial_fit(X["photo"][half], y[half])
+    assert copies[0].encoder_.revision == copies[1].encoder_.revision
+    assert np.diag(hamming_distances(*(own.encode(labels=range(12)) for own in copies))).max() < 12
+
+
+def test_an_index_with_only_a_revision_refuses_another_space():
+    index = HammingIndex(64)
+    index.add(np.zeros((1, 1), np.uint64), revision="first+cats")
+    with pytest.raises(ValueError, match="different fits"):
+        index.merge(HammingIndex(64, space_id="second"))
+    index.merge(HammingIndex(64, space_id="first"))
+    index.merge(HammingIndex(64))
+    assert index.revision == "first+cats"

@@ -122,9 +122,7 @@ def load_model(store: Store, view: View) -> A2LH:
         batch = view.extractors.batch(entries, view.extractors.photo_reader(), lambda _: None)
         rows = {name: matrix for name, (_, matrix) in batch.features.items()}
         serving = store.load("encoder", lambda own: own)
-        return store.load(
-            "model", lambda own: model_from_contents(with_sums(own, serving, rows))
-        )
+        return store.load("model", lambda own: model_from_contents(with_sums(own, serving, rows)))
     return store.load("model", model_from_contents)
 
 

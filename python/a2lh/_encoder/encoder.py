@@ -101,9 +101,10 @@ class Encoder:
 
     @property
     def revision(self) -> str:
-        """Names the space, and then each `A2LH.partial_fit` that brought new classes.
+        """Names the space, and then each `A2LH.partial_fit` that gave new classes their codes.
 
-        This encoder knows the classes of any earlier one whose revision its own starts with.
+        This encoder has the class codes of any earlier one whose revision its own starts with.
+        With ``content=1`` no class has a code, so the revision stays as it is.
         """
         return "+".join([self.space_id, *self._functions.history])
 

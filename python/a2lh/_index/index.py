@@ -198,8 +198,8 @@ class HammingIndex:
 
         def change(snapshot: Snapshot) -> Snapshot:
             snapshot = snapshot.in_space(source.space_id)
-            if source.revision:
-                snapshot = snapshot.at_revision(source.revision)
+            if source.revision or snapshot.revision:
+                snapshot = snapshot.at_revision(source.revision or source.space_id)
             for codes, ids in source.batches():
                 new_ids = ids if keep_ids else snapshot.next_id + np.arange(len(ids))
                 snapshot = snapshot.added(codes, ids if keep_ids else None)

@@ -37,7 +37,7 @@ def add_items(index: HammingIndex, items: Items) -> int:
 
     def change(snapshot: Snapshot) -> Snapshot:
         snapshot = snapshot.in_space(items.space_id)
-        if items.revision and snapshot.space_id:
+        if items.revision:
             snapshot = snapshot.at_revision(items.revision)
         if names is not None:
             return _with_named(snapshot.without(snapshot.ids_called(names)), codes, ids, names)

@@ -74,11 +74,10 @@ def learn_more(
     with Progress() as progress:
         sums = sum_over_items(source, taught, kernels, summand, progress).sums or {}
         progress.stage("learning the hash functions")
-        for name, more in sums.items():
-            statistics = regressions[name].statistics + more
-            regressions[name] = replace(regressions[name], statistics=statistics)
-        maps = parallel_map(lambda r: r.fold(r.solve()), [regressions[n] for n in sums], n_threads)
-        for name, (alone, fused) in zip(sums, maps, strict=True):
+        updates = parallel_map(lambda n: regressions[n].updated(sums[n]), [*sums], n_threads)
+        for name, (regression, weights) in zip(sums, [*updates], strict=True):
+            regressions[name] = regression
+            alone, fused = regression.fold(weights)
             modalities[name] = replace(modalities[name], alone=alone, fused=fused)
         functions = replace(functions, modalities=modalities)
         codes = encode_all(functions, source, items, progress)
@@ -183,7 +182,11 @@ def _with_codes_for_new_classes(
         return functions, state
     earlier = weights.T[has_code] + bias
     names = [ascii(name).encode() for name in functions.classes[new].tolist()]
-    codes = _distant_codes(earlier, names)
+    # With content, a late class's code depends on its items, which copies of a model do not share.
+    is_compared = has_code.copy()
+    if functions.has_content and state.late_codes is not None:
+        is_compared[np.flatnonzero(state.late_codes.any(axis=1))] = False
+    codes = _distant_codes(weights.T[is_compared] + bias, names)
     step = hashlib.sha256(b"".join(names) + pack_bits(codes).tobytes()).hexdigest()[:8]
     if functions.has_content:
         members = items[np.flatnonzero(np.diff(items.labels[:, new].indptr))]

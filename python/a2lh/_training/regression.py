@@ -28,6 +28,9 @@ OMEGAS = tuple(float(f"{10 ** (step / 2):.1g}") for step in range(-6, 9))
 _TOLERANCE = 0.01
 _PROBES = 384  # A sketch of this many directions gives each leverage to about 7%.
 _BLOCK = 2000
+# Of the values' spread. Up to this shift of their mean, more items give the exact ridge of all the
+# items. Beyond it, the stored codes matter more.
+_MOST_SHIFT = 0.5
 _LEAST_SHARE = 0.02  # Of a modality in the fusion, so that it still counts in a subset.
 
 
@@ -168,6 +171,25 @@ class Regression:
 
     def solve(self) -> Array:
         return Ridge(self.statistics, self.omega).weights
+
+    def updated(self, more: Statistics) -> tuple["Regression", Array]:
+        """The same after further items, and its weights.
+
+        No ridge shrinks Y's mean. Under a heavy one the predictions are tiny, and a shift of that
+        mean would decide every bit. The earlier items' mean then keeps the values that it had.
+        """
+        old = self.statistics
+        new = old + more
+        weights = Ridge(new, self.omega).weights
+        folded = weights @ self.alone.weights.T
+        spread = np.vdot(folded, new.gram @ folded) / new.n_items
+        spread -= np.square(new.feature_mean @ folded).sum()
+        shift = self.alone.weights @ (new.output_mean - self.centre)
+        centre = self.centre
+        if np.square(shift).sum() > _MOST_SHIFT**2 * spread:
+            at_old_mean = new.output_mean + (old.feature_mean - new.feature_mean) @ weights
+            centre = centre + at_old_mean - old.output_mean
+        return replace(self, statistics=new, centre=centre), weights
 
     def fold(self, weights: Array) -> tuple[Affine, Affine]:
         """Ridge and head as one map from φ to the bits: used alone, and as a term of the fusion."""
