@@ -24,27 +24,28 @@ validation:
 nav:
   - index.md
   - glossary.md
-  - Guides:
-      - guides/collections.md
-      - guides/columns.md
-      - guides/photos.md
-      - guides/databases.md
+  - Codes:
       - guides/models.md
       - guides/updating.md
       - guides/hashes.md
+      - guides/databases.md
+      - guides/scale.md
       - guides/command-line.md
       - guides/files.md
-      - guides/scale.md
+  - Collections:
+      - guides/collections.md
+      - guides/columns.md
+      - guides/photos.md
   - Reference:
-      - reference/collections.md
       - reference/models.md
       - reference/indexes.md
+      - reference/collections.md
       - reference/data.md
       - reference/evaluation.md
   - Benchmarks:
-      - benchmarks/search-quality.md
       - benchmarks/accuracy.md
       - benchmarks/experiments.md
+      - benchmarks/search-quality.md
       - benchmarks/speed.md
       - benchmarks/regression.md
       - benchmarks/data.md

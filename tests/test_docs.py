@@ -31,9 +31,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 def test_the_readme_shows_its_real_output(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks(PAGES[0], "python")[0], {})
-    shown, printed = blocks(PAGES[0], "text")[0], capsys.readouterr().out
-    # The later hits depend on the version of Python, whose docstrings are the data.
-    assert printed.split()[1] == shown.split()[1] == "shutil.rmtree"
+    assert capsys.readouterr().out == blocks(PAGES[0], "text")[0]
 
 
 def commands(page):

@@ -35,7 +35,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
-      - run: pip install . pytest pytest-benchmark
+      - run: pip install .
       - run: python -m bench.regression "$BASE"
         env:
           BASE: ${{ github.event.pull_request.base.sha }}

@@ -1,4 +1,4 @@
-"""Supervised cross-modal hashing and very fast exact Hamming search."""
+"""Supervised cross-modal hashing and very fast Hamming search."""
 
 import importlib as _importlib
 import typing as _typing

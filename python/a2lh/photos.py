@@ -1,4 +1,4 @@
-"""Search real photos by text or by example: the paper's A2LH-D. Needs ``a2lh[media]``."""
+"""Search real photos by text or by example. Needs ``a2lh[media]``."""
 
 from a2lh._photos import Hit, PhotoCollection, write_contact_sheet
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import itertools
 import os
 import re
 import shutil
@@ -17,35 +18,47 @@ from tests.examples import blocks
 GUIDE = Path(__file__).parents[2] / "docs/guides/databases.md"
 
 
-@pytest.fixture(params=[128, 50, 100])
+@pytest.fixture(params=itertools.product(["onnx", "collection"], [128, 50, 100]), ids=str)
 def names(request, tmp_path, monkeypatch):
-    """The guide's variables, after its first example has run at some length of code."""
+    """The guide's variables after one way of exporting, and the distances that a2lh gives."""
     monkeypatch.chdir(tmp_path)
-    n_bits = request.param
-    code = blocks(GUIDE, "python")[0].replace("overwrite=True", f"n_bits={n_bits}")
-    variables = {}
-    with pytest.warns(DataWarning, match="whole bytes") if n_bits % 8 else contextlib.nullcontext():
-        exec(code, variables)
-    return variables
+    source, n_bits = request.param
+    names = {"n_bits": n_bits}
+    if source == "onnx":
+        pytest.importorskip("onnxruntime", reason="needs the package onnxruntime")
+        code = "".join(blocks(GUIDE, re.escape("{.python .onnx}")))
+        exec(code.replace("A2LH(128", f"A2LH({n_bits}, random_state=0"), names)
+        query = names["model"].encode({"upper": names["upper"][:1]})
+        stored = names["model"].encode({"lower": names["lower"]})
+    else:
+        code = blocks(GUIDE, "python")[0].replace("overwrite=True", f"n_bits={n_bits}")
+        remark = pytest.warns(DataWarning, match="whole bytes")
+        with remark if n_bits % 8 else contextlib.nullcontext():
+            exec(code, names)
+        query = names["shop"].encode("red watch")
+        with Path("codes.csv").open() as file:
+            stored = from_hex([row["code"] for row in csv.DictReader(file)])
+    return names | {"distances": hamming_distances(query, stored)[0].tolist()}
 
 
 def recipe(kind, names):
     """One of the guide's blocks, with the numbers that it says to put in."""
     [block] = blocks(GUIDE, re.escape(kind))
-    n_bytes = -(-names["shop"].describe()["bits"] // 8)
+    n_bytes = -(-names["n_bits"] // 8)
     return re.sub("128|32", lambda n: str(n_bytes * int(n[0]) // 16), block)
 
 
 def check(hits, names):
-    with Path("codes.csv").open() as file:
-        ids, codes = zip(*[*csv.reader(file)][1:], strict=True)
-    distances = hamming_distances(names["shop"].encode("red watch"), from_hex([*codes]))[0].tolist()
+    distances = names["distances"]
     assert [distance for _, distance in hits] == sorted(distances)[:10]
-    assert all(distances[ids.index(str(id))] == distance for id, distance in hits)
-    assert names["shop"][hits[0][0]]["title"] == "red watch"
+    assert all(distances[id] == distance for id, distance in hits)
+    first = hits[0][0]
+    if "shop" in names:
+        assert names["shop"][first]["title"] == "red watch"
+    else:
+        assert names["digit"][first] == names["digit"][0]
 
 
-@pytest.mark.filterwarnings("ignore:codes of")
 @pytest.mark.parametrize(
     ("database", "modules"), [("sqlite", ["apsw", "sqlite_vec"]), ("duckdb", ["duckdb"])]
 )
@@ -56,7 +69,7 @@ def test_embedded_databases(names, database, modules):
     check(names["hits"], names)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def psql():
     """A server on a Unix socket only. PostgreSQL refuses to run as root."""
     programs = Path(os.environ.get("A2LH_POSTGRES") or Path(shutil.which("initdb") or "").parent)
@@ -81,7 +94,7 @@ def psql():
 
 
 def test_postgresql(names, psql):
-    script = recipe("postgresql", names)
+    script = recipe("postgresql", names) + "DROP TABLE items;"
     command = [*psql, "-v", "ON_ERROR_STOP=1", "-v", f"query={names['query']}"]
     lines = subprocess.check_output(command, input=script, text=True).split()
     check([[*map(int, line.split("|"))] for line in lines], names)
