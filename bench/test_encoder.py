@@ -77,8 +77,18 @@ def with_onnx_runtime(arrays):
     return lambda t: session.run(None, {"t": t})[0]
 
 
+def check(model, name, rows, codes):
+    """The codes of the first rows have the bits that scikit-learn's kernel gives."""
+    function = function_of(model, name)
+    kernel, hashing = function.feature_map, function.alone
+    phi = rbf_kernel(kernel.scaling.apply(rows[:200]), kernel.anchors, gamma=kernel.gamma)
+    expected = (phi - kernel.mean) @ hashing.weights.T + hashing.bias > 0
+    assert np.mean(unpack_bits(codes[:200], 64) == expected) > 0.99
+
+
 def test_dense_rows(race, model, rows):
     image, anchors = rows["image"], function_of(model, "image").feature_map.anchors
+    check(model, "image", image, model.encode({"image": image}))
     peers = {"the bare product": (lambda: image @ anchors.T, 1)}
     race(lambda: model.encode({"image": image}), peers, rounds=7, peer_rounds=7)
 
@@ -107,6 +117,7 @@ def test_sparse_rows(race, model, rows):
     def scikit_learn():
         return rbf_kernel(scaled, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
 
+    check(model, "text", rows["text"], model.encode({"text": rows["text"]}))
     race(lambda: model.encode({"text": rows["text"]}), {"scikit-learn": (scikit_learn, 8)}, 9, 5)
 
 
@@ -115,6 +126,7 @@ def test_one_row_at_a_time(race, report, model, rows):
     encode = model.encoder_.encode
     queries = {name: [{name: m[i : i + 1]} for i in range(2000)] for name, m in rows.items()}
     for name, each in queries.items():
+        check(model, name, rows[name], np.vstack([*map(encode, each)]))
         clock = [time.perf_counter() for query in each * 3 if encode(query) is not None]
         median, tail = 1e6 * np.percentile(np.diff(clock), [50, 99])
         report(f"{name}: median {median:.0f} µs, 99th percentile {tail:.0f} µs")
@@ -125,18 +137,22 @@ def test_one_row_at_a_time(race, report, model, rows):
 @pytest.mark.skipif(CORES == 1, reason="needs several cores")
 def test_threads_that_encode_at_once(race, model, rows):
     def serve(n_queries):
-        for query in itertools.repeat({"image": rows["image"][:1]}, n_queries):
-            model.encoder_.encode(query)
+        queries = itertools.repeat({"image": rows["image"][:1]}, n_queries)
+        return [*map(model.encoder_.encode, queries)]
 
     with ThreadPoolExecutor(2) as pool:
+        for codes in pool.map(serve, [200] * 2):
+            check(model, "image", rows["image"][:1], np.vstack(codes))
         race(lambda: [*pool.map(serve, [2000] * 2)], {"one thread": (lambda: serve(4000), 1.6)})
 
 
 def test_a_new_process(race, model, tmp_path):
     model.save(tmp_path / "model")
+    expected = model.encode({"image": np.ones((1, 512))}).tolist()
     code = f"""
 import numpy, a2lh
-a2lh.Encoder.load({str(tmp_path / "model")!r}).encode({{"image": numpy.ones((1, 512))}})
+encoder = a2lh.Encoder.load({str(tmp_path / "model")!r})
+assert encoder.encode({{"image": numpy.ones((1, 512))}}).tolist() == {expected}
 """
 
     def python(code):

@@ -8,7 +8,7 @@ import pytest
 from a2lh import A2LH, pack_bits
 from a2lh._training.paper import solver
 from a2lh.metrics import mean_average_precision
-from bench.common import scaled
+from bench.common import is_quick, mirflickr, rows_of, scaled
 from bench.plain_numpy import PlainIteration
 
 
@@ -23,10 +23,18 @@ def test_mean_average_precision(race):
     def argsort_loop():
         for query, wanted in zip(signs[:n], indicator, strict=False):
             hits = (indicator @ wanted > 0)[np.argsort(0.5 * (64 - signs @ query))]
-            np.mean(np.cumsum(hits)[hits] / ranks[hits]) if hits.any() else 0
+            yield np.mean(np.cumsum(hits)[hits] / ranks[hits]) if hits.any() else 0
 
-    ours = lambda: mean_average_precision(codes[:n], codes, labels[:n], labels)  # noqa: E731
-    race(ours, {"NumPy": (argsort_loop, 20)}, rounds=3, peer_rounds=1)
+    def ours():
+        return mean_average_precision(codes[:n], codes, labels[:n], labels)
+
+    assert ours() == pytest.approx(np.mean([*argsort_loop()]), abs=0.001)
+    race(ours, {"NumPy": (lambda: [*argsort_loop()], 20)}, rounds=3, peer_rounds=1)
+
+
+def check(model):
+    """On MIRFlickr's queries, where chance is 0.55."""
+    assert model.score(*rows_of(mirflickr(), "query")) > (0.56 if is_quick() else 0.6)
 
 
 @pytest.fixture(scope="module")
@@ -44,12 +52,14 @@ def numpy_seconds(model, train):
 @pytest.mark.slow
 def test_the_whole_default_fit(race, train, numpy_seconds):
     peers = {"one NumPy iteration": (numpy_seconds, 4)}
-    race(lambda: A2LH(random_state=0).fit(*train), peers, rounds=2, warm=False)
+    model = A2LH(random_state=0)
+    race(lambda: model.fit(*train), peers, rounds=2, warm=False)
+    check(model)
 
 
 @pytest.mark.slow
 def test_one_iteration_at_full_size(race, train, numpy_seconds, monkeypatch):
-    """From one objective to the next, with a B-step and so a pass over the items."""
+    """The time from one objective to the next."""
     marks, objective = [], solver.State.objective
 
     def marked(state):
@@ -57,5 +67,7 @@ def test_one_iteration_at_full_size(race, train, numpy_seconds, monkeypatch):
         return objective(state)
 
     monkeypatch.setattr(solver.State, "objective", marked)
-    fit = lambda: A2LH.paper(64, max_iter=2, tol=0, random_state=0).fit(*train)  # noqa: E731
-    race(fit, {"NumPy": (numpy_seconds, 2)}, rounds=1, warm=False, part=lambda: marks[1] - marks[0])
+    model = A2LH.paper(64, max_iter=2, tol=0, random_state=0)
+    peers = {"NumPy": (numpy_seconds, 2)}
+    race(lambda: model.fit(*train), peers, rounds=1, warm=False, part=lambda: marks[1] - marks[0])
+    check(model)

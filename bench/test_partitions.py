@@ -61,6 +61,7 @@ def test_the_ten_nearest(race, report, kind, recall, is_batch):
     ours = functools.partial(index.search, k=10, recall=recall, n_threads=1)
     reached = recall_of(ours(queries)[0], exact)
     report(f"every side reaches a recall of {reached:.3f}")
+    assert reached >= recall - 0.01
 
     def work(search, asked):
         return lambda: search(asked) if is_batch else one_by_one(search, asked)
@@ -77,13 +78,15 @@ def test_the_ten_nearest(race, report, kind, recall, is_batch):
 @EACH_KIND
 def test_the_build(race, report, kind):
     """Faiss trains on 39 codes for each list, the fewest that it accepts, and not its usual 256."""
-    stored, _, sample = codes_of(kind)
+    stored, queries, sample = codes_of(kind)
     index = index_of(stored)
     plain = index.nbytes
     faiss.omp_set_num_threads(1)
     theirs = functools.partial(faiss_ivf, stored.view(np.uint8), 16 if is_quick() else 2048, 39)
     ours = functools.partial(index.build_partitions, sample, n_threads=1)
     race(ours, {"Faiss IVF": (theirs, 2.5)}, rounds=1, peer_rounds=1, warm=False)
+    exact = index.search(queries, 10)[0]
+    assert recall_of(index.search(queries, 10, recall=0.95)[0], exact) >= 0.94
     extra = (index.nbytes - plain - stored.nbytes) / len(stored)
     report(f"one more copy of the codes and {extra:.1f} bytes per item")
     assert is_quick() or extra <= 8

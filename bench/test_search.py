@@ -125,6 +125,7 @@ def test_one_query_at_the_speed_of_memory(race):
     index, parts = HammingIndex(64), np.array_split(codes.ravel(), CORES)
     index.add(codes)
     assert index.nbytes < 1.1 * codes.nbytes
+    assert index.search(codes[-1], 10)[1].flat[0] == len(codes) - 1
     with ThreadPoolExecutor(CORES) as pool:
         reads = [lambda f=f: list(pool.map(f, parts)) for f in (np.max, np.bitwise_or.reduce)]
         race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.8)}, peer_rounds=5)

@@ -37,6 +37,11 @@ def as_bytes(codes):
     return to_bytes(codes, 64 * codes.shape[1], bit_order="little")
 
 
+def assert_same(ours, theirs):
+    for own, other in zip(ours, theirs, strict=True):
+        np.testing.assert_array_equal(own, other)
+
+
 @pytest.fixture(scope="module")
 def ten_million():
     codes = random_codes(scaled(10**7), 64)
@@ -61,16 +66,20 @@ def test_a_radius_among_ten_million(race, ten_million, multi_hash, radius, floor
 
 
 def test_building_the_tables(race, report, ten_million, multi_hash):
-    index = ten_million[2]
+    codes, scan, index = ten_million
     report(f"{index.nbytes / len(index):.1f} bytes per item, with the codes")
     assert is_quick() or index.nbytes <= 40 * len(index)
     race(index.build_tables, {"Faiss": (multi_hash[1], 10)}, rounds=2, warm=False)
+    queries = near(codes, 50, 3)
+    assert_same(index.range_search(queries, 6), scan.range_search(queries, 6))
 
 
 @pytest.mark.parametrize(("step", "floor"), [(10, 1), (10_000, 50)])
 def test_a_prepared_filter(race, ten_million, step, floor):
     index, query = ten_million[1], random_codes(1, 64, 1)
     allow = index.filter(np.arange(0, len(index), step))
+    distances, rows = index_of(ten_million[0][::step]).search(query, 10)
+    assert_same(index.search(query, 10, allow=allow), (distances, rows * step))
     scan = {"no filter": (lambda: index.search(query, 10), floor)}
     race(lambda: index.search(query, 10, allow=allow), scan, 50, 50)
 
@@ -91,6 +100,7 @@ def test_one_query_at_a_time(race, n, floor):
 def test_256_bits_within_31(race):
     codes = random_codes(scaled(10**6), 256)
     queries, scan, index = near(codes, 500, 16), index_of(codes), index_of(codes, tables=True)
+    assert_same(index.range_search(queries, 31), scan.range_search(queries, 31))
     peers = {"the scan": (lambda: scan.range_search(queries, 31), 4)}
     race(lambda: index.range_search(queries, 31), peers)
 
@@ -114,6 +124,10 @@ def test_pairs_among_a_million(race):
     codes[:tenth] = near(codes[tenth:], tenth, 2)
     index = index_of(codes)
     scan = 100 * seconds(lambda: index.range_search(codes[::100], 4), 2)
+    # Each pair is a hit of both its items, and each item is a hit of its own.
+    partners = np.bincount(np.concatenate(index.pairs(4)[:2]), minlength=len(codes))
+    n_hits = np.diff(index.range_search(codes[::100], 4)[0])
+    np.testing.assert_array_equal(partners[::100] + 1, n_hits)
     race(lambda: index.pairs(4), {"the scan": (scan, 100)}, rounds=3)
 
 
@@ -162,9 +176,10 @@ def test_the_tables_are_never_much_slower_than_the_scan(report, data, kind):
             ours, theirs = (
                 functools.partial(ask, i, method, batches, reach) for i in (index, scan)
             )
+            assert_same(ours()[0], theirs()[0])
             times = np.array([[seconds(f, 2) for f in (theirs, ours)] for _ in range(4)]).min(
                 axis=0
             )
             ratios[f"{'k' if method == 'search' else 'r'}={reach} {size}"] = times[0] / times[1]
     report(", ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items()))
-    assert is_quick() or min(ratios.values()) >= 1 / 1.25
+    assert is_quick() or min(ratios.values()) >= 0.8
