@@ -80,6 +80,16 @@ def test_odd_rows(model, items, tmp_path):
     assert session.run(["code"], {"features": features[:0]})[0].shape == (0, 3)
 
 
+def test_features_that_float32_cannot_hold_are_named(items, tmp_path, recwarn):
+    for offset, n_warnings in ((1e3, 0), (1e7, 1)):
+        far = items[0]["image"].astype(float) + offset
+        encoder = A2LH(64, n_anchors=50, refine=False, random_state=0).fit(far, items[1]).encoder_
+        [code] = session_of(encoder, tmp_path).run(["code"], {"features": far.astype("f4")})
+        wrong = np.unpackbits(code ^ to_bytes(encoder.encode(far), 64, bit_order="big")).mean()
+        assert (wrong > 0.001) == bool(n_warnings)
+        assert sum("far from 0" in str(warning.message) for warning in recwarn) == n_warnings
+
+
 def test_the_metadata(items, tmp_path):
     frame = pd.DataFrame(items[0]["image"]).add_prefix("f")
     encoder = A2LH(12, n_anchors=30, refine=False).fit({"image": frame}, items[1]).encoder_
@@ -114,3 +124,4 @@ def test_the_command(a2lh, model, tmp_path):
     assert Path("text.onnx").read_bytes() == Path("same.onnx").read_bytes()
     assert "--modality" in a2lh("export model.a2lh --onnx other.onnx", fails=True)
     assert "also an input" in a2lh("export model.a2lh --onnx model.a2lh", fails=True)
+    assert "must end in .onnx" in a2lh("export model.a2lh --onnx other.a2lh", fails=True)

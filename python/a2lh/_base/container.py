@@ -164,6 +164,8 @@ def _read_header(file: BinaryIO) -> dict[str, Any]:
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     preamble = file.read(_PREAMBLE.size)
+    if preamble.startswith(b"SQLite format"):
+        raise FormatError("is a database, such as a collection, and not a model or an index")
     if not preamble or not MAGIC.startswith(preamble[: len(MAGIC)]):
         raise FormatError("is not an a2lh file")
     if len(preamble) < _PREAMBLE.size:

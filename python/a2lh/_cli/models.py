@@ -116,6 +116,8 @@ def encode(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     guard_output(arguments.onnx, [arguments.model])
+    if arguments.onnx.suffix.lower() != ".onnx":
+        raise ValueError(f"the graph must end in .onnx, unlike {arguments.onnx}")
     encoder = Encoder.load(arguments.model)
     encoder.to_onnx(arguments.onnx, arguments.modality)
     modality = arguments.modality or next(iter(encoder.modalities))

@@ -68,8 +68,9 @@ class Encoder:
         Its input ``features`` takes dense float32 rows. Its output ``values`` is what `project`
         gives, and is NaN for a row that is not finite. Its output ``code`` has the bits as uint8,
         as ``to_bytes(codes, n_bits, bit_order="big")`` gives them. A bit may differ from ours if
-        its value is very near 0. The metadata has the modality, n_bits, space_id and revision, and
-        the columns if they had names.
+        its value is very near 0, and a warning says if the features need more digits than float32
+        has. The metadata has the modality, n_bits, space_id and revision, and the columns if they
+        had names.
 
         Parameters
         ----------

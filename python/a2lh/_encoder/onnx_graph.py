@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from a2lh._base.errors import warn
 from a2lh._base.extras import require
 from a2lh._base.machine import require_memory
 from a2lh._base.types import Array
@@ -16,6 +17,8 @@ from a2lh._encoder.hash_functions import HashFunction
 _OPSET = 13  # Runtimes have read this set of operators since 2020.
 _IR_VERSION = 7
 _MOST_BYTES = 2_100_000_000  # An ONNX file is one protocol buffer, which ends at 2 GiB.
+# Features that lie this many times their spread from 0 lose a bit in a thousand to float32.
+_FARTHEST_ORIGIN = 5e4
 # These are the native kernel's bounds: on a scaled value, and on the exponent of a feature.
 _FARTHEST = 1e15
 _LOWEST_EXPONENT = -40 * np.log(2)
@@ -51,9 +54,15 @@ class _Graph:
 def to_onnx(function: HashFunction, modality: str, facts: dict[str, str]) -> bytes:
     """The contents of the file. ``facts`` go into its metadata."""
     _require_room(function, modality)
+    scaling = function.feature_map.scaling
+    if np.linalg.norm(scaling.origin * scaling.scale) > _FARTHEST_ORIGIN:
+        warn(
+            f"the features of {modality!r} lie far from 0 for their spread, so the graph's float32 "
+            "input loses digits that the codes depend on; subtract their offset before the fit"
+        )
     graph = _Graph()
     n_bits = len(function.alone.bias)
-    scaled = _scaled(graph, function.feature_map.scaling)
+    scaled = _scaled(graph, scaling)
     features = _features(graph, scaled, function.feature_map)
     values = graph.add("Gemm", features, function.alone.weights, function.alone.bias, transB=1)
     # A graph cannot raise an error. This sum is NaN for a row that is not finite, and otherwise 0.
