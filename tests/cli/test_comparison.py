@@ -68,6 +68,45 @@ def test_every_layout_gives_the_same_score(a2lh, theirs, items):
     assert "no codes for the ids 'item0'" in a2lh(command, fails=True)
 
 
+def both_scores(a2lh, queries, database):
+    """Beside ours, and alone."""
+    beside = a2lh(f"{COMMAND} --compare M image:text {queries} {database} --json")["results"][2]
+    alone = a2lh(f"{COMMAND} --query-codes {queries} --database-codes {database} --json")
+    return [beside["map"], alone["map"]]
+
+
+def test_data_without_ids_is_joined_on_its_row_numbers(a2lh, theirs):
+    signs, expected = theirs
+    table = pd.DataFrame(signs > 0).astype(int).add_prefix("bit").assign(id=range(900))
+    table[600:].sample(frac=1, random_state=0).to_csv("q.csv", index=False)
+    table[:600].to_csv("d.csv", index=False)
+    assert both_scores(a2lh, "q.csv", "d.csv") == pytest.approx([expected] * 2)
+    table.assign(id=range(1, 901))[600:].to_csv("q.csv", index=False)
+    assert both_scores(a2lh, "q.csv", "d.csv") == pytest.approx([expected] * 2)
+    assert "paired by position" in a2lh.err
+
+
+def test_a_square_matrix_is_laid_out_like_its_partner(a2lh, theirs, items):
+    signs, y = theirs[0], items[1]
+    np.savez("data.npz", **items[0], labels=y, is_query=np.arange(900) >= 876)
+    expected = plain_map(signs[876:], signs[:876], y[876:], y[:876])
+    for turn in (np.transpose, np.array):
+        scipy.io.savemat("out.mat", {"Bq": turn(signs[876:]), "Bd": turn(signs[:876])})
+        assert both_scores(a2lh, "out.mat:Bq", "out.mat:Bd") == pytest.approx([expected] * 2)
+
+
+def test_forms_may_be_mixed_and_padding_is_noticed(a2lh, theirs):
+    signs, expected = theirs
+    np.save("bytes.npy", np.packbits(signs > 0, axis=1))
+    np.save("bits.npy", (signs > 0).astype(np.uint8))
+    np.save("words.npy", pack_bits(signs))
+    words = [f"--compare {n} image:text {n}.npy {n}.npy" for n in ("bytes", "bits", "words")]
+    rows = a2lh(f"{COMMAND} --form bytes-big {' '.join(words)} --json")["results"][-3:]
+    assert [row["bits"] for row in rows] == [24, 24, 64]
+    assert [row["map"] for row in rows] == pytest.approx([expected] * 3)
+    assert "words.npy counts as 64 bits, but its codes use only the first 24" in a2lh.err
+
+
 def test_repeats_are_runs_and_misplaced_codes_are_noticed(a2lh, theirs, items):
     signs, expected = theirs
     shuffled = np.random.default_rng(0).permutation(signs)

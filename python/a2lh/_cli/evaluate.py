@@ -2,11 +2,13 @@
 
 import shlex
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from a2lh._base.errors import warn
 from a2lh._base.extras import require
 from a2lh._base.types import Array
 from a2lh._cli import data
@@ -14,7 +16,13 @@ from a2lh._cli.models import configure
 from a2lh._cli.output import guard_output, print_facts, print_json, print_table, remark
 from a2lh._data.codes import check_codes
 from a2lh._data.labels import Labels
-from a2lh._datasets.code_files import labels_in_order, read_codes, split_variable
+from a2lh._datasets.code_files import (
+    CodeFile,
+    ids_to_join,
+    labels_in_order,
+    read_codes,
+    split_variable,
+)
 from a2lh._datasets.dataset import Dataset, labels_of, training_rows
 from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.loading import read_labels
@@ -89,16 +97,35 @@ def _read_other(
     a: Namespace, dataset: Dataset, protocols: list[str], method: str, way: str, *sources: str
 ) -> OtherCodes:
     direction = Direction.parse(way, [*dataset.features], protocols)
-    files = [
-        read_codes(source, TableOptions(), a.form, None, None, (len(rows), len(dataset)))
+    queries, database = (
+        _read_recognised(source, a.form, (len(rows), len(dataset)))
         for source, rows in zip(sources, direction.rows(dataset), strict=True)
-    ]
+    )
+    files = [queries.laid_out_like(database), database.laid_out_like(queries)]
     # Words and bytes do not tell how many of their bits are in use.
     for n_bits in sorted(a.bits or ()):
         if all(file.is_padded_from(n_bits) for file in files):
             files = [replace(file, n_bits=n_bits) for file in files]
             break
+    for source, file in zip(sources, files, strict=True):
+        highest_word = int(np.bitwise_or.reduce(file.codes[:, -1]))
+        n_used = 64 * (file.codes.shape[1] - 1) + highest_word.bit_length()
+        if n_used < file.n_bits - 1:
+            warn(
+                f"{source} counts as {file.n_bits} bits, but its codes use only the first "
+                f"{n_used}; if they are shorter ones, give their length with --bits"
+            )
     return OtherCodes(method, direction, *files)
+
+
+def _read_recognised(source: str, form: str | None, counts: tuple[int, int]) -> CodeFile:
+    """The methods' files may differ in form, so --form is for those that do not show theirs."""
+    try:
+        return read_codes(source, TableOptions(), None, None, None, counts)
+    except ValueError:
+        if form is None:
+            raise
+    return read_codes(source, TableOptions(), form, None, None, counts)
 
 
 def _show(
@@ -147,16 +174,17 @@ def _score_codes(a: Namespace) -> None:
         )
     dataset = data.read(a) if a.data else None
     options = TableOptions() if a.data else data.table_options(a)
-    of_queries, query_ids = _labels(a.query_labels, options, dataset, "query")
-    of_items, database_ids = _labels(a.database_labels, options, dataset, "database")
+    of_queries, query_ids_for = _labels(a.query_labels, options, dataset, "query")
+    of_items, database_ids_for = _labels(a.database_labels, options, dataset, "database")
     n_bits = a.bits[0] if a.bits else None
     queries = read_codes(a.query_codes, options, a.form, n_bits, a.items, [len(of_queries)])
     database = read_codes(
         a.database_codes, options, a.form, queries.n_bits, a.items, [len(of_items)]
     )
     check_codes(queries.codes, database.n_bits, "query codes")
-    of_queries = labels_in_order(queries, of_queries, query_ids)
-    of_items = labels_in_order(database, of_items, database_ids)
+    queries, database = queries.laid_out_like(database), database.laid_out_like(queries)
+    of_queries = labels_in_order(queries, of_queries, query_ids_for(queries))
+    of_items = labels_in_order(database, of_items, database_ids_for(database))
     ranking = queries.codes, database.codes, of_queries, of_items
     scores = score_ranking(*ranking, at=a.at, ties=a.ties, n_threads=a.threads)
     facts = {
@@ -176,14 +204,14 @@ def _score_codes(a: Namespace) -> None:
 
 def _labels(
     source: str | None, options: TableOptions, dataset: Dataset | None, split: str
-) -> tuple[Labels, Array | None]:
-    """With the items' ids, if a table has them."""
+) -> tuple[Labels, Callable[[CodeFile], Array | None]]:
+    """With a function that gives the ids on which a file of codes is joined to them."""
     if source:
         own = read_labels(*split_variable(source), options)
-        return labels_of(own), own.ids
+        return labels_of(own), lambda _: own.ids
     if dataset is None:
         raise ValueError(f"give --{split}-labels, or data with labels and a split")
     rows = dataset.splits.get(split, training_rows(dataset) if split == "database" else None)
     if rows is None:
         raise ValueError(f"the data has no {split} split: give --{split}-labels")
-    return labels_of(dataset)[rows], None if dataset.ids is None else dataset.ids[rows]
+    return labels_of(dataset)[rows], lambda file: ids_to_join(file, dataset, rows)

@@ -214,7 +214,13 @@ def _export(commands: Any) -> None:
     )
     add = parser.add_argument
     add("model", type=Path, help="the model or encoder file")
-    add("--onnx", type=Path, required=True, metavar="PATH", help="the ONNX file to write")
+    add(
+        "--onnx",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="the .onnx file to write or replace",
+    )
     add("--modality", metavar="NAME", help="what it encodes, if the model has several")
 
 
@@ -340,7 +346,11 @@ def _evaluate(commands: Any) -> None:
         help="what to search; all means the first three "
         "(default: learned, and encoded too if the data has a database of its own)",
     )
-    add("--no-baselines", action="store_true", help="do not score a classifier and ITQ as well")
+    add(
+        "--no-baselines",
+        action="store_true",
+        help="do not score a classifier as well, nor ITQ where the codes are not learned",
+    )
     add(
         "--at",
         nargs="+",

@@ -19,10 +19,12 @@ from a2lh._data.codes import (
     from_digits,
     from_integers,
     pack_bits,
+    unpack_bits,
     words_for,
 )
 from a2lh._data.labels import Labels
 from a2lh._datasets import names
+from a2lh._datasets.dataset import Dataset
 from a2lh._datasets.formats.delimited import MOST_COLUMNS_BESIDE_HASHES, decode
 from a2lh._datasets.formats.identify import Format, identify
 from a2lh._datasets.formats.table_files import read_table
@@ -52,6 +54,15 @@ class CodeFile:
     codes: Codes
     n_bits: int
     ids: Array | None
+    # Where a matrix of bits had its codes: "rows", "columns", or "square" if it did not show.
+    layout: str = "rows"
+
+    def laid_out_like(self, partner: "CodeFile") -> "CodeFile":
+        """A square matrix is read by columns if the other file of its pair was."""
+        if (self.layout, partner.layout) != ("square", "columns"):
+            return self
+        bits = unpack_bits(self.codes, self.n_bits)
+        return replace(self, codes=pack_bits(bits.T), layout="columns")
 
     def is_padded_from(self, n_bits: int) -> bool:
         """Whether these codes could be shorter ones, filled up with zeros to a word or a byte."""
@@ -146,7 +157,8 @@ def _codes_of(
         raise ValueError(f"it holds {matrix.dtype} numbers, and not text in hex")
     if matrix.ndim == 1:
         matrix = matrix[:, None] if form == "packed" and (n_bits or 64) <= 64 else matrix[None]
-    if (items or _guess_items(variable, matrix.shape, form, n_bits, counts)) == "columns":
+    layout = items or _guess_layout(variable, matrix.shape, form, n_bits, counts)
+    if layout == "columns":
         matrix = matrix.T
     if form == "packed":
         words = matrix.astype(np.uint64) if matrix.dtype.kind in "iu" else matrix
@@ -162,15 +174,17 @@ def _codes_of(
         warn(
             f"{variable.name} has values other than 0, 1 and -1; each above 0 is read as a set bit"
         )
-    return CodeFile(pack_bits(matrix), matrix.shape[1], ids)
+    return CodeFile(pack_bits(matrix), matrix.shape[1], ids, layout)
 
 
-def _guess_items(
+def _guess_layout(
     variable: Variable, shape: tuple[int, ...], form: str, n_bits: int | None, counts: Sequence[int]
 ) -> str:
     rows, columns = shape
-    if rows == columns or variable.columns or (rows in counts and columns not in counts):
+    if variable.columns or (rows in counts and columns not in counts):
         return "rows"
+    if rows == columns:
+        return "square"
     if columns in counts:
         return "columns"
     if n_bits == rows and form in ("bits", "signs"):
@@ -244,6 +258,22 @@ def read_ids(source: str, options: TableOptions) -> Array:
     if ids.dtype.kind == "f" and not ((ids == np.round(ids)) & (abs(ids) < 2**53)).all():
         raise ValueError(f"the ids in {path} must be whole numbers, below 2**53 unless in .npy")
     return ids.astype(np.int64) if ids.dtype.kind == "f" else ids
+
+
+def ids_to_join(file: CodeFile, dataset: Dataset, rows: Array) -> Array | None:
+    """The ids of these rows. Data without ids has its row numbers, if the file uses just those."""
+    if file.ids is None:
+        return None
+    if dataset.ids is not None:
+        return dataset.ids[rows]
+    numbers = rows if len(file.ids) == len(rows) else np.arange(len(dataset))
+    if {*file.ids.astype(str)} == {*numbers.astype(str)}:
+        return rows
+    warn(
+        "the data has no ids, and those of the codes are not its row numbers, "
+        "so they are paired by position"
+    )
+    return None
 
 
 def labels_in_order(file: CodeFile, labels: Labels, ids: Array | None) -> Labels:

@@ -145,6 +145,7 @@ def evaluate(
         Depths at which to measure precision and mAP, beside 1, 2, 5, 10, 20 and so on.
     baselines : bool, default=False
         Also score a classifier's predicted class, and ITQ without labels at the longest length.
+        ITQ takes no part in the learned protocol.
 
     Examples
     --------

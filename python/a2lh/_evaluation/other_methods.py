@@ -8,7 +8,7 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.types import Array, Codes
-from a2lh._datasets.code_files import CodeFile
+from a2lh._datasets.code_files import CodeFile, ids_to_join
 from a2lh._datasets.dataset import Dataset, labels_of
 from a2lh._datasets.layout.joins import rows_of
 from a2lh._evaluation.experiment import Result, add_run, measure
@@ -105,8 +105,8 @@ def _having(dataset: Dataset, modality: str, rows: Array) -> Array:
 
 def _codes_of(file: CodeFile, rows: Array, dataset: Dataset, what: str) -> Codes:
     """A file may hold the codes of these rows in order, or of all items, or name its items."""
-    if file.ids is not None and dataset.ids is not None:
-        wanted = dataset.ids[rows]
+    wanted = ids_to_join(file, dataset, rows)
+    if file.ids is not None and wanted is not None:
         places = rows_of(wanted, file.ids)
         if (places < 0).any():
             missing = listing(wanted[places < 0].tolist())
