@@ -1,4 +1,4 @@
-"""The figures and targets of collections:  python -m bench.collection [PART ...]
+"""The figures and floors of collections:  python -m bench.collection [PART ...]
 
 The parts are vectors, catalogue, nearest, million, duplicates, growth and size.
 `bench.photos` has the photo queries, and `bench.text` the searches of text.
@@ -32,11 +32,10 @@ def vectors():
         ours.append(task.score_distances(ranks))
         cosine.append(task.score_distances(-X[task.queries] @ X[task.database].T))
     lines = {"collection": mean_scores(ours), "float cosine": mean_scores(cosine)}
-    ours, cosine = lines.values()
+    ours = lines["collection"]
     print_table(["", *ours], [[n, *(f"{v:.3f}" for v in s.values())] for n, s in lines.items()])
     known, new, _ = ours
-    if ours[known] < 0.89 or ours[new] < cosine[new] - 0.02:
-        yield "the vectors miss 0.89 on known classes, or cosine - 0.02 on new ones"
+    yield from below([known, new], [ours[known], ours[new]], (0.89, 0.825))
 
 
 def catalogue():
@@ -66,7 +65,7 @@ def catalogue():
         scores[name] = [has_type.mean(), (has_type & has_colour).mean(), is_own.mean()]
     measures = ["right type, P@10", "right type and colour", "own photo in the first 10"]
     print_table(["", *measures], [[n, *(f"{v:.3f}" for v in s)] for n, s in scores.items()])
-    yield from below(measures, scores["Collection"], (0, 0, 0))
+    yield from below(measures, scores["Collection"], (0.735, 0.183, 0.47))
 
 
 def unit(vectors):
@@ -207,8 +206,7 @@ def growth():
             for own in (grown, whole)
         ]
     print(f"P@10 is {scores[0]:.3f} when grown, in {took:.0f} s, and {scores[1]:.3f} when built.\n")
-    if scores[0] < scores[1] - 0.02:
-        yield "a grown collection is more than 0.02 behind a whole build"
+    yield from below(["grown", "built"], scores, (0.877, 0.884))
 
 
 def size():
@@ -217,8 +215,8 @@ def size():
         Collection.build(table, folder, text="text")
         megabytes = Path(folder, "collection.a2lh").stat().st_size / 1e6
     print(f"Home Depot's 8,000 titles take {megabytes:.1f} MB.\n")
-    if megabytes > 25:
-        yield f"the file has {megabytes:.0f} MB, and not 25"
+    if megabytes > 20:
+        yield f"the file has {megabytes:.1f} MB, which is over 20"
 
 
 if __name__ == "__main__":

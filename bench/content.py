@@ -17,15 +17,15 @@ from a2lh._evaluation.report import draw
 from bench.common import below, print_table, run_parts, seconds
 from bench.tasks import Banking, Fashion, Mirflickr, fitted, mean_scores, take
 
-FLOORS = {Banking: (0.89, 0.72, 0.56), Fashion: (0.805, 0.23, 0.16), Mirflickr: (0.46, 0.22)}
+FLOORS = {Banking: (0.885, 0.755, 0.565), Fashion: (0.803, 0.25, 0.195), Mirflickr: (0.46, 0.232)}
 # The same without labels: by the length of the codes, and at 128 bits on the other data.
 UNLABELLED_FLOORS = {
-    32: (0, 0, 0),
-    64: (0, 0, 0),
-    128: (0, 0, 0),
-    256: (0, 0, 0),
-    Fashion: (0, 0, 0),
-    Mirflickr: (0, 0),
+    32: (0.63, 0.52, 0.39),
+    64: (0.717, 0.69, 0.552),
+    128: (0.744, 0.767, 0.658),
+    256: (0.758, 0.794, 0.713),
+    Fashion: (0.697, 0.258, 0.258),
+    Mirflickr: (0.424, 0.258),
 }
 SHARES = (0, 0.1, 0.3, 0.5, 0.7, 1)
 

@@ -18,19 +18,20 @@ import numpy as np
 
 from a2lh._extractors.text import new_text_encoder
 from a2lh.collection import Collection
-from bench.common import data_folder, print_table, run_parts, seconds
+from bench.common import below, data_folder, print_table, run_parts, seconds
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 # The least nDCG@10 of each set, without labels and with them.
 FLOORS = {
-    "homedepot": 0.62,
-    "walmart_amazon": 0.92,
-    "abt_buy": 0.955,
-    "cranfield": 0.36,
-    "cmrc_zh": 0.98,
-    "stackoverflow": 0.665,
+    "homedepot": 0.63,
+    "walmart_amazon": 0.927,
+    "abt_buy": 0.962,
+    "cranfield": 0.364,
+    "cmrc_zh": 0.982,
+    "stackoverflow": 0.67,
 }
 LABELLED_FLOORS = {"stackoverflow": 0.875, "walmart_amazon": 0.92}
+SENTENCE_FLOORS = dict(zip(FLOORS, (0.635, 0.927, 0.96, 0.4, 0.96, 0.75), strict=True))
 _HAN = re.compile("[\u3400-\u9fff]+")
 
 
@@ -178,9 +179,7 @@ def compare(floors, methods):
         data = Judged.named(name)
         scores[name] = [data.ndcg(method(data)) for method in methods.values()]
     print_table(["", *methods], [[n, *(f"{s:.3f}" for s in row)] for n, row in scores.items()])
-    for name, (ours, *_) in scores.items():
-        if ours < floors[name]:
-            yield f"{name}: nDCG@10 is {ours:.3f}, below {floors[name]}"
+    yield from below(floors, [row[0] for row in scores.values()], floors.values())
 
 
 def words():
@@ -196,7 +195,7 @@ def labels():
 
 
 def tickets():
-    yield from compare({"banking77": 0.88}, WITH_LABELS)
+    yield from compare({"banking77": 0.883}, WITH_LABELS)
 
 
 class Remembered:
@@ -221,8 +220,7 @@ def sentences():
         both = fused(by_cosine, by_bm25s(data))
         ours, *peers = map(data.ndcg, [by_collection(data, text_model=model), by_cosine, both])
         cells.append([name, *(f"{score:.3f}" for score in (ours, *peers))])
-        if ours < max(peers) - 0.015:
-            yield f"{name}: nDCG@10 is {ours:.3f}, and a peer has {max(peers):.3f}"
+        yield from below([name], [ours], [SENTENCE_FLOORS[name]])
     print_table(["", "Collection", "Cosine", "Cosine fused with bm25s"], cells)
 
 
@@ -237,7 +235,7 @@ def shirts():
             )
         n_right = sum(h.record["type"] == "Shirts" and "Black" in h.record["title"] for h in hits)
         print(f"With {options or 'no labels'}, {n_right} of 50 hits are black shirts.")
-        if n_right < 45:
+        if n_right < 49:
             yield f"only {n_right} of 50 hits are black shirts"
 
 

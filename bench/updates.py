@@ -15,15 +15,15 @@ from bench.common import below, data_folder, mirflickr, run_parts
 from bench.tasks import Banking, Fashion, precision_at_10, take
 
 CONTENTS = (0, 0.5)
-# For each of those.
+# For each of those. Without content, only the type is measured.
 FLOORS = {
-    "old classes": (0.872, 0.868),
-    "new classes": (0.912, 0.922),
-    "mAP in chunks": (0.677, 0.632),
+    "old classes": (0.872, 0.87),
+    "new classes": (0.914, 0.926),
+    "mAP in chunks": (0.677, 0.634),
     "added modality": (0.897, 0.892),
-    "right type, P@10": (0.795, 0),
-    "right type and colour, P@10": (0, 0),
-    "own photo in the first 10": (0, 0),
+    "right type, P@10": (0.796, 0.786),
+    "right type and colour, P@10": (None, 0.232),
+    "own photo in the first 10": (None, 0.155),
 }
 
 

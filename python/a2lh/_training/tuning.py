@@ -38,8 +38,8 @@ _NARROWING = 2**-0.25  # More anchors than the trial had favour a narrower kerne
 # A lone modality's content is its own geometry, which only a wide kernel carries to new items. So
 # its width is at least this many times `content`, at some cost in telling its classes apart.
 _WIDTH_FOR_CONTENT = 1.6
-# Content is compared by its cosine, and other scalings bend that. So one must beat "unit" by this
-# share of the error. A smaller lead is mostly chance.
+# Modalities are matched by the cosines of their content, which other scalings bend. So one must
+# beat "unit" by this share of the error. A smaller lead is mostly chance.
 _CLEARLY = 0.015
 _SPARSE_DENSITY = 0.12  # Above this share of non-zeros, a dense product is the faster one.
 
@@ -88,8 +88,7 @@ def choose_kernels(
             outputs = _trial_outputs(source, own, targets, others, settings.content)
         else:
             outputs = signs_of(own, config.solver.n_bits)
-        least_width = _WIDTH_FOR_CONTENT * settings.content if is_lone else 0
-        return _choose_kernel(sample, outputs, given, config, least_width)
+        return _choose_kernel(sample, outputs, given, config, is_lone)
 
     return dict(zip(names, parallel_map(choose, names, source.n_threads), strict=True))
 
@@ -123,11 +122,12 @@ def _trial_outputs(
 
 
 def _choose_kernel(
-    sample: Matrix, outputs: Array, given: ModalityConfig, config: Config, least_width: float
+    sample: Matrix, outputs: Array, given: ModalityConfig, config: Config, is_lone: bool
 ) -> Kernel:
     """Fill in what is not ``given``. The sample is in random order."""
     n_anchors = config.features.n_anchors
     has_content = config.features.content > 0
+    least_width = _WIDTH_FOR_CONTENT * config.features.content if is_lone else 0
     ladder = OMEGAS if given.ridge is None else (given.ridge,)
     omega = given.ridge or _FIRST_OMEGA
 
@@ -155,7 +155,8 @@ def _choose_kernel(
     finalists = candidate_scalings(sample, (given.scaling,) if given.scaling else SCALINGS)
     if len(finalists) > 1:
         errors = {scaling.kind: coarse_error(scaling) for scaling in finalists}
-        if has_content and errors["unit"] <= (1 + _CLEARLY) * min(errors.values()):
+        is_close = errors["unit"] <= (1 + _CLEARLY) * min(errors.values())
+        if has_content and is_close and not is_lone:
             finalists = [scaling for scaling in finalists if scaling.kind == "unit"]
         finalists = sorted(finalists, key=lambda scaling: errors[scaling.kind])[:2]
     versions = [scaling.apply(sample) for scaling in finalists]
