@@ -16,9 +16,16 @@ from bench.common import below, data_folder, print_table, run_parts, seconds
 from bench.tasks import Banking, mean_scores
 
 
+def class_odds(known, labels, rows):
+    """How the peers use the labels: they add the chance of the same class to their cosine."""
+    from sklearn.linear_model import LogisticRegression
+
+    return LogisticRegression(C=30, max_iter=1000).fit(known, labels).predict_proba(rows)
+
+
 def vectors():
     """MiniLM vectors. The database is added after the build, without labels."""
-    ours, cosine = [], []
+    ours, cosine, classified = [], [], []
     for task in map(Banking, range(3)):
         X = task.X["text"]
         with tempfile.TemporaryDirectory() as folder:
@@ -30,8 +37,13 @@ def vectors():
             for own, query in zip(ranks, task.queries, strict=True):
                 own[[hit.id for hit in collection.search(vector=X[query])]] = range(10)
         ours.append(task.score_distances(ranks))
-        cosine.append(task.score_distances(-X[task.queries] @ X[task.database].T))
-    lines = {"collection": mean_scores(ours), "float cosine": mean_scores(cosine)}
+        cosines = X[task.queries] @ X[task.database].T
+        odds = class_odds(X[task.train], task.y[task.train], X)
+        same_class = odds[task.queries] @ odds[task.database].T
+        cosine.append(task.score_distances(-cosines))
+        classified.append(task.score_distances(-cosines - same_class))
+    lines = {"collection": ours, "float cosine": cosine, "cosine and a classifier": classified}
+    lines = {name: mean_scores(runs) for name, runs in lines.items()}
     ours = lines["collection"]
     print_table(["", *ours], [[n, *(f"{v:.3f}" for v in s.values())] for n, s in lines.items()])
     known, new, _ = ours
@@ -55,10 +67,13 @@ def catalogue():
         ]
     tfidf = TfidfVectorizer()
     centred = unit(photos) - unit(photos[known]).mean(axis=0)
-    ridge = RidgeCV(np.logspace(-2, 2, 9)).fit(tfidf.fit_transform(titles[known]), centred[known])
-    cosines = ridge.predict(tfidf.transform(titles[bare])) @ unit(centred[bare]).T
+    words = tfidf.fit(titles[known]).transform(titles)
+    ridge = RidgeCV(np.logspace(-2, 2, 9)).fit(words[known], centred[known])
+    by_title, by_photo = (class_odds(x[known], types[known], x[bare]) for x in (words, centred))
+    cosines = unit(ridge.predict(words[bare])) @ unit(centred[bare]).T
+    theirs = bare[np.argsort(-cosines - by_title @ by_photo.T)[:, :10]]
     scores = {}
-    for name, hits in (("Collection", ours), ("Ridge", bare[np.argsort(-cosines)[:, :10]])):
+    for name, hits in (("Collection", ours), ("A ridge and classifiers", theirs)):
         has_type = types[hits] == types[bare, None]
         has_colour = colours[hits] == colours[bare, None]
         is_own = np.any(hits == bare[:, None], axis=1)
