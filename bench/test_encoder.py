@@ -89,12 +89,16 @@ def check(model, name, rows, codes):
 def test_dense_rows(race, model, rows):
     image, anchors = rows["image"], function_of(model, "image").feature_map.anchors
     check(model, "image", image, model.encode({"image": image}))
-    peers = {"the bare product": (lambda: image @ anchors.T, 1)}
+    peers = {"the bare product": (lambda: image @ anchors.T, 1.1)}
     race(lambda: model.encode({"image": image}), peers, rounds=7, peer_rounds=7)
 
 
-@pytest.mark.parametrize("batch", [1, 8, 64, 1000])
-def test_small_batches(race, model, rows, batch):
+@pytest.mark.parametrize(
+    ("batch", "floors"),
+    [(1, (1.3, 1.3)), (8, (1.3, 0.75)), (64, (0.95, 0.75)), (1000, (1.7, 1.3))],
+    ids=["1", "8", "64", "1000"],
+)
+def test_small_batches(race, model, rows, batch, floors):
     given, arrays = {"image": rows["image"][:batch]}, prepared_arrays(model)
     scaled = function_of(model, "image").feature_map.scaling.apply(given["image"])
     numpy, onnx = with_numpy(arrays), with_onnx_runtime(arrays)
@@ -102,8 +106,8 @@ def test_small_batches(race, model, rows, batch):
         assert np.mean(peer(scaled) == unpack_bits(model.encode(given), 64)) > 0.98
     time.sleep(0.3)
     peers = {
-        "NumPy": (lambda: numpy(scaled), 1 / 1.25 if batch == 1 else None),
-        "ONNX Runtime": (lambda: onnx(scaled), None),
+        "NumPy": (lambda: numpy(scaled), floors[0]),
+        "ONNX Runtime": (lambda: onnx(scaled), floors[1]),
     }
     rounds = max(2000 // batch, 20)
     race(lambda: model.encoder_.encode(given), peers, rounds, rounds)
@@ -118,7 +122,7 @@ def test_sparse_rows(race, model, rows):
         return rbf_kernel(scaled, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
 
     check(model, "text", rows["text"], model.encode({"text": rows["text"]}))
-    race(lambda: model.encode({"text": rows["text"]}), {"scikit-learn": (scikit_learn, 8)}, 9, 5)
+    race(lambda: model.encode({"text": rows["text"]}), {"scikit-learn": (scikit_learn, 24)}, 9, 5)
 
 
 def test_one_row_at_a_time(race, report, model, rows):
@@ -130,7 +134,7 @@ def test_one_row_at_a_time(race, report, model, rows):
         clock = [time.perf_counter() for query in each * 3 if encode(query) is not None]
         median, tail = 1e6 * np.percentile(np.diff(clock), [50, 99])
         report(f"{name}: median {median:.0f} µs, 99th percentile {tail:.0f} µs")
-    dense = {"dense rows": (lambda: [*map(encode, queries["image"])], 1)}
+    dense = {"dense rows": (lambda: [*map(encode, queries["image"])], 3.6)}
     race(lambda: [*map(encode, queries["text"])], dense)
 
 
@@ -158,4 +162,4 @@ assert encoder.encode({{"image": numpy.ones((1, 512))}}).tolist() == {expected}
     def python(code):
         return lambda: subprocess.run([sys.executable, "-c", code], check=True)
 
-    race(python(code), {"import numpy": (python("import numpy"), 1 / 1.6)}, 15, 15)
+    race(python(code), {"import numpy": (python("import numpy"), 0.625)}, 15, 15)

@@ -29,7 +29,7 @@ def test_mean_average_precision(race):
         return mean_average_precision(codes[:n], codes, labels[:n], labels)
 
     assert ours() == pytest.approx(np.mean([*argsort_loop()]), abs=0.001)
-    race(ours, {"NumPy": (lambda: [*argsort_loop()], 20)}, rounds=3, peer_rounds=1)
+    race(ours, {"NumPy": (lambda: [*argsort_loop()], 23)}, rounds=3, peer_rounds=1)
 
 
 def check(model):
@@ -51,7 +51,7 @@ def numpy_seconds(model, train):
 
 @pytest.mark.slow
 def test_the_whole_default_fit(race, train, numpy_seconds):
-    peers = {"one NumPy iteration": (numpy_seconds, 4)}
+    peers = {"one NumPy iteration": (numpy_seconds, 5.5)}
     model = A2LH(random_state=0)
     race(lambda: model.fit(*train), peers, rounds=2, warm=False)
     check(model)
@@ -68,6 +68,6 @@ def test_one_iteration_at_full_size(race, train, numpy_seconds, monkeypatch):
 
     monkeypatch.setattr(solver.State, "objective", marked)
     model = A2LH.paper(64, max_iter=2, tol=0, random_state=0)
-    peers = {"NumPy": (numpy_seconds, 2)}
+    peers = {"NumPy": (numpy_seconds, 2.2)}
     race(lambda: model.fit(*train), peers, rounds=1, warm=False, part=lambda: marks[1] - marks[0])
     check(model)

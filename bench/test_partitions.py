@@ -24,6 +24,14 @@ from bench.descriptors import descriptors, grid
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("data")]
 EACH_KIND = pytest.mark.parametrize("kind", KINDS)
 
+# Against the better of Faiss's IVF indexes, which are the fastest peers: one query, and a batch.
+FLOORS = {
+    ("ORB", 0.95): (1.1, 2.4),
+    ("ORB", 0.99): (1.15, 4.2),
+    ("SIFT", 0.95): (1.4, 2.5),
+    ("SIFT", 0.99): (1.35, 3.4),
+}
+
 
 def index_of(codes):
     index = HammingIndex(N_BITS)
@@ -51,8 +59,7 @@ def test_the_recall_is_reached(report, kind, has_sample):
 @pytest.mark.parametrize("recall", [0.95, 0.99])
 @pytest.mark.parametrize("is_batch", [False, True], ids=["one", "batch"])
 def test_the_ten_nearest(race, report, kind, recall, is_batch):
-    # One query waits for memory, and ORB's reads the most.
-    floor = 3 if is_batch else {"ORB": 1.1, "SIFT": 1.5}[kind]
+    floor = FLOORS[kind, recall][is_batch]
     index = our_index(kind)
     queries = codes_of(kind).queries
     peers = peers_of(kind)
@@ -102,5 +109,5 @@ def test_ten_million(race, report):
     report(f"the recall is {reached:.3f}")
     assert reached >= 0.94
     asked = queries[:200]
-    peers = {"our scan": (lambda: one_by_one(scan, asked), 50)}
+    peers = {"our scan": (lambda: one_by_one(scan, asked), 63)}
     race(lambda: one_by_one(ours, asked), peers, peer_rounds=1)

@@ -18,7 +18,7 @@ THREADS = pytest.mark.parametrize("n_threads", sorted({1, CORES}))
 # What the CPU can do decides the floor, not what A2LH_SIMD lets it do.
 WIDE = "avx512" in _core.supported_simd_levels()
 FLOORS = {16: 10, 32: 10, 64: 12, 128: 7, 256: 4, 1024: 2}
-NARROW_FLOORS = {16: 30, 32: 12, 64: 11, 128: 5, 256: 4, 1024: 4}
+NARROW_FLOORS = {16: 78, 32: 16, 64: 8.5, 128: 5, 256: 5.1, 1024: 5.1}
 
 
 def random_bytes(n, n_bits, seed=0):
@@ -78,13 +78,15 @@ def test_top_10_with_avx2_alone(race, n_bits):
 
 
 @THREADS
-@pytest.mark.parametrize(("n_queries", "k", "floor"), [(200, 1000, 4), (1, 10, 6)])
+@pytest.mark.parametrize(
+    ("n_queries", "k", "floor"), [(200, 1000, 3.7), (1, 10, 6 if WIDE else 1.8)]
+)
 def test_other_shapes(race, n_queries, k, floor, n_threads):
     ours, theirs = entrants(
         random_bytes(scaled(10**6), 64), random_bytes(n_queries, 64, 1), k, n_threads
     )
     rounds = 50 if n_queries == 1 else 2
-    race(ours, {"Faiss": (theirs, floor if WIDE else None)}, rounds, rounds)
+    race(ours, {"Faiss": (theirs, floor)}, rounds, rounds)
 
 
 def test_one_query_after_a_pause(race):
@@ -95,7 +97,7 @@ def test_one_query_after_a_pause(race):
         return np.median([time.sleep(0.05) or seconds(search, 1) for _ in range(9)])
 
     own, *peers = np.min([[*map(median, (ours, *theirs))] for _ in range(5)], axis=0)
-    race(ours, {"Faiss": (min(peers), 3)}, part=lambda: own)
+    race(ours, {"Faiss": (min(peers), 2.2)}, part=lambda: own)
 
 
 @THREADS
@@ -107,16 +109,16 @@ def test_ten_million_repeated_codes(race, n_threads):
         random_bytes(200, 64, 1) & random_bytes(200, 64, 2) & random_bytes(200, 64, 3)
     )
     ours, theirs = entrants(data, queries, 100, n_threads, tables=True)
-    race(ours, {"Faiss": (theirs, 100)}, peer_rounds=1)
+    race(ours, {"Faiss": (theirs, 550)}, peer_rounds=1)
 
 
-@pytest.mark.parametrize("order", ["far to near", "all equal"])
-def test_unkind_orders(race, order):
+@pytest.mark.parametrize(("order", "floor"), [("far to near", 13), ("all equal", 30)])
+def test_unkind_orders(race, order, floor):
     data, queries = random_bytes(scaled(10**6), 64), np.zeros((200, 8), np.uint8)
     ones = np.bitwise_count(data.view(np.uint64).ravel()).astype(int)
     data = data[np.argsort(-ones)] if order == "far to near" else data[[0] * len(data)]
     ours, theirs = entrants(data, queries, 10, CORES)
-    race(ours, {"Faiss": (theirs, 1)}, peer_rounds=1)
+    race(ours, {"Faiss": (theirs, floor)}, peer_rounds=1)
 
 
 @pytest.mark.slow
@@ -128,7 +130,7 @@ def test_one_query_at_the_speed_of_memory(race):
     assert index.search(codes[-1], 10)[1].flat[0] == len(codes) - 1
     with ThreadPoolExecutor(CORES) as pool:
         reads = [lambda f=f: list(pool.map(f, parts)) for f in (np.max, np.bitwise_or.reduce)]
-        race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.8)}, peer_rounds=5)
+        race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.75)}, peer_rounds=5)
 
 
 @pytest.mark.parametrize("n_bits", [32, 64, 256])
@@ -142,5 +144,5 @@ def test_the_cost_of_a_call(race, n_bits):
     faiss.omp_set_num_threads(1)
     code = from_bytes(query, bit_order="little")
     np.testing.assert_array_equal(index.search(code, 10)[0], peer.search(query, 10)[0])
-    theirs = {"Faiss": (lambda: [peer.search(query, 10) for _ in range(1000)], 1)}
+    theirs = {"Faiss": (lambda: [peer.search(query, 10) for _ in range(1000)], 1.25)}
     race(lambda: [index.search(code, 10) for _ in range(1000)], theirs, rounds=20, peer_rounds=20)

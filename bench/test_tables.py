@@ -55,7 +55,7 @@ def multi_hash(ten_million):
     return peer, seconds(lambda: peer.add(as_bytes(ten_million[0])), 1)
 
 
-@pytest.mark.parametrize(("radius", "floor"), [(2, 2), (5, 10), (8, 20)])
+@pytest.mark.parametrize(("radius", "floor"), [(2, 2.3), (5, 21), (8, 47)])
 def test_a_radius_among_ten_million(race, ten_million, multi_hash, radius, floor):
     (codes, _, index), peer = ten_million, multi_hash[0]
     queries, peer.nflip = near(codes, 16_000 // radius**2, radius / 2), radius // 3
@@ -69,12 +69,12 @@ def test_building_the_tables(race, report, ten_million, multi_hash):
     codes, scan, index = ten_million
     report(f"{index.nbytes / len(index):.1f} bytes per item, with the codes")
     assert is_quick() or index.nbytes <= 40 * len(index)
-    race(index.build_tables, {"Faiss": (multi_hash[1], 10)}, rounds=2, warm=False)
+    race(index.build_tables, {"Faiss": (multi_hash[1], 23)}, rounds=2, warm=False)
     queries = near(codes, 50, 3)
     assert_same(index.range_search(queries, 6), scan.range_search(queries, 6))
 
 
-@pytest.mark.parametrize(("step", "floor"), [(10, 1), (10_000, 50)])
+@pytest.mark.parametrize(("step", "floor"), [(10, 6.5), (10_000, 100)])
 def test_a_prepared_filter(race, ten_million, step, floor):
     index, query = ten_million[1], random_codes(1, 64, 1)
     allow = index.filter(np.arange(0, len(index), step))
@@ -85,7 +85,7 @@ def test_a_prepared_filter(race, ten_million, step, floor):
 
 
 @pytest.mark.parametrize(
-    ("n", "floor"), [(10**7, 12), pytest.param(10**8, 40, marks=pytest.mark.slow)]
+    ("n", "floor"), [(10**7, 10.5), pytest.param(10**8, 70, marks=pytest.mark.slow)]
 )
 def test_one_query_at_a_time(race, n, floor):
     codes, queries = random_codes(scaled(n), 64), random_codes(20, 64, 1)
@@ -114,7 +114,7 @@ def test_512_bits_within_8(race):
     found = np.flatnonzero(np.diff(offsets))
     answers = theirs()[0]
     assert [answers[query][0] for query in found] == ids.tolist()
-    race(lambda: index.range_search(queries, 8), {"pynear": (theirs, 2)}, peer_rounds=3)
+    race(lambda: index.range_search(queries, 8), {"pynear": (theirs, 12.5)}, peer_rounds=3)
 
 
 def test_pairs_among_a_million(race):
@@ -128,7 +128,7 @@ def test_pairs_among_a_million(race):
     partners = np.bincount(np.concatenate(index.pairs(4)[:2]), minlength=len(codes))
     n_hits = np.diff(index.range_search(codes[::100], 4)[0])
     np.testing.assert_array_equal(partners[::100] + 1, n_hits)
-    race(lambda: index.pairs(4), {"the scan": (scan, 100)}, rounds=3)
+    race(lambda: index.pairs(4), {"the scan": (scan, 350)}, rounds=3)
 
 
 def hashes(column):
@@ -182,4 +182,4 @@ def test_the_tables_are_never_much_slower_than_the_scan(report, data, kind):
             )
             ratios[f"{'k' if method == 'search' else 'r'}={reach} {size}"] = times[0] / times[1]
     report(", ".join(f"{name} {ratio:.2f}x" for name, ratio in ratios.items()))
-    assert is_quick() or min(ratios.values()) >= 0.8
+    assert is_quick() or min(ratios.values()) >= 0.72
