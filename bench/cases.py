@@ -1,7 +1,8 @@
 """The work that `bench.regression` times. The data is generated, and every answer is checked.
 
 Each function prepares one case, and may keep files in its folder for the next process. A case
-spends nearly all its time in the part that it names, or a slowdown there would be diluted.
+spends nearly all its time in the part that it names, or a slowdown there would be diluted. It
+takes at most a few tenths of a second, since a shared machine is seldom steady for longer.
 """
 
 import functools
@@ -53,13 +54,14 @@ def finds_the_classes(codes, model, y):
     return np.mean(items()[1][nearest] == y[: len(nearest)]) > 0.9
 
 
-def fitting(n_items, **options):
+def fitting(n_items, width=None, **options):
     X, y = items()
-    train = {name: matrix[:n_items] for name, matrix in X.items()}
+    train = {name: matrix[:n_items, :width] for name, matrix in X.items()}
     model = A2LH(random_state=0, n_threads=1, **options)
 
     def is_right(result):
-        return finds_the_classes(result.encode({"dense": X["dense"][-100:]}), result, y[-100:])
+        codes = result.encode({"dense": X["dense"][-100:, :width]})
+        return finds_the_classes(codes, result, y[-100:])
 
     return Case(lambda: model.fit(train, y[:n_items]), is_right)
 
@@ -76,12 +78,12 @@ def tuning(_):
 
 @case
 def refinement(_):
-    return fitting(300, n_bits=16, n_anchors=50, refine=True, **GIVEN)
+    return fitting(150, n_bits=16, n_anchors=50, refine=True, **GIVEN)
 
 
 @case
 def content(_):
-    return fitting(400, n_bits=32, n_anchors=100, content=0.5, **GIVEN)
+    return fitting(400, width=64, n_bits=32, n_anchors=50, content=0.5, **GIVEN)
 
 
 @case
