@@ -128,7 +128,7 @@ def nearest():
 
     # The least recall, and the most time as a multiple of Faiss's. MiniLM has the fewest numbers.
     for (name, vectors), (floor, most) in zip(
-        real_vectors(), [(0.97, 2), (0.95, 1.1)], strict=True
+        real_vectors(), [(0.985, 2), (0.96, 1.1)], strict=True
     ):
         queries, stored = np.split(np.random.default_rng(0).permutation(vectors), [300])
         peer = faiss.index_factory(stored.shape[1], "SQ8", faiss.METRIC_INNER_PRODUCT)
@@ -169,7 +169,7 @@ def million():
     print(f"The file has {size / 1e6:.0f} MB, and opens in {1e3 * opening:.0f} ms.")
     print(f"One upsert takes {1e3 * upserts[0]:.1f} ms, and {1e3 * upserts[1]:.1f} among 10,000.\n")
     recall, ours = results["Collection"]
-    if recall < 0.95 or results["Faiss flat"][1] < 15 * ours:
+    if recall < 0.95 or results["Faiss flat"][1] < 16 * ours:
         yield f"a recall of {recall:.3f}, at {results['Faiss flat'][1] / ours:.0f} times the speed"
     if upserts[0] > 2 * upserts[1]:
         yield "one upsert takes more than twice as long as among 10,000 records"
@@ -202,7 +202,7 @@ def duplicates():
                 print(f"{count:,} SIFT descriptors at {threshold}: {n_pairs:,} pairs, {took:.1f} s")
     # At 0.95, the pairs themselves grow far faster than the records.
     growth = times[200_000, 0.99] / times[20_000, 0.99]
-    if growth > 20:
+    if growth > 11:
         yield f"ten times the records take {growth:.0f} times as long"
 
 

@@ -8,7 +8,7 @@ import pytest
 from a2lh import A2LH
 from bench.common import is_quick, mirflickr, rows_of, seconds
 
-_ATTEMPTS = 3
+_PAUSES = (1, 3, 9, 27)  # Seconds before each further attempt. A noisy spell can be that long.
 _LINES = []
 
 
@@ -78,10 +78,10 @@ def race(benchmark, report):
                 name for name, (_, floor) in peers.items() if theirs[name] / best < (floor or 0)
             ]
 
-        for _ in range(0 if part else _ATTEMPTS - 1):
+        for pause in () if part else _PAUSES:
             slow = too_slow()
             if slow:
-                time.sleep(0.3)  # The peers' idle threads spin for a while.
+                time.sleep(pause)
                 best = min(best, seconds(ours, rounds))
                 theirs |= {name: min(theirs[name], time_of(peers[name][0])) for name in slow}
         cells = {

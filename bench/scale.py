@@ -122,8 +122,8 @@ def print_traffic():
 def misses(runs):
     """Each limit that a run has passed. Times are compared as multiples of their own BLAS work."""
     nus, tenfold = str(NUS_WIDE), str(10 * NUS_WIDE)
-    most_time = {nus: 2.5, tenfold: 1.1 * (runs[nus].times_blas if nus in runs else 2.5)}
-    most_memory = {nus: 1.5, tenfold: 4}
+    most_time = {nus: 2.1, tenfold: 1.1 * (runs[nus].times_blas if nus in runs else 2.1)}
+    most_memory = {nus: 0.7, tenfold: 4}
     for case, run in runs.items():
         if run.times_blas > most_time.get(case, np.inf):
             yield f"{case}: over {most_time[case]:.2f} times the BLAS work"

@@ -289,8 +289,7 @@ def million():
     print_table(["", "median, ms", "99th percentile, ms", "MB"], cells)
     print(f"The build took {took:.0f} s, and opening {1e3 * opening:.0f} ms.")
     print(f"One upsert takes {upserts[0]:.1f} ms, and {upserts[1]:.1f} among 10,000.\n")
-    if (ours > theirs).any():
-        yield "a query is slower than in FTS5"
+    yield from below(["times FTS5, median", "times FTS5, 99th percentile"], theirs / ours, (6, 13))
     if upserts[0] > 2 * upserts[1]:
         yield "one upsert takes more than twice as long as among 10,000 records"
 
