@@ -309,6 +309,7 @@ void register_index(py::module_& module) {
   module.def("self_join", self_join);
   module.def("distinct", distinct);
   module.def("connect", connect, py::arg("parents").noconvert(), py::arg("left"), py::arg("right"));
+  module.def("assume_scan_cost", indexing::assume_scan_cost);
   // How many queries of the last search each structure helped. Tests prove the choice with these.
   module.def("last_helped_by_tables", [] { return last_helped_by_tables.load(); });
   module.def("last_helped_by_partitions", [] { return last_helped_by_partitions.load(); });

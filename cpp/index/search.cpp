@@ -16,6 +16,8 @@ constexpr double kCostOfAThread = 200e3;
 // A larger batch of walks shares more trips to memory, but it holds more and is slower to stop.
 constexpr double kCostOfABatch = 100e6;
 
+std::atomic<double> assumed_plane_cost{0};
+
 // Counts the hits of all threads, and stops the search when there are too many.
 class HitCount {
  public:
@@ -112,10 +114,11 @@ class Round {
     const auto n_queries = static_cast<double>(size());
     const double planes =
         static_cast<double>(scanned.n_items * scanned.n_bits) / hamming::kBlockItems;
+    const auto n_items = static_cast<double>(index_.database.n_items);
+    if (const double assumed = assumed_plane_cost; assumed > 0) return assumed * planes / n_items;
     const double from_memory = planes < 200e3 ? 0.6 : 1.5;  // A small index stays in cache.
     const double plane = hamming::active_kernel().plane_nanoseconds + from_memory / n_queries;
-    return plane * planes / std::max(n_threads / n_queries, 1.0) /
-           static_cast<double>(index_.database.n_items);
+    return plane * planes / std::max(n_threads / n_queries, 1.0) / n_items;
   }
 
   // The first queries show whether the work is worth more threads.
@@ -279,6 +282,8 @@ class Round {
 };
 
 }  // namespace
+
+void assume_scan_cost(double nanoseconds) { assumed_plane_cost = nanoseconds; }
 
 Helped search(const Index& index, const Request& request, Workers& workers,
               const std::function<void(Size, Hits&&)>& answer) {

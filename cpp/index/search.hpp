@@ -37,6 +37,10 @@ struct Helped {
   Size by_partitions = 0;
 };
 
+// The choice between the tables and the scan follows the CPU and its cores. A test that needs the
+// same choice everywhere states what the scan costs for one plane. Zero ends that.
+void assume_scan_cost(double nanoseconds);
+
 // Calls answer(query, hits) once for each query, from any thread.
 Helped search(const Index& index, const Request& request, Workers& workers,
               const std::function<void(Size, Hits&&)>& answer);

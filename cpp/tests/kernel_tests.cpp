@@ -299,6 +299,7 @@ void test_metrics() {
 }
 
 void test_everything() {
+  indexing::assume_scan_cost(3);
   for (const Simd level : supported_simd()) {
     set_simd(level);
     for (const Size n_bits : {1, 16, 43, 64, 130, 700, 6000}) {

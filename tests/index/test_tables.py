@@ -7,6 +7,13 @@ from a2lh import HammingIndex, _core, pack_bits
 from tests.samples import assert_same, index_of, nearest, random_codes, within
 
 
+@pytest.fixture(autouse=True)
+def _the_same_scan_cost_on_every_cpu():
+    _core.assume_scan_cost(3)
+    yield
+    _core.assume_scan_cost(0)
+
+
 def flipped(codes, n_bits, n_flips, seed=1):
     return codes ^ random_codes(len(codes), n_bits, seed, density=n_flips / n_bits)
 
