@@ -11,7 +11,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from a2lh import A2LH, Modalities, pack_bits
 from a2lh._encoder.feature_map import Affine
-from a2lh._evaluation.side_by_side import fit_side_by_side
 from a2lh._training import refinement
 from a2lh.metrics import chance_level, mean_average_precision
 from tests.samples import make_items, rows
@@ -148,18 +147,6 @@ def test_any_number_of_bits_and_modalities_and_few_items(n_bits, n_modalities):
     model = A2LH(n_bits, random_state=np.random.default_rng(0)).fit(X, y)
     assert model._fitted.functions.modalities["0"].feature_map.size == 60
     assert model.score(X, y) == pytest.approx(1)
-
-
-def test_models_fitted_together_equal_those_fitted_apart(items):
-    X, y = items
-    together = [A2LH(n_bits, refine=False, **SMALL) for n_bits in (4, 40)] + [
-        A2LH.paper(8, **SMALL)
-    ]
-    fit_side_by_side(together, X, y)
-    for model in together:
-        apart = clone(model).fit(X, y)
-        np.testing.assert_array_equal(model.codes_, apart.codes_)
-        np.testing.assert_allclose(model.project(X), apart.project(X), atol=1e-3)
 
 
 def test_cross_validated_search_over_several_modalities(items):

@@ -18,7 +18,6 @@ from a2lh._data.modalities import Presence, check_matrices, check_present
 from a2lh._datasets.dataset import Dataset, labels_of
 from a2lh._evaluation.baselines import Classifier, Itq, Training
 from a2lh._evaluation.protocols import NEW_CLASSES, PROTOCOLS, Split, plan_splits
-from a2lh._evaluation.side_by_side import encode_together, fit_side_by_side
 from a2lh._metrics import RankingScores, chance_level, ndcg, pair_recall, score_ranking
 from a2lh._training.estimator import A2LH
 
@@ -122,9 +121,6 @@ def evaluate(
 ) -> Evaluation:
     """Score unfitted models for every ordered pair of modalities.
 
-    Models that differ only in length, refinement or the weights of step one share their kernels
-    and Gram matrices.
-
     Parameters
     ----------
     dataset : Dataset
@@ -180,17 +176,21 @@ def evaluate(
         for seed in seeds:
             fitted = {name: clone(m).set_params(random_state=seed) for name, m in models.items()}
             masks = train.present.masks if train.present else None
-            fit_side_by_side([*fitted.values()], train.features, train.labels, masks)
+            for model in fitted.values():
+                model.fit(train.features, train.labels, present=masks)
             evaluation.models.update(evaluation.models or fitted)
             codes = {name: model.codes_ for name, model in fitted.items()}
-            scorer.score(
-                functools.partial(encode_together, fitted), codes, fitted, evaluation.results
-            )
+            encode = functools.partial(_encode_with_each, fitted)
+            scorer.score(encode, codes, fitted, evaluation.results)
         if baselines:
             longest = max(fitted.values(), key=lambda model: model.n_bits)
             training = Training(train.features, train.labels, train.present, longest)
             _score_baselines(training, scorer, evaluation.baselines)
     return evaluation
+
+
+def _encode_with_each(models: Mapping[str, A2LH], modality: str, rows: Matrix) -> dict[str, Codes]:
+    return {name: model.encode({modality: rows}) for name, model in models.items()}
 
 
 @dataclass(frozen=True)

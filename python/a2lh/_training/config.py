@@ -28,7 +28,7 @@ class ModalityConfig:
 
 @dataclass(frozen=True)
 class FeatureConfig:
-    """What decides the features. Fits that agree on this can share them."""
+    """What decides the features."""
 
     modalities: dict[str, ModalityConfig]
     n_anchors: int | None  # None in variant K.

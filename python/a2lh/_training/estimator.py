@@ -445,10 +445,6 @@ def fitted_model(model: A2LH) -> FittedModel:
     return model._require_fitted()
 
 
-def adopt(model: A2LH, fitted: FittedModel) -> None:
-    model._adopt(fitted)
-
-
 def record_ids(model: A2LH, ids: Array | None, names: Array | None) -> None:
     """Keep the training items' ids with the model, so that an index of `codes_` can use them."""
     model._adopt(replace(model._require_fitted(), ids=ids, names=names))

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ Summand = Callable[[dict[str, Array], dict[str, Matrix], Items], Partial]
 
 
 class Seeds(NamedTuple):
-    """The later stages have random numbers of their own, so that fits can share their features."""
+    """The later stages have random numbers of their own, whatever the earlier ones draw."""
 
     codes: int
     hash_functions: int
@@ -49,9 +49,6 @@ class Features:
     sample: Sample
     sampled: Array  # The places of the sample's items among `items`.
     held_out_in_sample: Array  # The sample's rows that stand in for new items.
-    # What an earlier fit on the same features has found: step one's sums, and each ridge.
-    known_sums: Any = None
-    known_ridges: Mapping[str, Ridge] = field(default_factory=dict)
 
     @property
     def held_out_places(self) -> Array:
@@ -99,7 +96,7 @@ def sum_over_items(
 def _sum_block(
     kernels: Mapping[str, Kernel], summand: Summand, block: dict[str, Matrix], items: Items
 ) -> Partial:
-    phis = {n: kernels[n].features(rows, items.rows[items.having(n)]) for n, rows in block.items()}
+    phis = {name: kernels[name].features(rows) for name, rows in block.items()}
     return summand(phis, block, items)
 
 
@@ -123,7 +120,6 @@ def fit_ridges(
             kernel,
             statistics[name],
             scored[name],
-            features.known_ridges.get(name),
             features.config.features,
             features.seeds.hash_functions,
         )
@@ -142,7 +138,6 @@ class _RidgeFit:
     kernel: Kernel
     statistics: Statistics
     scored: Array | slice
-    twin: Ridge | None
     settings: FeatureConfig
     seed: int
 
@@ -150,14 +145,13 @@ class _RidgeFit:
         self, source: LocalSource, rows: Array, outputs: Array, summed: Array
     ) -> tuple[Ridge, Predictions]:
         def features_of(which: Array | slice) -> Array:
-            return self.kernel.features(source.read(self.name, rows[which]), rows[which])
+            return self.kernel.features(source.read(self.name, rows[which]))
 
         settings = self.settings
-        twin = self.twin
         rng = np.random.default_rng(self.seed)
-        omega = twin.omega if twin else self.kernel.omega
+        omega = self.kernel.omega
         has_plenty = self.statistics.n_items >= _PLENTY * len(self.statistics.gram)
-        if not (has_plenty or twin or settings.modalities[self.name].ridge):
+        if not (has_plenty or settings.modalities[self.name].ridge):
             trial = np.sort(rng.permutation(np.flatnonzero(summed))[:_TRIAL_ROWS])
             statistics = self.statistics.of_outputs(self.scored)
             truth = outputs[trial][:, self.scored]
@@ -165,7 +159,7 @@ class _RidgeFit:
             _, omega = choose_omega(
                 statistics, features_of(trial), truth, omega, prefer_light=light
             )
-        ridge = Ridge(self.statistics, omega, twin)
+        ridge = Ridge(self.statistics, omega)
         predictions = ridge.leave_one_out(features_of, outputs, rng if has_plenty else None)
         predictions.held_out[~summed] = predictions.fitted[~summed]
         return ridge, predictions

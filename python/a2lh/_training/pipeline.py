@@ -32,12 +32,8 @@ def fit_model(config: Config, data: TrainingData) -> FittedModel:
     with Progress() as progress:
         progress.stage("choosing settings")
         features = choose_features(config, data, data.to_learn_from(config.features.content))
-        return fit_on_features(features, progress)
-
-
-def fit_on_features(features: Features, progress: Progress) -> FittedModel:
-    fit = _fit_with_content if features.config.features.content else _fit_to_labels
-    return fit(features, progress)
+        fit = _fit_with_content if config.features.content else _fit_to_labels
+        return fit(features, progress)
 
 
 def _fit_to_labels(features: Features, progress: Progress) -> FittedModel:

@@ -46,18 +46,12 @@ class Predictions:
 
 
 class Ridge:
-    """W = Yφᵀ(φφᵀ + ωI)⁻¹, equation (34), for centred φ and Y. `weights` holds Wᵀ.
+    """W = Yφᵀ(φφᵀ + ωI)⁻¹, equation (34), for centred φ and Y. `weights` holds Wᵀ."""
 
-    ``twin`` is a ridge on the same features and rows, whose factor and leverages serve here too.
-    """
-
-    def __init__(self, statistics: Statistics, omega: float, twin: "Ridge | None" = None) -> None:
+    def __init__(self, statistics: Statistics, omega: float) -> None:
         self.statistics = statistics
         self.omega = omega
-        self._factor: Cholesky = (
-            twin._factor if twin else Cholesky(statistics.centred_gram(), shift=omega)
-        )
-        self._leverages: Array | None = twin._leverages if twin else None
+        self._factor = Cholesky(statistics.centred_gram(), shift=omega)
         self.weights = self._factor.solve(statistics.centred_cross())
 
     def leave_one_out(
@@ -66,23 +60,20 @@ class Ridge:
         outputs: Array,
         rng: np.random.Generator | None = None,
     ) -> Predictions:
-        """Predict some training rows by ŷ₋ᵢ = yᵢ − (yᵢ − ŷᵢ) / (1 − hᵢ). Call it for one set only.
+        """Predict some training rows by ŷ₋ᵢ = yᵢ − (yᵢ − ŷᵢ) / (1 − hᵢ).
 
         The leverage hᵢ is φᵢᵀ(φφᵀ + ωI)⁻¹φᵢ + 1/n. With ``rng``, a random sketch estimates it.
         """
         statistics = self.statistics
         weights = self.weights.astype(np.float32)
         mean = statistics.feature_mean.astype(np.float32)
-        whiten = self._whitener(rng) if self._leverages is None else None
+        whiten = self._whitener(rng)
         fitted = np.empty(outputs.shape, np.float32)
-        leverages = np.empty(len(outputs), np.float32) if whiten else self._leverages
-        assert leverages is not None
+        leverages = np.empty(len(outputs), np.float32)
         for span in spans(len(outputs), _BLOCK):
             features = features_of(span) - mean
             fitted[span] = features @ weights
-            if whiten:
-                leverages[span] = squared_lengths(whiten(features)) + 1 / statistics.n_items
-        self._leverages = leverages
+            leverages[span] = squared_lengths(whiten(features)) + 1 / statistics.n_items
         truth = outputs - statistics.output_mean.astype(np.float32)
         residuals = (truth - fitted) / np.maximum(1 - leverages, 1e-3)[:, None]
         return Predictions(truth - residuals, fitted)

@@ -52,12 +52,10 @@ class Kernel:
     width: float | None = None
     omega: float = _FIRST_OMEGA  # From a trial. The full fit may choose again.
     directions: Array | None = None  # φ's leading principal directions, if step one sees no more.
-    cached: Array | None = None  # φ of every row, where several fits share it.
 
-    def features(self, block: Matrix, rows: Array) -> Array:
-        """φ of a block, which holds the given rows of the training data."""
+    def features(self, block: Matrix) -> Matrix:
         checkpoint()
-        return self.feature_map.features(block) if self.cached is None else self.cached[rows]
+        return self.feature_map.features(block)
 
 
 def choose_kernels(

@@ -14,7 +14,7 @@ from a2lh._base.spans import spans
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array
 from a2lh._data.blocks import Additive, Items, Partial
-from a2lh._training.features import Features, sum_over_items
+from a2lh._training.features import Features, Summand, sum_over_items
 from a2lh._training.linalg import sign
 from a2lh._training.outputs import Targets
 from a2lh._training.paper.moments import CodeMoments, FeatureMoments, LabelMoments, Products
@@ -22,6 +22,7 @@ from a2lh._training.paper.updates import CodeRule, as_values
 from a2lh._training.statistics import OutputSums, Statistics
 
 _BLOCK = 10_000
+_Directions = Mapping[str, Array | None]  # Those of each modality that step one sees; None for all.
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,10 @@ class CodeSums(Additive):
         return CodeMoments(products.gram, products.F, products.L, centred)
 
 
-def first_pass(features: Features, start: CodeRule | None, progress: Progress) -> Partial:
-    """Sum the features, unless they are known, and give the items the codes of ``start``."""
-    targets = None if features.known_sums else features.targets
-    total = _run_pass(features, features.items, start, targets, 0.0, progress, 1)
-    total.sums.setdefault("features", features.known_sums)
-    return total
+def first_pass(features: Features, start: CodeRule, progress: Progress) -> Partial:
+    """Sum the features, and give the items the codes of ``start``."""
+    summand = functools.partial(_start_block, _directions(features), features.targets, start)
+    return _run_pass(features, features.items, summand, progress, 1)
 
 
 def step_codes(
@@ -93,7 +92,8 @@ def step_codes(
     visited = np.flatnonzero(np.concatenate([*masks]))
     if len(visited) == 0:
         return codes, sums, 0
-    total = _run_pass(features, items[visited], rule, None, moments.mean, progress, number)
+    summand = functools.partial(_step_block, _directions(features), rule, moments.mean)
+    total = _run_pass(features, items[visited], summand, progress, number)
     progress.stage(f"updates after pass {number}")
     changed = np.concatenate(total.parts)
     if len(visited) < len(items):
@@ -103,56 +103,74 @@ def step_codes(
 
 
 def _run_pass(
-    features: Features,
-    items: Items,
-    rule: CodeRule | None,
-    targets: Targets | None,
-    mean: Array | float,
-    progress: Progress,
-    number: int,
+    features: Features, items: Items, summand: Summand, progress: Progress, number: int
 ) -> Partial:
-    directions = {name: kernel.directions for name, kernel in features.kernels.items()}
-    summand = functools.partial(_sum_block, directions, rule, targets, mean)
     stage = f"pass {number} over the items"
     return sum_over_items(features.source, items, features.kernels, summand, progress, stage)
 
 
-def _sum_block(
-    directions: Mapping[str, Array | None],
-    rule: CodeRule | None,
-    targets: Targets | None,
-    mean: Array | float,
+def _directions(features: Features) -> _Directions:
+    return {name: kernel.directions for name, kernel in features.kernels.items()}
+
+
+def _start_block(
+    directions: _Directions,
+    targets: Targets,
+    start: CodeRule,
     phis: dict[str, Array],
     _: object,
     items: Items,
 ) -> Partial:
-    """With ``targets``, it sums the features. With a ``rule``, it finds and sums the new codes."""
+    stacked = _stacked(directions, phis, items)
+    feature_sums = _sum_features(targets, phis, stacked, items)
+    partial = _sum_new_codes(start, 0.0, phis, stacked, items)
+    partial.sums["features"] = feature_sums
+    return partial
+
+
+def _step_block(
+    directions: _Directions,
+    rule: CodeRule,
+    mean: Array,
+    phis: dict[str, Array],
+    _: object,
+    items: Items,
+) -> Partial:
+    return _sum_new_codes(rule, mean, phis, _stacked(directions, phis, items), items)
+
+
+def _stacked(directions: _Directions, phis: dict[str, Array], items: Items) -> Array:
+    """The features that step one sees, of all modalities together."""
     seen = [
         items.spread(name, phis[name] if own is None else phis[name] @ own)
         for name, own in directions.items()
     ]
-    stacked = np.hstack(seen, dtype=np.float64)
-    partial = Partial({})
-    if targets is not None:
-        values = targets.of(items.labels)
-        statistics = {}
-        for name in directions:
-            checkpoint()
-            statistics[name] = Statistics.of(phis[name], values[items.having(name)])
-        partial.sums["features"] = FeatureSums(statistics, Products.of(items.labels, stacked))
-    if rule is not None:
+    return np.hstack(seen, dtype=np.float64)
+
+
+def _sum_features(
+    targets: Targets, phis: dict[str, Array], stacked: Array, items: Items
+) -> FeatureSums:
+    values = targets.of(items.labels)
+    statistics = {}
+    for name, phi in phis.items():
         checkpoint()
-        old = np.zeros((len(items), len(rule.on_factor)))
-        if items.codes is not None:
-            old = as_values(items.codes, len(rule.on_factor))
-        new = rule.apply(items.labels, old, stacked - mean)
-        change = new - old
-        products = replace(Products.of(items.labels, change), gram=new.T @ new - old.T @ old)
-        flips = sign(new) if items.codes is None else sign(new) - sign(old)
-        outputs = {
-            name: OutputSums.of(phi, flips[items.having(name)]) for name, phi in phis.items()
-        }
-        partial.sums["codes"] = CodeSums(products, stacked.T @ change, outputs)
-        partial.sums["flipped"] = int(np.count_nonzero(flips))
-        partial.parts.append(rule.stored(new))
-    return partial
+        statistics[name] = Statistics.of(phi, values[items.having(name)])
+    return FeatureSums(statistics, Products.of(items.labels, stacked))
+
+
+def _sum_new_codes(
+    rule: CodeRule, mean: Array | float, phis: dict[str, Array], stacked: Array, items: Items
+) -> Partial:
+    """The codes that the rule gives a block, and what they add to the sums of its old codes."""
+    checkpoint()
+    old = np.zeros((len(items), len(rule.on_factor)))
+    if items.codes is not None:
+        old = as_values(items.codes, len(rule.on_factor))
+    new = rule.apply(items.labels, old, stacked - mean)
+    change = new - old
+    products = replace(Products.of(items.labels, change), gram=new.T @ new - old.T @ old)
+    flips = sign(new) if items.codes is None else sign(new) - sign(old)
+    outputs = {name: OutputSums.of(phi, flips[items.having(name)]) for name, phi in phis.items()}
+    sums = CodeSums(products, stacked.T @ change, outputs)
+    return Partial({"codes": sums, "flipped": int(np.count_nonzero(flips))}, [rule.stored(new)])
