@@ -40,6 +40,7 @@ add_library(kernels STATIC
   cpp/common/parallel.cpp
   cpp/common/simd.cpp
   cpp/encoder/anchors.cpp
+  cpp/encoder/columns.cpp
   cpp/encoder/feature_map.cpp
   cpp/encoder/hash_function.cpp
   cpp/encoder/kernel.cpp
@@ -66,6 +67,7 @@ add_library(kernels STATIC
   cpp/partitions/margins.cpp
   cpp/partitions/walk.cpp
   cpp/training/smooth_precision.cpp
+  cpp/training/sparse_gram.cpp
   cpp/training/similarity.cpp)
 target_include_directories(kernels PUBLIC cpp)
 find_package(Threads REQUIRED)

@@ -1,5 +1,8 @@
+#include <pybind11/stl.h>
+
 #include <memory>
 #include <optional>
+#include <tuple>
 #include <utility>
 
 #include "bindings/arrays.hpp"
@@ -35,19 +38,31 @@ class AnyRows {
   encoder::Rows view_;
 };
 
-// An encoder::Scaling that keeps its arrays alive.
+// The columns that a scaling knows, the width of the rows, and the scale of the other columns.
+using Known = std::optional<std::tuple<Array<Size>, Size, double>>;
+
+// An encoder::Scaling that keeps its arrays alive. Its copies share their columns.
 class Scaling {
  public:
-  Scaling(Array<double> origin, Array<double> scale, bool root, bool unit)
+  Scaling(Array<double> origin, Array<double> scale, bool root, bool unit, const Known& known)
       : origin_(std::move(origin)), scale_(std::move(scale)) {
-    const Size width = origin_.size();
-    require(width > 0, "a modality has no features");
-    view_ = {vector(origin_, width), vector(scale_, width), width, root, unit};
+    const Size size = origin_.size();
+    require(size > 0, "a modality has no features");
+    view_ = {vector(origin_, size), vector(scale_, size), size, root, unit};
+    if (known) {
+      const auto& [columns, width, unknown_scale] = *known;
+      columns_ =
+          std::make_shared<encoder::Columns>(view_, vector(columns, size), width, unknown_scale);
+    } else {
+      columns_ = std::make_shared<encoder::Columns>(view_);
+    }
   }
 
   [[nodiscard]] const encoder::Scaling& view() const { return view_; }
+  [[nodiscard]] const encoder::Columns& columns() const { return *columns_; }
 
   [[nodiscard]] Array<float> dense(py::handle input) const {
+    require(columns_->knows_all(), "the scaled rows are sparse");
     const AnyRows rows(input, view_.width);
     const Output<float> out(rows.size(), view_.width);
     with_scaler([&](encoder::Scaler& scaler) {
@@ -58,7 +73,7 @@ class Scaling {
 
   // The values, columns and offsets of a CSR matrix.
   [[nodiscard]] py::tuple sparse(py::handle input) const {
-    const AnyRows rows(input, view_.width);
+    const AnyRows rows(input, columns_->width());
     encoder::SparseRow all;
     std::vector<Size> offsets{0};
     with_scaler([&](encoder::Scaler& scaler) {
@@ -78,14 +93,14 @@ class Scaling {
   void with_scaler(const Work& work) const {
     const Released released;
     const encoder::Kernel kernel = encoder::active_kernel();
-    const std::vector<Size> shifted = encoder::Scaler::shifted_columns(view_);
-    encoder::Scaler scaler(kernel, view_, shifted);
+    encoder::Scaler scaler(kernel, view_, *columns_);
     work(scaler);
   }
 
   Array<double> origin_;
   Array<double> scale_;
   encoder::Scaling view_{};
+  std::shared_ptr<const encoder::Columns> columns_;
 };
 
 // An encoder::FeatureMap that keeps its arrays alive.
@@ -100,6 +115,7 @@ class FeatureMap {
       return view;
     };
     require(size > 0 && size < (Size{1} << 31), "the number of features is out of range");
+    require(is_sparse || scaling_.columns().knows_all(), "dense features need all their columns");
     encoder::AnchorRows rows;
     if (anchors.is_none()) {
       require(size == width, "the mean has the wrong length");
@@ -110,14 +126,15 @@ class FeatureMap {
     }
     const float* means = vector(mean_, size);
     const Released released;
-    map_ =
-        std::make_unique<encoder::FeatureMap>(scaling_.view(), is_sparse, rows, means, size, gamma);
+    map_ = std::make_unique<encoder::FeatureMap>(scaling_.view(), scaling_.columns(), is_sparse,
+                                                 rows, means, size, gamma);
   }
 
   [[nodiscard]] const encoder::FeatureMap& view() const { return *map_; }
 
   [[nodiscard]] Array<float> features(py::handle input) const {
-    const AnyRows rows(input, map_->scaling.width);
+    require(map_->sparse || map_->columns.knows_all(), "the features are sparse");
+    const AnyRows rows(input, map_->columns.width());
     const Output<float> out(rows.size(), map_->size);
     run_released(1, [&](Workers& workers) { map_->features(rows.view(), out.view, workers); });
     return out.array;
@@ -140,7 +157,7 @@ class HashFunction {
     const Matrix<const float> rows = matrix(weights_);
     require(rows.rows > 0 && rows.cols == features.size, "the weights have the wrong shape");
     const float* biases = vector(bias_, rows.rows);
-    width_ = features.scaling.width;
+    width_ = features.columns.width();
     const Released released;
     function_ = std::make_unique<encoder::HashFunction>(features, rows, biases);
   }
@@ -176,10 +193,11 @@ class HashFunction {
 void register_encoder(py::module_& module) {
   // With named arguments, pybind11 refuses None for self.
   sealed_class<Scaling>(module, "Scaling")
-      .def_static("of",
-                  [](Array<double> origin, Array<double> scale, bool root, bool unit) {
-                    return Scaling(std::move(origin), std::move(scale), root, unit);
-                  })
+      .def_static(
+          "of",
+          [](Array<double> origin, Array<double> scale, bool root, bool unit, const Known& known) {
+            return Scaling(std::move(origin), std::move(scale), root, unit, known);
+          })
       .def("dense", &Scaling::dense, py::arg("rows"))
       .def("sparse", &Scaling::sparse, py::arg("rows"));
   sealed_class<FeatureMap>(module, "FeatureMap")

@@ -2,6 +2,7 @@
 #include "bindings/topics.hpp"
 #include "training/similarity.hpp"
 #include "training/smooth_precision.hpp"
+#include "training/sparse_gram.hpp"
 
 namespace a2lh::bindings {
 namespace {
@@ -59,6 +60,16 @@ py::tuple smooth_precision(const Array<float>& similarity_array, const Array<boo
   return py::make_tuple(total, gradient.array);
 }
 
+Array<float> gram_product(py::handle row_matrix, const Array<float>& array) {
+  const Csr rows(row_matrix);
+  const Matrix<const float> right = matrix(array);
+  require(right.rows == rows.view().cols && right.cols == training::kGramColumns,
+          "the right side has the wrong shape");
+  const Output<float> out(right.rows, right.cols);
+  run_released(1, [&](Workers&) { training::gram_product(rows.view(), right, out.view); });
+  return out.array;
+}
+
 }  // namespace
 
 void register_training(py::module_& module) {
@@ -67,6 +78,8 @@ void register_training(py::module_& module) {
   module.def("similarity_squared_norm", squared_norm);
   module.def("similarity_loss", loss);
   module.def("smooth_precision", smooth_precision);
+  module.attr("GRAM_COLUMNS") = training::kGramColumns;
+  module.def("gram_product", gram_product);
 }
 
 }  // namespace a2lh::bindings

@@ -4,11 +4,11 @@
 
 namespace a2lh::encoder {
 
-FeatureMap::FeatureMap(Scaling scaling, bool is_sparse, const AnchorRows& anchors,
-                       const float* mean, Size size, float gamma)
+FeatureMap::FeatureMap(Scaling scaling, const Columns& columns, bool is_sparse,
+                       const AnchorRows& anchors, const float* mean, Size size, float gamma)
     : kernel(active_kernel()),
       scaling(scaling),
-      shifted(Scaler::shifted_columns(scaling)),
+      columns(columns),
       is_sparse(is_sparse),
       mean(mean),
       size(size),
@@ -19,7 +19,7 @@ FeatureMap::FeatureMap(Scaling scaling, bool is_sparse, const AnchorRows& anchor
 
 void FeatureMap::features(const Rows& rows, Matrix<float> out, Workers& workers) const {
   for_each_block(out.rows, size * (dense ? scaling.width : 16), workers, [&](Size capacity) {
-    return [&, scaler = Scaler(kernel, scaling, shifted),
+    return [&, scaler = Scaler(kernel, scaling, columns),
             block = FeatureBlock(*this, nullptr, capacity)](Size first, Size count) mutable {
       for (Size row = first; row < first + count; ++row) {
         if (sparse) {
@@ -47,8 +47,7 @@ void FeatureBlock::add(const SparseRow& row) {
   float* products = features_.data() + n_rows_++ * stride_;
   std::fill_n(products, map_.size, 0.0F);
   anchors.for_each_term(row, [&](Size anchor, float term) { products[anchor] += term; });
-  const float norm = map_.kernel.squared_norm(row.values.data(), row.size());
-  map_.kernel.gaussian(map_.gaussian(anchors.norms), {1.0F, norm}, products);
+  map_.kernel.gaussian(map_.gaussian(anchors.norms), {1.0F, row.squared_norm}, products);
 }
 
 Matrix<const float> FeatureBlock::finish() {

@@ -15,10 +15,11 @@ constexpr Size kBlockRows = 48;
 
 using AnchorRows = std::variant<std::monostate, Matrix<const float>, Sparse>;
 
-// It borrows the arrays that it is given, and keeps the instruction set that was active then.
+// It borrows the columns and arrays that it is given, and keeps the instruction set that was active
+// then.
 struct FeatureMap {
-  FeatureMap(Scaling scaling, bool is_sparse, const AnchorRows& anchors, const float* mean,
-             Size size, float gamma);
+  FeatureMap(Scaling scaling, const Columns& columns, bool is_sparse, const AnchorRows& anchors,
+             const float* mean, Size size, float gamma);
 
   // `out` has `size` columns.
   void features(const Rows& rows, Matrix<float> out, Workers& workers) const;
@@ -29,7 +30,7 @@ struct FeatureMap {
 
   Kernel kernel;
   Scaling scaling;
-  std::vector<Size> shifted;
+  const Columns& columns;
   bool is_sparse;
   std::optional<DenseAnchors> dense;
   std::optional<SparseAnchors> sparse;

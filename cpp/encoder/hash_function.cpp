@@ -25,7 +25,7 @@ class HashFunction::Task {
   Task(const HashFunction& function, Size capacity)
       : f_(function),
         map_(function.map_),
-        scaler_(map_.kernel, map_.scaling, map_.shifted),
+        scaler_(map_.kernel, map_.scaling, map_.columns),
         block_(map_, f_.narrow_ ? &*f_.narrow_ : nullptr,
                map_.is_sparse && !map_.sparse ? 0 : capacity),
         values_(capacity * f_.panels_.n_columns()) {
@@ -75,7 +75,7 @@ class HashFunction::Task {
     Size count = row.size();
     double decay = 0;
     if (map_.sparse) {
-      const float norm = kernel.squared_norm(terms, count);
+      const float norm = row.squared_norm;
       decay = std::exp(-static_cast<double>(map_.gamma) * norm);
       count =
           gather_touched(*map_.sparse, row, norm, decay > 1e-12 ? static_cast<float>(decay) : 0);
@@ -204,7 +204,9 @@ std::vector<float> HashFunction::project_some_anchors(const NarrowAnchors* narro
 
 template <class Emit>
 void HashFunction::run(const Rows& rows, Workers& workers, const Emit& emit) const {
-  const Size cost = map_.size * (n_bits() + (map_.dense ? map_.scaling.width : 0));
+  constexpr Size kTypicalEntries = 64;
+  const Size n_terms = map_.is_sparse && !map_.sparse ? kTypicalEntries : map_.size;
+  const Size cost = n_terms * (n_bits() + (map_.dense ? map_.scaling.width : 0));
   for_each_block(count_rows(rows), cost, workers, [&](Size capacity) {
     return [&, task = Task(*this, capacity)](Size first, Size count) mutable {
       task.run(rows, first, count, emit);

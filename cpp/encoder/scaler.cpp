@@ -8,14 +8,6 @@ Size count_rows(const Rows& rows) {
   return std::visit([](const auto& matrix) { return matrix.rows; }, rows);
 }
 
-std::vector<Size> Scaler::shifted_columns(const Scaling& scaling) {
-  std::vector<Size> columns;
-  for (Size column = 0; column < scaling.width; ++column) {
-    if (scaling.origin[column] != 0) columns.push_back(column);
-  }
-  return columns;
-}
-
 void Scaler::dense(const Rows& rows, Size row, float* out) {
   bool finite = false;
   if (const auto* floats = std::get_if<Matrix<const float>>(&rows)) {
@@ -42,16 +34,26 @@ const SparseRow& Scaler::sparse(const Rows& rows, Size row) {
   result_.values.resize(values_.size());
   const Scaling kept{origins_.data(), scales_.data(), result_.size(), scaling_.root, scaling_.unit};
   if (!kernel_.scale_doubles(kept, values_.data(), result_.values.data())) throw NotFinite();
+  result_.squared_norm = kernel_.squared_norm(result_.values.data(), result_.size());
+  if (!columns_.knows_all()) drop_unknown();
   return result_;
 }
 
 template <class T>
 void Scaler::collect(Matrix<const T> rows, Size row) {
   const T* values = rows[row];
-  const double* origin = scaling_.origin;
-  for (Size column = 0; column < rows.cols; ++column) {
-    if (values[column] != origin[column]) keep(column, values[column]);
+  if (columns_.knows_all()) {
+    const double* origin = scaling_.origin;
+    for (Size column = 0; column < rows.cols; ++column) {
+      if (values[column] != origin[column]) keep(column, values[column]);
+    }
+    return;
   }
+  entries_.clear();
+  for (Size column = 0; column < rows.cols; ++column) {
+    if (values[column] != 0) entries_.emplace_back(column, values[column]);
+  }
+  keep_entries();
 }
 
 void Scaler::collect(SparseOf<double> rows, Size row) {
@@ -59,27 +61,45 @@ void Scaler::collect(SparseOf<double> rows, Size row) {
   for (Size entry = rows.offsets[row]; entry < rows.offsets[row + 1]; ++entry) {
     entries_.emplace_back(rows.columns[entry], rows.values[entry]);
   }
+  keep_entries();
+}
+
+void Scaler::keep_entries() {
   // Where the origin is not zero, an absent value differs from it too.
-  for (const Size column : shifted_) entries_.emplace_back(column, 0.0);
+  for (const Size column : columns_.shifted()) entries_.emplace_back(column, 0.0);
   const auto by_column = [](const auto& a, const auto& b) { return a.first < b.first; };
   if (!std::is_sorted(entries_.begin(), entries_.end(), by_column)) {
     std::stable_sort(entries_.begin(), entries_.end(), by_column);
   }
-  for (auto entry = entries_.begin(); entry != entries_.end();) {
-    const Size column = entry->first;
-    if (column < 0 || column >= scaling_.width)
+  for (auto next = entries_.begin(); next != entries_.end();) {
+    const Size column = next->first;
+    if (column < 0 || column >= columns_.width())
       throw std::invalid_argument("a column is out of range");
     double sum = 0;
-    for (; entry != entries_.end() && entry->first == column; ++entry) sum += entry->second;
-    if (sum != scaling_.origin[column]) keep(column, sum);
+    for (; next != entries_.end() && next->first == column; ++next) sum += next->second;
+    const Size entry = columns_.entry_of(column);
+    if (sum != (entry == Columns::kUnknown ? 0 : scaling_.origin[entry])) keep(entry, sum);
   }
 }
 
-void Scaler::keep(Size column, double value) {
-  result_.columns.push_back(column);
+void Scaler::keep(Size entry, double value) {
+  const bool is_known = entry != Columns::kUnknown;
+  result_.columns.push_back(entry);
   values_.push_back(value);
-  origins_.push_back(scaling_.origin[column]);
-  scales_.push_back(scaling_.scale[column]);
+  origins_.push_back(is_known ? scaling_.origin[entry] : 0);
+  scales_.push_back(is_known ? scaling_.scale[entry] : columns_.unknown_scale());
+}
+
+void Scaler::drop_unknown() {
+  Size n_kept = 0;
+  for (Size i = 0; i < result_.size(); ++i) {
+    if (result_.columns[i] == Columns::kUnknown) continue;
+    result_.columns[n_kept] = result_.columns[i];
+    result_.values[n_kept] = result_.values[i];
+    ++n_kept;
+  }
+  result_.columns.resize(n_kept);
+  result_.values.resize(n_kept);
 }
 
 }  // namespace a2lh::encoder

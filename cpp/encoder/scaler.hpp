@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "common/views.hpp"
+#include "encoder/columns.hpp"
 #include "encoder/kernel.hpp"
 
 namespace a2lh::encoder {
@@ -21,10 +22,11 @@ struct NotFinite : std::invalid_argument {
   NotFinite() : std::invalid_argument("a row holds NaN or infinity") {}
 };
 
-// A scaled sparse row, in order of column.
+// A scaled sparse row, in order of the caller's columns.
 struct SparseRow {
-  std::vector<Size> columns;
+  std::vector<Size> columns;  // As the scaling numbers them.
   std::vector<float> values;
+  float squared_norm = 0;  // With the columns that the scaling does not know.
 
   [[nodiscard]] Size size() const { return static_cast<Size>(columns.size()); }
 };
@@ -32,12 +34,10 @@ struct SparseRow {
 // Scales rows for one thread. A row gives the same values whether it is stored densely or not.
 class Scaler {
  public:
-  // `shifted` lists the columns whose origin is not zero.
-  Scaler(const Kernel& kernel, const Scaling& scaling, const std::vector<Size>& shifted)
-      : kernel_(kernel), scaling_(scaling), shifted_(shifted) {}
+  Scaler(const Kernel& kernel, const Scaling& scaling, const Columns& columns)
+      : kernel_(kernel), scaling_(scaling), columns_(columns) {}
 
-  static std::vector<Size> shifted_columns(const Scaling& scaling);
-
+  // This needs a scaling that knows all the columns.
   void dense(const Rows& rows, Size row, float* out);
 
   // The result is valid until the next call.
@@ -47,11 +47,13 @@ class Scaler {
   template <class T>
   void collect(Matrix<const T> rows, Size row);
   void collect(SparseOf<double> rows, Size row);
-  void keep(Size column, double value);
+  void keep_entries();
+  void keep(Size entry, double value);
+  void drop_unknown();
 
   const Kernel& kernel_;
   const Scaling& scaling_;
-  const std::vector<Size>& shifted_;
+  const Columns& columns_;
   std::vector<std::pair<Size, double>> entries_;
   std::vector<double> values_;
   std::vector<double> origins_;

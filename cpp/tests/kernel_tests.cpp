@@ -254,14 +254,19 @@ void test_encoder(Size width, Size n_anchors, Size n_bits) {
     if (i % width == width - 1) offsets.push_back(static_cast<Size>(columns.size()));
   }
   const Matrix<const float> rows{x.data(), kRows, width};
+  const encoder::Scaling scaling{origin.data(), scale.data(), width, false, false};
+  std::vector<Size> known(width);
+  std::iota(known.begin(), known.end(), 0);
   Workers workers(3);
   for (const encoder::AnchorRows& stored :
        {encoder::AnchorRows(Matrix<const float>{anchors.data(), n_anchors, width}),
         encoder::AnchorRows(
             Sparse{offsets.data(), columns.data(), values.data(), n_anchors, width})}) {
-    const encoder::FeatureMap map({origin.data(), scale.data(), width, false, false},
-                                  std::holds_alternative<Sparse>(stored), stored, mean.data(),
-                                  n_anchors, gamma);
+    const bool is_sparse = std::holds_alternative<Sparse>(stored);
+    const encoder::Columns listed =
+        is_sparse ? encoder::Columns(scaling, known.data(), width, 1) : encoder::Columns(scaling);
+    const encoder::FeatureMap map(scaling, listed, is_sparse, stored, mean.data(), n_anchors,
+                                  gamma);
     const encoder::HashFunction function(map, {weights.data(), n_bits, n_anchors}, bias.data());
     expect(
         function.is_narrow() == (map.dense && map.kernel.multiply_narrow != nullptr && width > 64),

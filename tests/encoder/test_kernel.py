@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from a2lh import Encoder, pack_bits
 from a2lh._encoder.feature_map import SCALINGS, Affine, FeatureMap, Scaling
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._training.tuning import candidate_scalings
+from a2lh._training.scalings import candidate_scalings
 
 
 def scaled(scaling, rows):

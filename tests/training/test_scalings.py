@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from a2lh._encoder.feature_map import SCALINGS
-from a2lh._training.tuning import candidate_scalings
+from a2lh._training.scalings import candidate_scalings
 
 
 @pytest.mark.parametrize("density", [0.05, 1.0])

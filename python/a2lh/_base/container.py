@@ -21,7 +21,7 @@ from a2lh._base.types import Array, PathLike
 
 MAGIC = b"\x89A2LH\r\n\x1a"
 SQLITE_ID = b"A2LH"  # A collection is an SQLite file, with this as its application id.
-VERSION = 3
+VERSION = 4
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
 _DTYPES = ("|u1", "<u4", "<i8", "<u8", "<f4", "<f8")

@@ -11,6 +11,7 @@ import numpy as np
 
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Matrix, Sparse
+from a2lh._data.matrices import Csr
 from a2lh._data.modalities import Presence, read_rows
 
 _BLOCK_VALUES = 1 << 23  # Caps a block of very wide dense rows.
@@ -53,6 +54,22 @@ class Additive:
         return _accumulate(_accumulate(None, self), other)
 
 
+@dataclass(frozen=True)
+class Scattered:
+    """One block's terms for a few rows of a tall sum. Adding it up gives the whole array."""
+
+    rows: Array
+    values: Array
+    n_rows: int
+
+    @classmethod
+    def product(cls, matrix: Sparse, values: Array) -> "Scattered":
+        """matrixᵀ · values, in time that does not depend on the matrix's width."""
+        used, places = np.unique(matrix.indices, return_inverse=True)
+        narrow = Csr(matrix.data, places, matrix.indptr, (matrix.shape[0], len(used)))
+        return cls(used, narrow.to_scipy().T @ values, matrix.shape[1])
+
+
 @dataclass
 class Partial:
     """What some blocks gave: sums, which add up in float64, and parts, which line up."""
@@ -72,6 +89,11 @@ def add_up(partials: Iterable[Partial]) -> Partial:
     return total
 
 
+def summed(part: _T) -> _T:
+    """One block's sums in the form that `add_up` gives them."""
+    return _accumulate(None, part)
+
+
 def _accumulate(total: Any, part: Any) -> Any:
     """Add ``part`` into ``total``, whose arrays are reused. None stands for zero."""
     if part is None:
@@ -81,6 +103,10 @@ def _accumulate(total: Any, part: Any) -> Any:
     if isinstance(part, dict):
         total = total or {}
         return total | {key: _accumulate(total.get(key), value) for key, value in part.items()}
+    if isinstance(part, Scattered):
+        total = np.zeros((part.n_rows, part.values.shape[1])) if total is None else total
+        total[part.rows] += part.values
+        return total
     if total is None:
         return np.array(part, np.float64) if isinstance(part, np.ndarray) else part
     total += part

@@ -53,6 +53,13 @@ def is_sparse(matrix: Any) -> bool:
     return bool(getattr(sys.modules.get("scipy.sparse"), "issparse", lambda _: False)(matrix))
 
 
+def columns_of(rows: Matrix) -> Array:
+    """The columns in which some row is not zero."""
+    if is_sparse(rows):
+        return np.unique(rows.indices[rows.data != 0]).astype(np.int64)
+    return np.flatnonzero(rows.any(axis=0)).astype(np.int64)
+
+
 def as_floats(rows: Matrix) -> Matrix:
     """Rows in a form that the kernels read. They convert sparse values themselves."""
     if not isinstance(rows, np.ndarray):

@@ -1,7 +1,7 @@
 """From a modality's rows to its features φ."""
 
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,39 @@ SCALINGS = ("none", "unit", "standard", "root", "root-unit")
 _T = TypeVar("_T")
 
 
+class Compiled(Generic[_T]):
+    """A frozen dataclass with a native twin, which is built on first use and is never pickled.
+
+    Unlike `functools.cached_property` this takes no lock, which a forked child could inherit.
+    """
+
+    def _compile(self) -> _T:
+        raise NotImplementedError
+
+    @property
+    def native(self) -> _T:
+        built = vars(self).get("_native")
+        if built is None:
+            built = vars(self)["_native"] = self._compile()
+        return built
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in dict(vars(self)).items() if name != "_native"}
+
+
+class KnownColumns(NamedTuple):
+    """The columns of wide sparse rows that a scaling has entries for, in their order.
+
+    The others count towards a row's length and its distances, and are then dropped.
+    """
+
+    numbers: Array
+    width: int  # Of the rows as they are given.
+    other_scale: float
+
+
 @dataclass(frozen=True)
-class Scaling:
+class Scaling(Compiled[_core.Scaling]):
     """What happens to a row before the kernel: t = unit(root((x − origin) · scale)).
 
     The origin and the scale come from the data, so no choice depends on the features' offset or
@@ -26,15 +57,45 @@ class Scaling:
     origin: Array
     scale: Array
     is_sparse: bool  # Whether scaled rows are sparse, however the given ones are stored.
+    known: KnownColumns | None = None  # None if it has an entry for every column.
 
-    def native(self) -> _core.Scaling:
-        return _core.Scaling.of(self.origin, self.scale, "root" in self.kind, "unit" in self.kind)
+    @property
+    def width(self) -> int:
+        return self.known.width if self.known else self.size
+
+    @property
+    def size(self) -> int:
+        """The width of a scaled row."""
+        return len(self.origin)
+
+    def _compile(self) -> _core.Scaling:
+        kind = self.kind
+        return _core.Scaling.of(self.origin, self.scale, "root" in kind, "unit" in kind, self.known)
 
     def apply(self, rows: Matrix) -> Matrix:
         """The scaled rows in float32, for training."""
         if self.is_sparse:
-            return Csr(*self.native().sparse(as_floats(rows)), rows.shape).to_scipy()
-        return self.native().dense(as_floats(rows))
+            return Csr(*self.native.sparse(as_floats(rows)), (rows.shape[0], self.size)).to_scipy()
+        return self.native.dense(as_floats(rows))
+
+    def knowing(self, columns: Array) -> "Scaling":
+        """The same scaling, which keeps these columns too. New ones come after the others."""
+        assert self.known is not None
+        new = np.setdiff1d(columns, self.known.numbers)
+        origin = np.pad(self.origin, (0, len(new)))
+        scale = np.pad(self.scale, (0, len(new)), constant_values=self.known.other_scale)
+        known = self.known._replace(numbers=np.concatenate([self.known.numbers, new]))
+        return replace(self, origin=origin, scale=scale, known=known)
+
+    def with_every_column(self) -> "Scaling":
+        """The same scaling, which drops no column and keeps them in their own order."""
+        if self.known is None:
+            return self
+        origin = np.zeros(self.width)
+        origin[self.known.numbers] = self.origin
+        scale = np.full(self.width, self.known.other_scale)
+        scale[self.known.numbers] = self.scale
+        return Scaling(self.kind, origin, scale, self.is_sparse)
 
     def identity(self) -> "Scaling":
         """The scaling for rows that this one has already been applied to."""
@@ -58,32 +119,12 @@ class Affine:
         return Affine(np.pad(self.weights, padding), self.bias)
 
 
-class Compiled(Generic[_T]):
-    """A frozen dataclass with a native twin, which is built on first use and is never pickled.
-
-    Unlike `functools.cached_property` this takes no lock, which a forked child could inherit.
-    """
-
-    def _compile(self) -> _T:
-        raise NotImplementedError
-
-    @property
-    def native(self) -> _T:
-        built = vars(self).get("_native")
-        if built is None:
-            built = vars(self)["_native"] = self._compile()
-        return built
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in dict(vars(self)).items() if name != "_native"}
-
-
 @dataclass(frozen=True)
 class FeatureMap(Compiled[_core.FeatureMap]):
     """φ(x)_i = exp(−gamma · ‖t − anchor_i‖²) − mean_i, for the scaled row t.
 
-    Variant K has no anchors, and φ(x) = t − mean. The mean is an estimate, from a sample: it keeps
-    the digits of float32 sums, and what it misses is corrected afterwards.
+    A linear map has no anchors, and φ(x) = t − mean. The mean is an estimate, from a sample: it
+    keeps the digits of float32 sums, and what it misses is corrected afterwards.
     """
 
     scaling: Scaling
@@ -91,9 +132,21 @@ class FeatureMap(Compiled[_core.FeatureMap]):
     gamma: float
     mean: Array
 
+    @classmethod
+    def linear(cls, scaling: Scaling, mean: Array | None = None) -> "FeatureMap":
+        """Sparse features keep their mean, or they would not stay sparse."""
+        if mean is None or scaling.known:
+            mean = np.zeros(scaling.size)
+        return cls(scaling, None, 0.0, mean.astype(np.float32))
+
+    @property
+    def has_sparse_features(self) -> bool:
+        """Then it has a feature for each column that has occurred, and can learn of more."""
+        return self.anchors is None and self.scaling.known is not None
+
     @property
     def width(self) -> int:
-        return len(self.scaling.origin)
+        return self.scaling.width
 
     @property
     def size(self) -> int:
@@ -102,8 +155,10 @@ class FeatureMap(Compiled[_core.FeatureMap]):
     def _compile(self) -> _core.FeatureMap:
         scaling = self.scaling
         return _core.FeatureMap.of(
-            scaling.native(), scaling.is_sparse, self.anchors, self.mean, self.gamma
+            scaling.native, scaling.is_sparse, self.anchors, self.mean, self.gamma
         )
 
-    def features(self, rows: Matrix) -> Array:
+    def features(self, rows: Matrix) -> Matrix:
+        if self.has_sparse_features:
+            return self.scaling.apply(rows)
         return self.native.features(as_floats(rows))

@@ -62,7 +62,7 @@ def to_onnx(function: HashFunction, modality: str, facts: dict[str, str]) -> byt
         )
     graph = _Graph()
     n_bits = len(function.alone.bias)
-    scaled = _scaled(graph, scaling)
+    scaled = _scaled(graph, scaling.with_every_column())
     features = _features(graph, scaled, function.feature_map)
     values = graph.add("Gemm", features, function.alone.weights, function.alone.bias, transB=1)
     # A graph cannot raise an error. This sum is NaN for a row that is not finite, and otherwise 0.
@@ -93,7 +93,8 @@ def to_onnx(function: HashFunction, modality: str, facts: dict[str, str]) -> byt
 def _require_room(function: HashFunction, modality: str) -> None:
     feature_map = function.feature_map
     n_anchors = 0 if feature_map.anchors is None else feature_map.size
-    n_bytes = 4 * feature_map.width * (n_anchors + 5) + function.alone.weights.nbytes
+    n_bytes = 20 * feature_map.width + 4 * n_anchors * feature_map.scaling.size
+    n_bytes += function.alone.weights.nbytes
     if n_bytes > _MOST_BYTES:
         remedy = "fewer features or anchors" if n_anchors else "fewer features or bits"
         raise ValueError(
@@ -123,17 +124,19 @@ def _scaled(graph: _Graph, scaling: Scaling) -> str:
 
 def _features(graph: _Graph, rows: str, feature_map: FeatureMap) -> str:
     anchors = feature_map.anchors
+    known = feature_map.scaling.known
+    kept = graph.add("Gather", rows, known.numbers, axis=1) if known else rows
     if anchors is None:
-        return graph.add("Sub", rows, feature_map.mean)
+        return graph.add("Sub", kept, feature_map.mean)
     if isinstance(anchors, np.ndarray):
         # Distances come from squared lengths, which keep more digits around the anchors' centre.
         centre = np.median(anchors, axis=0)
         anchors = anchors - centre
-        rows = graph.add("Sub", rows, centre)
+        rows = kept = graph.add("Sub", rows, centre)
     else:
         anchors = Csr.of(anchors).to_scipy().toarray()
     anchor_squares = np.einsum("ij,ij->i", anchors, anchors, dtype=np.float64).astype(np.float32)
-    distances = graph.add("Gemm", rows, -2 * anchors, anchor_squares, transB=1)
+    distances = graph.add("Gemm", kept, -2 * anchors, anchor_squares, transB=1)
     distances = graph.add("Add", distances, graph.sum_of_rows(graph.add("Mul", rows, rows)))
     exponents = graph.add("Mul", distances, np.float32(-feature_map.gamma))
     exponents = graph.add("Clip", exponents, np.float32(_LOWEST_EXPONENT), np.float32(0))

@@ -5,12 +5,12 @@ import zlib
 import numpy as np
 
 from a2lh._base import container
-from a2lh._base.checks import check_choice, check_real
+from a2lh._base.checks import check_choice, check_integer, check_real
 from a2lh._base.container import Contents
-from a2lh._base.types import Array, Matrix, PathLike
+from a2lh._base.types import Array, Matrix, PathLike, Sparse
 from a2lh._data.codes import check_n_bits, check_space_id
 from a2lh._data.matrices import Csr
-from a2lh._encoder.feature_map import SCALINGS, Affine, FeatureMap, Scaling
+from a2lh._encoder.feature_map import SCALINGS, Affine, FeatureMap, KnownColumns, Scaling
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
 
 _TRAINING_ARRAYS = ("codes", "ids", "names", "objective", "training")
@@ -41,6 +41,8 @@ def to_contents(functions: HashFunctions) -> Contents:
                 "columns": function.columns,
             }
         )
+        if scaling.known:
+            modalities[-1] |= {"width": scaling.width, "other_scale": scaling.known.other_scale}
         arrays |= {f"{number}/{key}": array for key, array in _function_arrays(function).items()}
     meta = {
         "classes": functions.classes.tolist(),
@@ -84,10 +86,10 @@ def _function_arrays(function: HashFunction) -> dict[str, Array]:
     scaling = function.feature_map.scaling
     anchors = function.feature_map.anchors
     arrays = {"origin": scaling.origin, "scale": scaling.scale, "mean": function.feature_map.mean}
+    if scaling.known:
+        arrays["known_columns"] = scaling.known.numbers
     if anchors is not None and scaling.is_sparse:
-        arrays["anchor_offsets"] = anchors.indptr.astype(np.int64)
-        arrays["anchor_columns"] = anchors.indices.astype(np.int64)
-        arrays["anchors"] = anchors.data
+        arrays |= sparse_arrays("anchor", anchors)
     elif anchors is not None:
         arrays["anchors"] = anchors
     return (
@@ -107,6 +109,7 @@ def _read_function(contents: Contents, n_bits: int) -> HashFunction:
         origin,
         contents.finite("scale", np.float64, len(origin)),
         bool(contents.meta["sparse"]),
+        _read_known_columns(contents, len(origin)),
     )
     has_anchors = "anchors" in contents.arrays
     mean = contents.finite("mean", np.float32, None if has_anchors else len(origin))
@@ -121,14 +124,39 @@ def _read_function(contents: Contents, n_bits: int) -> HashFunction:
     )
 
 
+def _read_known_columns(contents: Contents, count: int) -> KnownColumns | None:
+    if "known_columns" not in contents.arrays:
+        return None
+    numbers = contents.array("known_columns", np.int64, count)
+    width = check_integer("width", contents.meta["width"], 1, 2**63 - 1)
+    ascending = np.sort(numbers)
+    is_valid = ascending[0] >= 0 and ascending[-1] < width and np.diff(ascending).all()
+    if not (is_valid and contents.meta["sparse"]):
+        raise ValueError("its known columns are repeated, or are not those of sparse rows")
+    other_scale = check_real("other_scale", contents.meta["other_scale"], allow_zero=True)
+    return KnownColumns(numbers, width, other_scale)
+
+
 def _read_anchors(contents: Contents, scaling: Scaling, count: int) -> Matrix:
-    width = len(scaling.origin)
-    if not scaling.is_sparse:
-        return contents.finite("anchors", np.float32, count, width)
-    values = contents.finite("anchors", np.float32, None)
-    columns = contents.array("anchor_columns", np.int64, len(values))
-    offsets = contents.array("anchor_offsets", np.int64, count + 1)
+    if scaling.is_sparse:
+        return read_sparse(contents, "anchor", scaling.size, count)
+    return contents.finite("anchors", np.float32, count, scaling.size)
+
+
+def sparse_arrays(noun: str, rows: Sparse) -> dict[str, Array]:
+    """The three arrays of a CSR matrix, named after what one of its rows is."""
+    return {
+        f"{noun}_offsets": rows.indptr.astype(np.int64),
+        f"{noun}_columns": rows.indices.astype(np.int64),
+        f"{noun}s": rows.data,
+    }
+
+
+def read_sparse(contents: Contents, noun: str, width: int, count: int | None = None) -> Csr:
+    values = contents.finite(f"{noun}s", np.float32, None)
+    columns = contents.array(f"{noun}_columns", np.int64, len(values))
+    offsets = contents.array(f"{noun}_offsets", np.int64, None if count is None else count + 1)
     rising = offsets[0] == 0 and offsets[-1] == len(values) and (offsets[1:] >= offsets[:-1]).all()
     if not rising or ((columns < 0) | (columns >= width)).any():
-        raise ValueError("its sparse anchors point outside themselves")
-    return Csr(values, columns, offsets, (count, width))
+        raise ValueError(f"its sparse {noun}s point outside themselves")
+    return Csr(values, columns, offsets, (len(offsets) - 1, width))

@@ -1,7 +1,7 @@
 """What one would get without a2lh: a classifier's predicted class, and ITQ without labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Matrix, Sparse
+from a2lh._data.blocks import summed
 from a2lh._data.codes import pack_bits
 from a2lh._data.labels import Labels
 from a2lh._data.modalities import Presence
@@ -18,6 +19,7 @@ from a2lh._training.estimator import A2LH, fitted_model
 from a2lh._training.linalg import root_mean_square
 from a2lh._training.regression import Ridge
 from a2lh._training.statistics import OutputSums, Statistics
+from a2lh._training.trials import first_ridge
 
 _TRAINING_ROWS = 20_000
 _BLOCK = 2000
@@ -45,7 +47,7 @@ class Training:
 
 
 class Classifier:
-    """A ridge classifier on the model's own kernel features. The code is the predicted classes."""
+    """A ridge classifier on the model's own features. The code is the predicted classes."""
 
     def __init__(self, training: Training) -> None:
         self._training = training
@@ -54,9 +56,12 @@ class Classifier:
             rows = training.sample(name, training.labels.indicator.counts > 0)
             phi = training.feature_map(name).features(matrix[rows])
             labels = training.labels[rows].matrix
-            sums = OutputSums(labels.sum(axis=0), (labels.T @ phi).T)
-            statistics = Statistics(len(phi), phi.sum(axis=0, dtype=np.float64), phi.T @ phi, sums)
-            weights = Ridge(statistics, training.model.ridge_[name]).weights.astype(np.float32)
+            cross = phi.T @ labels
+            cross = cross.toarray() if sparse.issparse(cross) else cross
+            statistics = summed(Statistics.of(phi, np.empty((len(rows), 0))))
+            statistics = replace(statistics, outputs=OutputSums(labels.sum(axis=0), cross))
+            omega = training.model.ridge_[name] or first_ridge(phi)
+            weights = Ridge(statistics, omega).weights.astype(np.float32)
             bias = statistics.output_mean - statistics.feature_mean @ weights
             self._weights[name] = weights, bias
         self.codes = _class_codes(training.labels.matrix)

@@ -34,6 +34,7 @@ class FeatureConfig:
     n_anchors: int | None  # None in variant K.
     n_directions: int | None  # Of each modality, that step one sees. None for all.
     content: float
+    is_published: bool  # The paper's own features and codes, whatever the data would favour.
     block_size: int
     seed: int
 
@@ -62,6 +63,18 @@ class Config:
     solver: SolverConfig
     refine: bool
     n_threads: int
+
+    @property
+    def threads_per_modality(self) -> int:
+        """For work inside a modality, while the modalities run side by side."""
+        return max(self.n_threads // len(self.features.modalities), 1)
+
+    @property
+    def only_keeps_neighbours(self) -> bool:
+        """Whether it is for a lone modality without labels, and asks for no regression."""
+        first, *others = self.features.modalities.values()
+        asks_for_one = self.features.is_published or first.width or first.ridge
+        return self.features.content == 1 and not (others or asks_for_one)
 
 
 def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Config:
@@ -98,6 +111,7 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
         n_anchors=None if solver.variant == "K" else n_anchors,
         n_directions=None if solver.full_size or content else max(_LEAST_DIRECTIONS, solver.n_bits),
         content=content,
+        is_published=solver.full_size or solver.variant is not None,
         block_size=check_integer("block_size", p["block_size"], 1),
         seed=_draw_seed(p["random_state"]),
     )

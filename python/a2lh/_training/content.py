@@ -9,6 +9,7 @@ import itertools
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +17,7 @@ from scipy import linalg
 from a2lh._base.progress import Progress
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.blocks import Additive, Items, LocalSource, Partial
+from a2lh._data.blocks import Additive, Items, LocalSource, Partial, Scattered
 from a2lh._encoder.feature_map import Affine, Scaling
 from a2lh._training.features import Features, fit_ridges, sum_over_items
 from a2lh._training.linalg import SparseSolver, itq, root_mean_square
@@ -100,7 +101,7 @@ def _sum_by_kind(
     outputs: Outputs, phis: dict[str, Array], block: dict[str, Matrix], items: Items
 ) -> Partial:
     values = outputs.of(block, items)
-    sums = Sums({}, items.labels.T @ values)
+    sums = Sums({}, cast(Array, Scattered.product(items.labels, values)))
     for labelled, complete in itertools.product((False, True), repeat=2):
         is_of_kind = (are_labelled(items) == labelled) & (are_complete(items) == complete)
         for name, phi in phis.items():

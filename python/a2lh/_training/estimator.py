@@ -269,6 +269,8 @@ class A2LH(TransformerMixin, BaseEstimator):
             if isinstance(parameters[setting], Mapping):
                 parameters[setting] = parameters[setting].get(name, "auto")
         config = check_parameters(parameters, data.matrices)
+        if self.full_size:
+            config = replace(config, features=replace(config.features, is_published=True))
         return self._adopt(add_modality(fitted, config, data, codes))
 
     def encode(

@@ -6,7 +6,8 @@ valid. The given model is never touched, so a refusal changes nothing.
 
 import functools
 import hashlib
-from collections.abc import Mapping
+import zlib
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,19 +15,27 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import listing
+from a2lh._base.errors import warn
 from a2lh._base.progress import Progress
 from a2lh._base.threads import parallel_map, serial_blas
 from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.blocks import Items, Partial, Source
+from a2lh._data.blocks import Items, Partial, Scattered, Source
 from a2lh._data.codes import check_codes, pack_bits, unpack_bits
 from a2lh._data.labels import Labels, parse_labels
-from a2lh._encoder.batches import check_query, encode_all, encode_items
-from a2lh._encoder.feature_map import Affine
+from a2lh._encoder.batches import check_query, encode_all, encode_items, project_items
+from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
+from a2lh._training.class_codes import made_distinct
 from a2lh._training.config import Config
-from a2lh._training.features import choose_features, fit_ridges, sum_over_items
+from a2lh._training.features import (
+    choose_features,
+    find_columns,
+    fit_ridges,
+    require_room_for_columns,
+    sum_over_items,
+)
 from a2lh._training.inputs import TrainingData, require_room
-from a2lh._training.linalg import root_mean_square, sign
+from a2lh._training.linalg import root_mean_square, sign, with_length
 from a2lh._training.model import FittedModel, ModalityReport, TrainingState
 from a2lh._training.outputs import are_labelled, signs_of, unit_rows
 from a2lh._training.regression import Regression
@@ -44,6 +53,7 @@ _RANDOM_SHARE = 1.0
 # counts this many times as much as an old class's.
 _GAIN_OVER_PAIRS = 2.5
 _PROBES = 200
+_MOST_DRAWN_CLASSES = 1000  # Beyond about this many, arbitrary codes lose to random hyperplanes.
 
 
 @serial_blas()
@@ -62,9 +72,10 @@ def learn_more(
     items = data.items()
     if not state.outputs.label_weight:
         items = replace(items, labels=sparse.csr_array(items.labels.shape, dtype=np.float32))
+    taught = items if functions.has_content else items[np.flatnonzero(are_labelled(items))]
+    functions, state = _with_new_columns(functions, state, source, taught, data.matrices)
     functions, state = _with_codes_for_new_classes(functions, state, source, items)
 
-    taught = items if functions.has_content else items[np.flatnonzero(are_labelled(items))]
     kernels = {name: Kernel(own.feature_map) for name, own in functions.modalities.items()}
     summand = functools.partial(
         _sum_items, functions, state, _weights_for_gaps(state, data, taught)
@@ -74,7 +85,10 @@ def learn_more(
     with Progress() as progress:
         sums = sum_over_items(source, taught, kernels, summand, progress).sums or {}
         progress.stage("learning the hash functions")
-        updates = parallel_map(lambda n: regressions[n].updated(sums[n]), [*sums], n_threads)
+        threads_each = max(n_threads // max(len(sums), 1), 1)
+        updates = parallel_map(
+            lambda name: regressions[name].updated(sums[name], threads_each), [*sums], n_threads
+        )
         for name, (regression, weights) in zip(sums, [*updates], strict=True):
             regressions[name] = regression
             alone, fused = regression.fold(weights)
@@ -98,6 +112,50 @@ def _check_items(
     return replace(functions, classes=classes, labels=functions.labels.widened(len(classes))), data
 
 
+def _with_new_columns(
+    functions: HashFunctions,
+    state: TrainingState,
+    source: Source,
+    items: Items,
+    given: Collection[str],
+) -> tuple[HashFunctions, TrainingState]:
+    """Each linear map of sparse rows gets a feature for every column that is new to it."""
+    modalities = dict(functions.modalities)
+    regressions = dict(state.regressions)
+    content_maps = dict(state.outputs.content_maps)
+    names = [name for name in given if modalities[name].feature_map.has_sparse_features]
+    for name, columns in find_columns(source, items, names).items():
+        function = modalities[name]
+        scaling = function.feature_map.scaling.knowing(columns)
+        require_room_for_columns(scaling.size, functions.n_bits)
+        modalities[name] = _with_hyperplanes(function, FeatureMap.linear(scaling))
+        if name in regressions:
+            statistics = regressions[name].statistics.widened(scaling.size)
+            regressions[name] = replace(regressions[name], statistics=statistics)
+        if name in content_maps:
+            content_maps[name] = replace(content_maps[name], scaling=scaling)
+    outputs = replace(state.outputs, content_maps=content_maps)
+    state = replace(state, outputs=outputs, regressions=regressions)
+    return replace(functions, modalities=modalities), state
+
+
+def _with_hyperplanes(function: HashFunction, wider: FeatureMap) -> HashFunction:
+    """New columns get random weights of the usual size, until a ridge has learned better ones.
+
+    So items that share a new word are near each other from the start, and so are their classes.
+    """
+    assert wider.scaling.known is not None
+    new = wider.scaling.known.numbers[function.feature_map.size :]
+    rng = np.random.default_rng(zlib.crc32(new.tobytes()))
+    planes = rng.standard_normal((len(function.alone.bias), len(new)))
+
+    def widened(affine: Affine) -> Affine:
+        size = np.median(affine.weights.std(axis=0))
+        return Affine.of(np.hstack([affine.weights, size * planes], dtype=np.float32), affine.bias)
+
+    return HashFunction(wider, widened(function.alone), widened(function.fused), function.columns)
+
+
 def _weights_for_gaps(state: TrainingState, data: TrainingData, items: Items) -> dict[str, Array]:
     """The ridges as they stand, if some item lacks an output that they must fill in."""
     content_maps = state.outputs.content_maps
@@ -111,7 +169,7 @@ def _sum_items(
     functions: HashFunctions,
     state: TrainingState,
     weights: Mapping[str, Array],
-    phis: dict[str, Array],
+    phis: dict[str, Matrix],
     block: dict[str, Matrix],
     items: Items,
 ) -> Partial:
@@ -120,7 +178,7 @@ def _sum_items(
     given = np.hstack([outputs.of(block, replace(items, labels=first_labels)), late])
     sums = {}
     for name, phi in phis.items():
-        if len(phi) == 0:
+        if phi.shape[0] == 0 or name not in state.regressions:
             continue
         own = items.having(name)
         regression = state.regressions[name]
@@ -136,8 +194,9 @@ def _sum_items(
             # An output that is filled with its own prediction teaches the ridge nothing.
             known = outputs.known(block, items)[own]
             known = np.hstack([known, np.repeat(known[:, :1], late.shape[1], axis=1)])
-            predicted = (phi - regression.statistics.feature_mean) @ weights[name]
-            values = np.where(known, values, predicted + regression.statistics.output_mean)
+            statistics = regression.statistics
+            bias = statistics.output_mean - statistics.feature_mean @ weights[name]
+            values = np.where(known, values, phi @ weights[name] + bias)
         sums[name] = Statistics.of(phi, values)
     return Partial(sums)
 
@@ -182,17 +241,25 @@ def _with_codes_for_new_classes(
         return functions, state
     earlier = weights.T[has_code] + bias
     names = [ascii(name).encode() for name in functions.classes[new].tolist()]
-    # With content, a late class's code depends on its items, which copies of a model do not share.
-    is_compared = has_code.copy()
-    if functions.has_content and state.late_codes is not None:
-        is_compared[np.flatnonzero(state.late_codes.any(axis=1))] = False
-    codes = _distant_codes(weights.T[is_compared] + bias, names)
-    step = hashlib.sha256(b"".join(names) + pack_bits(codes).tobytes()).hexdigest()[:8]
-    if functions.has_content:
-        members = items[np.flatnonzero(np.diff(items.labels[:, new].indptr))]
-        own_codes = encode_all(functions, source, members, Progress(visible=False))
-        totals = members.labels[:, new].T @ unpack_bits(own_codes, n_bits, signed=True)
-        codes = _as_long_as_codes(_as_long_as_codes(totals) + _RANDOM_SHARE * codes)
+    if state.follows_features:
+        step = _digest(names)
+        rng = np.random.default_rng(int(step, 16))
+        means = _mean_values(functions, source, items, new)
+        codes = sign(made_distinct(with_length(means, n_bits**0.5), earlier, rng))
+    else:
+        _warn_if_too_many(len(earlier), len(earlier) + len(new))
+        # With content, a late class's code depends on its items, which copies do not share.
+        is_compared = has_code.copy()
+        if functions.has_content and state.late_codes is not None:
+            is_compared[np.flatnonzero(state.late_codes.any(axis=1))] = False
+        codes = _distant_codes(weights.T[is_compared] + bias, names)
+        step = _digest([*names, pack_bits(codes).tobytes()])
+        if functions.has_content:
+            members = _members(items, new)
+            own_codes = encode_all(functions, source, members, Progress(visible=False))
+            totals = members.labels[:, new].T @ unpack_bits(own_codes, n_bits, signed=True)
+            codes = with_length(totals, n_bits**0.5) + _RANDOM_SHARE * codes
+            codes = with_length(codes, n_bits**0.5)
     weights[:, new] = (root_mean_square(earlier) / n_bits**0.5 * codes - bias).T
 
     late_codes = np.zeros((len(functions.classes), n_bits), np.float32)
@@ -206,8 +273,32 @@ def _with_codes_for_new_classes(
     return functions, replace(state, late_codes=late_codes)
 
 
-def _as_long_as_codes(rows: Array) -> Array:
-    return rows * rows.shape[1] ** 0.5 / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-9)
+def _digest(parts: list[bytes]) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:8]
+
+
+def _members(items: Items, classes: Array) -> Items:
+    return items[np.flatnonzero(np.diff(items.labels[:, classes].indptr))]
+
+
+def _mean_values(functions: HashFunctions, source: Source, items: Items, classes: Array) -> Array:
+    """For each of the classes, the direction of its items' values from their features alone."""
+    members = _members(items, classes)
+    members = replace(members, labels=members.labels[:, classes])
+    return source.reduce(functools.partial(_sum_values, functions), members, lambda _: None).sums
+
+
+def _sum_values(functions: HashFunctions, block: dict[str, Matrix], items: Items) -> Partial:
+    values = project_items(functions, block, replace(items, labels=None))
+    return Partial(Scattered.product(items.labels, values))
+
+
+def _warn_if_too_many(before: int, after: int) -> None:
+    if before <= _MOST_DRAWN_CLASSES < after:
+        warn(
+            f"the model now has {after:,} classes, but its first fit gave them arbitrary codes, "
+            "and it cannot tell so many of those apart: fit a new A2LH() on items of many classes"
+        )
 
 
 def _distant_codes(earlier: Array, names: list[bytes]) -> Array:
@@ -272,7 +363,7 @@ def add_modality(
     zero = np.zeros(n_bits)
     alone = Affine.of(np.eye(n_bits), zero)
     fused = Affine.of(_typical_term(functions) * np.eye(n_bits), zero)
-    regression = Regression(ridge.statistics, ridge.omega, zero, alone, fused)
+    regression = Regression.of(ridge, zero, alone, fused)
     kernel = features.kernels[name]
     function = HashFunction(kernel.feature_map, *regression.fold(ridge.weights), data.columns[name])
     functions = replace(functions, modalities={**functions.modalities, name: function})
@@ -284,7 +375,7 @@ def add_modality(
     return replace(fitted, functions=functions, reports=reports, training=state)
 
 
-def _sum_codes(n_bits: int, phis: dict[str, Array], _: object, items: Items) -> Partial:
+def _sum_codes(n_bits: int, phis: dict[str, Matrix], _: object, items: Items) -> Partial:
     return Partial(
         {name: Statistics.of(phi, signs_of(items, n_bits)) for name, phi in phis.items()}
     )

@@ -1,9 +1,11 @@
 """Factorisations and products. Nothing here forms an inverse."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.spans import spans
 from a2lh._base.threads import checkpoint, parallel_map
@@ -16,6 +18,7 @@ _BREAKDOWN = (
     "the solver broke down: alpha, beta, eta, ridge or penalty is too extreme for this data"
 )
 _MOST_GRADIENT_STEPS = 50
+_WIDEST_COVARIANCE = 2048  # Beyond this, a randomised SVD finds the leading axes sooner.
 
 
 class Cholesky:
@@ -128,6 +131,58 @@ def root_mean_square(rows: Array) -> float:
     return float(np.sqrt(squared_lengths(rows).mean(dtype=np.float64))) or 1.0
 
 
+def with_length(rows: Array, length: float) -> Array:
+    """Each row scaled to this length. A row of zeros stays as it is."""
+    lengths = np.sqrt(squared_lengths(rows))
+    return rows * (length / np.maximum(lengths, 1e-30))[:, None]
+
+
+def principal_axes(rows: Matrix, mean: Array, count: int) -> tuple[Array, Array]:
+    """Up to ``count`` axes as columns, the leading one first, and the variance along each."""
+    basis = None
+    if is_sparse(rows) or rows.shape[1] > _WIDEST_COVARIANCE:
+        # One more direction is found than is kept, since the rows are not centred yet.
+        basis = randomized_svd(rows, min(count + 1, *rows.shape), n_iter=2, random_state=0)[2].T
+    centred = rows - mean if basis is None else rows @ basis - mean @ basis
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+    leading = np.ascontiguousarray(axes[:, ::-1][:, :count])
+    return leading if basis is None else basis @ leading, variances[::-1][:count]
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], diagonal: Array, tolerance: float, n_steps: int, right: Array
+) -> Array:
+    """Solves for each column of ``right``, preconditioned by the matrix's diagonal, as a column.
+
+    ``times`` multiplies by the matrix. It stops once every squared residual has fallen to the
+    share ``tolerance``.
+    """
+
+    def dots(left: Array, right: Array) -> Array:
+        return np.einsum("ij,ij->j", left, right)
+
+    tiny = np.finfo(right.dtype).tiny
+    residual = right.copy()
+    solution = np.zeros_like(residual)
+    direction = residual / diagonal
+    error = first_error = dots(residual, direction)
+    for _ in range(n_steps):
+        if (error <= tolerance * first_error).all():
+            break
+        image = times(direction)
+        curvature = dots(direction, image)
+        step = np.divide(error, curvature, out=np.zeros_like(error), where=curvature > tiny)
+        solution += step * direction
+        image *= step
+        residual -= image
+        preconditioned = np.divide(residual, diagonal, out=image)
+        before = error
+        error = dots(residual, preconditioned)
+        direction *= error / np.maximum(before, tiny)
+        direction += preconditioned
+    return solution
+
+
 class SparseSolver:
     """Solves with a sparse Gram matrix by conjugate gradients, in time linear in its entries.
 
@@ -140,21 +195,8 @@ class SparseSolver:
     def solve(self, right: Array) -> Array:
         """gram⁻¹ · right"""
         diagonal = self._gram.diagonal()[:, None]
-        residual = np.array(right, np.float64)
-        solution = np.zeros_like(residual)
-        direction = residual / diagonal
-        error = first_error = (residual * direction).sum(axis=0)
-        for _ in range(_MOST_GRADIENT_STEPS):
-            if (error <= 1e-10 * first_error).all():
-                break
-            image = self._gram @ direction
-            step = error / np.maximum((direction * image).sum(axis=0), 1e-300)
-            solution += step * direction
-            residual -= step * image
-            before = error
-            error = (residual * residual / diagonal).sum(axis=0)
-            direction = residual / diagonal + error / np.maximum(before, 1e-300) * direction
-        return solution
+        right = np.asarray(right, np.float64)
+        return conjugate_gradients(self._gram.dot, diagonal, 1e-10, _MOST_GRADIENT_STEPS, right)
 
     def divide(self, left: Array) -> Array:
         """left · gram⁻¹"""

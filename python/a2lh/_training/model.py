@@ -6,19 +6,23 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from a2lh._base.container import Contents
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.codes import check_codes, check_n_bits, words_for
 from a2lh._encoder import storage
+from a2lh._encoder.feature_map import FeatureMap
 from a2lh._encoder.hash_functions import HashFunctions
 from a2lh._index.names import Names
 from a2lh._training.outputs import Outputs
 from a2lh._training.regression import Regression
+from a2lh._training.sparse_gram import SparseGram
 from a2lh._training.statistics import OutputSums, Statistics
 
 _ROWS_AT_ONCE = 4096
+_LARGE_SUMS = ("gram", "cross", "rows", "row_columns", "row_offsets", "diagonal")
 _DIRECTIONS = re.compile(r"training/outputs/\d+/directions")
 
 
@@ -36,25 +40,35 @@ class TrainingState:
     """What a model keeps of its training items, so that `partial_fit` can add to it."""
 
     outputs: Outputs
-    regressions: dict[str, Regression]
+    regressions: dict[str, Regression]  # A map that only keeps neighbours has none.
     # One row for each class that arrived after the first fit, and zeros for the others. Once there
     # is such a class, each regression has these as further outputs, which go straight to the bits.
     late_codes: Array | None = None
     # The modalities from `add_modality`, whose outputs are the items' codes.
     added: tuple[str, ...] = ()
+    follows_features: bool = False  # Whether the classes' codes do.
 
-    def to_contents(self) -> Contents:
-        """The regressions are numbered as the modalities are."""
+    def numbered(self, functions: HashFunctions) -> dict[int, Regression]:
+        """The regressions, by the numbers of their modalities."""
+        names = [*functions.modalities]
+        return {names.index(name): regression for name, regression in self.regressions.items()}
+
+    def to_contents(self, functions: HashFunctions) -> Contents:
         outputs = self.outputs.to_contents()
         arrays = outputs.nest("outputs")
-        entries = []
-        for number, regression in enumerate(self.regressions.values()):
+        entries: list[dict[str, Any] | None] = [None] * len(functions.modalities)
+        for number, regression in self.numbered(functions).items():
             contents = regression.to_contents()
             arrays |= contents.nest(str(number))
-            entries.append(contents.meta)
+            entries[number] = contents.meta
         if self.late_codes is not None:
             arrays["late_codes"] = self.late_codes
-        meta = {"outputs": outputs.meta, "regressions": entries, "added": [*self.added]}
+        meta = {
+            "outputs": outputs.meta,
+            "regressions": entries,
+            "added": [*self.added],
+            "follows_features": self.follows_features,
+        }
         return Contents("training", meta, arrays)
 
     @classmethod
@@ -72,12 +86,14 @@ class TrainingState:
         added = tuple(map(str, meta["added"]))
         regressions = {}
         for number, (name, function) in enumerate(functions.modalities.items()):
+            if meta["regressions"][number] is None and n_outputs == 0:
+                continue
             own = contents.nested(str(number), meta["regressions"][number])
-            regressions[name] = Regression.from_contents(own, function.feature_map.size, n_bits)
+            regressions[name] = Regression.from_contents(own, function.feature_map, n_bits)
             is_whole = len(regressions[name].centre) == (n_bits if name in added else n_outputs)
             if not is_whole or n_classes > len(functions.classes):
                 raise ValueError("its statistics do not go with its outputs and its classes")
-        return cls(outputs, regressions, late_codes, added)
+        return cls(outputs, regressions, late_codes, added, bool(meta.get("follows_features")))
 
 
 @dataclass(frozen=True)
@@ -107,7 +123,7 @@ class FittedModel:
             "modalities": [e | asdict(self.reports[e["name"]]) for e in serving.meta["modalities"]],
         }
         if self.training:
-            training = self.training.to_contents()
+            training = self.training.to_contents(self.functions)
             meta["training"] = training.meta
             arrays |= training.nest("training")
         return Contents("model", meta, arrays)
@@ -148,7 +164,7 @@ def _plain(value: Any) -> Any:
 
 
 def lacks_sums(contents: Contents) -> bool:
-    return "training/0/weights" in contents.arrays
+    return "training/0/weights" in contents.arrays or "fused_bias" not in contents.arrays
 
 
 def without_sums(contents: Contents, fitted: FittedModel) -> Contents:
@@ -166,9 +182,9 @@ def without_sums(contents: Contents, fitted: FittedModel) -> Contents:
         scale = np.abs(directions).max(axis=0, initial=1e-30)
         arrays[f"{name}_scale"] = scale
         arrays[f"{name}_halves"] = np.ascontiguousarray(directions / scale, "<f2").view(np.uint8)
-    for number, regression in enumerate(fitted.training.regressions.values()):
-        del arrays[f"training/{number}/gram"]
-        del arrays[f"training/{number}/cross"]
+    for number, regression in fitted.training.numbered(fitted.functions).items():
+        for name in _LARGE_SUMS:
+            arrays.pop(f"training/{number}/{name}", None)
         arrays[f"training/{number}/weights"] = np.ascontiguousarray(regression.solve(), np.float32)
     return Contents(contents.kind, contents.meta, arrays)
 
@@ -181,20 +197,35 @@ def with_sums(contents: Contents, serving: Contents, rows: Mapping[str, Matrix])
         arrays[name] = halves * contents.finite(f"{name}_scale", np.float32, halves.shape[1])
     for number, (name, function) in enumerate(storage.from_contents(serving).modalities.items()):
         meta = contents.meta["training"]["regressions"][number]
+        if meta is None:
+            continue
         own = contents.nested(f"training/{number}", meta)
         size = function.feature_map.size
         n_items = meta["n_items"]
         feature_total = own.finite("feature_total", np.float64, size)
         output_total = own.finite("output_total", np.float64, None)
         weights = own.finite("weights", np.float32, size, len(output_total))
-
-        # The items are taken about the mean that the model has, which its biases depend on.
-        mean = feature_total / n_items
-        gram = np.outer(feature_total, mean)
-        for span in spans(rows[name].shape[0] if name in rows else 0, _ROWS_AT_ONCE):
-            centred = function.feature_map.features(rows[name][span]) - mean.astype(np.float32)
-            gram += centred.T @ centred
+        gram = _gram_again(function.feature_map, rows.get(name), feature_total, n_items)
         statistics = Statistics(n_items, feature_total, gram, OutputSums(output_total, weights))
         statistics = statistics.solved_by(weights, output_total / n_items, meta["omega"])
         arrays |= statistics.to_contents().nest(f"training/{number}")
     return Contents(contents.kind, contents.meta, arrays)
+
+
+def _gram_again(
+    feature_map: FeatureMap, rows: Matrix | None, total: Array, n_items: int
+) -> Array | SparseGram:
+    """A Gram matrix of these rows, which fits the total and the number that the model has.
+
+    The rows need not be those that the model learned from.
+    """
+    rows = sparse.csr_array((0, feature_map.width)) if rows is None else rows
+    if feature_map.has_sparse_features:
+        return SparseGram.standing_for(feature_map.features(rows), n_items)
+    # The items are taken about the mean that the model has, which its biases depend on.
+    mean = total / n_items
+    gram = np.outer(total, mean)
+    for span in spans(rows.shape[0], _ROWS_AT_ONCE):
+        centred = feature_map.features(rows[span]) - mean.astype(np.float32)
+        gram += centred.T @ centred
+    return gram

@@ -49,7 +49,7 @@ def unit_rows(labels: Sparse) -> Sparse:
 
 @dataclass(frozen=True)
 class Targets:
-    """Each label vector beside its unit-length form; with many classes, a random sketch of them."""
+    """Each label vector beside its unit-length form; with many classes, a sketch of them."""
 
     n_classes: int
     sketch: Array | None
@@ -60,6 +60,10 @@ class Targets:
             return cls(n_classes, None)
         sketch = rng.standard_normal((n_classes, _MOST_TARGETS), np.float32) / _MOST_TARGETS**0.5
         return cls(n_classes, np.linalg.qr(sketch.T)[0].T if n_classes <= _MOST_TARGETS else sketch)
+
+    @classmethod
+    def none(cls, n_classes: int) -> "Targets":
+        return cls(n_classes, np.empty((n_classes, 0), np.float32))
 
     @property
     def size(self) -> int:
@@ -87,7 +91,7 @@ class ContentMap:
     @classmethod
     def learn(cls, rows: Matrix, scaling: Scaling, size: int) -> "ContentMap":
         scaled = scaling.apply(rows)
-        columns = np.arange(rows.shape[1])
+        columns = np.arange(scaled.shape[1])
         lengths = np.sqrt(squared_lengths(scaled))
         longest = _LONGEST * float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
         if is_sparse(scaled):
@@ -122,7 +126,7 @@ class ContentMap:
     @classmethod
     def from_contents(cls, contents: Contents, scaling: Scaling) -> "ContentMap":
         columns = contents.array("columns", np.int64, None)
-        if ((columns < 0) | (columns >= len(scaling.origin))).any():
+        if ((columns < 0) | (columns >= scaling.size)).any():
             raise ValueError("its content refers to columns that the features lack")
         directions = contents.finite("directions", np.float32, len(columns), None)
         mean = contents.finite("mean", np.float32, directions.shape[1])

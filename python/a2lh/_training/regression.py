@@ -16,10 +16,12 @@ from scipy.optimize import nnls
 from a2lh._base.checks import check_real
 from a2lh._base.container import Contents
 from a2lh._base.spans import spans
-from a2lh._base.types import Array
-from a2lh._encoder.feature_map import Affine
+from a2lh._base.types import Array, Matrix
+from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.storage import read_affine
+from a2lh._training.ladders import descend
 from a2lh._training.linalg import Cholesky, squared_lengths, whiten_rows
+from a2lh._training.sparse_gram import SparseGramSolver
 from a2lh._training.statistics import OutputSums, Statistics
 
 OMEGAS = tuple(float(f"{10 ** (step / 2):.1g}") for step in range(-6, 9))
@@ -48,15 +50,20 @@ class Predictions:
 class Ridge:
     """W = Yφᵀ(φφᵀ + ωI)⁻¹, equation (34), for centred φ and Y. `weights` holds Wᵀ."""
 
-    def __init__(self, statistics: Statistics, omega: float) -> None:
+    def __init__(self, statistics: Statistics, omega: float, n_threads: int = 1) -> None:
         self.statistics = statistics
         self.omega = omega
-        self._factor = Cholesky(statistics.centred_gram(), shift=omega)
-        self.weights = self._factor.solve(statistics.centred_cross())
+        self._solver = statistics.solver(omega, n_threads)
+        self.weights = self._solver.solve(statistics.centred_cross())
+
+    def predict(self, features: Matrix) -> Array:
+        """The centred outputs."""
+        offset = self.statistics.feature_mean @ self.weights
+        return features @ self.weights.astype(np.float32) - offset.astype(np.float32)
 
     def leave_one_out(
         self,
-        features_of: Callable[[slice], Array],
+        features_of: Callable[[slice], Matrix],
         outputs: Array,
         rng: np.random.Generator | None = None,
     ) -> Predictions:
@@ -65,38 +72,44 @@ class Ridge:
         The leverage hᵢ is φᵢᵀ(φφᵀ + ωI)⁻¹φᵢ + 1/n. With ``rng``, a random sketch estimates it.
         """
         statistics = self.statistics
-        weights = self.weights.astype(np.float32)
-        mean = statistics.feature_mean.astype(np.float32)
-        whiten = self._whitener(rng)
-        fitted = np.empty(outputs.shape, np.float32)
-        leverages = np.empty(len(outputs), np.float32)
-        for span in spans(len(outputs), _BLOCK):
-            features = features_of(span) - mean
-            fitted[span] = features @ weights
-            leverages[span] = squared_lengths(whiten(features)) + 1 / statistics.n_items
+        if isinstance(self._solver, SparseGramSolver):
+            features = features_of(slice(None))
+            fitted = self.predict(features)
+            leverages = self._solver.leverages(features, statistics.feature_mean).astype(np.float32)
+        else:
+            whiten = _whitener(self._solver, rng)
+            fitted, leverages = self._by_blocks(features_of, outputs.shape, whiten)
+        leverages += 1 / statistics.n_items
         truth = outputs - statistics.output_mean.astype(np.float32)
         residuals = (truth - fitted) / np.maximum(1 - leverages, 1e-3)[:, None]
         return Predictions(truth - residuals, fitted)
 
-    def _whitener(self, rng: np.random.Generator | None) -> Callable[[Array], Array]:
-        """A map of the features under which a squared length is a leverage."""
-        lower = self._factor.lower
-        if rng is None or len(lower) <= _PROBES:
-            return functools.partial(whiten_rows, lower=lower.astype(np.float32))
-        probes = rng.standard_normal((len(lower), _PROBES)) / _PROBES**0.5
-        sketch = solve_triangular(lower, probes, lower=True, trans=1).astype(np.float32)
-        return lambda features: features @ sketch
+    def _by_blocks(
+        self,
+        features_of: Callable[[slice], Array],
+        shape: tuple[int, ...],
+        whiten: Callable[[Array], Array],
+    ) -> tuple[Array, Array]:
+        """The predictions for dense features, and their squared lengths once they are whitened."""
+        weights = self.weights.astype(np.float32)
+        mean = self.statistics.feature_mean.astype(np.float32)
+        fitted = np.empty(shape, np.float32)
+        lengths = np.empty(len(fitted), np.float32)
+        for span in spans(len(fitted), _BLOCK):
+            features = features_of(span) - mean
+            fitted[span] = features @ weights
+            lengths[span] = squared_lengths(whiten(features))
+        return fitted, lengths
 
 
-def descend(error: Callable[[int], float], start: int, size: int) -> int:
-    """Walk downhill along a ladder of settings, to where neither neighbour is better."""
-    for step in (-1, 1):
-        here = start
-        while 0 <= here + step < size and error(here + step) < error(here):
-            here += step
-        if here != start:
-            break
-    return here
+def _whitener(factor: Cholesky, rng: np.random.Generator | None) -> Callable[[Array], Array]:
+    """A map of the features under which a squared length is a leverage."""
+    lower = factor.lower
+    if rng is None or len(lower) <= _PROBES:
+        return functools.partial(whiten_rows, lower=lower.astype(np.float32))
+    probes = rng.standard_normal((len(lower), _PROBES)) / _PROBES**0.5
+    sketch = solve_triangular(lower, probes, lower=True, trans=1).astype(np.float32)
+    return lambda features: features @ sketch
 
 
 def choose_omega(
@@ -111,14 +124,21 @@ def choose_omega(
     """The least leave-one-out error of some training rows, and the ω to use."""
     truth = outputs - statistics.output_mean.astype(np.float32)
 
-    @functools.cache
-    def error(rung: int) -> float:
-        predictions = Ridge(statistics, ladder[rung]).leave_one_out(features.__getitem__, outputs)
+    def error(omega: float) -> float:
+        predictions = Ridge(statistics, omega).leave_one_out(features.__getitem__, outputs)
         return float(squared_lengths(predictions.held_out - truth).sum())
 
-    rung = descend(error, ladder.index(start), len(ladder))
-    least = error(rung)
-    while prefer_light and rung > 0 and error(rung - 1) <= least * (1 + _TOLERANCE):
+    return lightest(error, start, ladder, prefer_light)
+
+
+def lightest(
+    error: Callable[[float], float], start: float, ladder: Sequence[float], prefer_light: bool
+) -> tuple[float, float]:
+    """The least error of an ω on the ladder, and the ω to use."""
+    error_at = functools.cache(lambda rung: error(ladder[rung]))
+    rung = descend(error_at, ladder.index(start), len(ladder))
+    least = error_at(rung)
+    while prefer_light and rung > 0 and error_at(rung - 1) <= least * (1 + _TOLERANCE):
         rung -= 1
     return least, ladder[rung]
 
@@ -160,10 +180,15 @@ class Regression:
     alone: Affine
     fused: Affine
 
+    @classmethod
+    def of(cls, ridge: Ridge, centre: Array, alone: Affine, fused: Affine) -> "Regression":
+        statistics = ridge.statistics.bounded(ridge.weights, ridge.omega)
+        return cls(statistics, ridge.omega, centre, alone, fused)
+
     def solve(self) -> Array:
         return Ridge(self.statistics, self.omega).weights
 
-    def updated(self, more: Statistics) -> tuple["Regression", Array]:
+    def updated(self, more: Statistics, n_threads: int) -> tuple["Regression", Array]:
         """The same after further items, and its weights.
 
         No ridge shrinks Y's mean. Under a heavy one the predictions are tiny, and a shift of that
@@ -171,16 +196,16 @@ class Regression:
         """
         old = self.statistics
         new = old + more
-        weights = Ridge(new, self.omega).weights
+        ridge = Ridge(new, self.omega, n_threads)
+        weights = ridge.weights
         folded = weights @ self.alone.weights.T
-        spread = np.vdot(folded, new.gram @ folded) / new.n_items
-        spread -= np.square(new.feature_mean @ folded).sum()
+        spread = np.vdot(folded, new.centred_gram_times(folded)) / new.n_items
         shift = self.alone.weights @ (new.output_mean - self.centre)
         centre = self.centre
         if np.square(shift).sum() > _MOST_SHIFT**2 * spread:
             at_old_mean = new.output_mean + (old.feature_mean - new.feature_mean) @ weights
             centre = centre + at_old_mean - old.output_mean
-        return replace(self, statistics=new, centre=centre), weights
+        return Regression.of(ridge, centre, self.alone, self.fused), weights
 
     def fold(self, weights: Array) -> tuple[Affine, Affine]:
         """Ridge and head as one map from φ to the bits: used alone, and as a term of the fusion."""
@@ -200,7 +225,7 @@ class Regression:
             Affine.of(np.hstack([head.weights, gain * np.eye(n_bits)]), head.bias)
             for head, gain in zip((self.alone, self.fused), gains, strict=True)
         )
-        zeros = OutputSums(np.zeros(n_bits), np.zeros((len(self.statistics.gram), n_bits)))
+        zeros = OutputSums(np.zeros(n_bits), np.zeros((self.statistics.size, n_bits)))
         statistics = self.statistics.with_more_outputs(zeros)
         centre = np.pad(self.centre, (0, n_bits))
         return replace(self, statistics=statistics, centre=centre, alone=alone, fused=fused)
@@ -213,8 +238,8 @@ class Regression:
         return Contents("regression", sums.meta | {"omega": self.omega}, arrays)
 
     @classmethod
-    def from_contents(cls, contents: Contents, size: int, n_bits: int) -> "Regression":
-        statistics = Statistics.from_contents(contents, size)
+    def from_contents(cls, contents: Contents, features: FeatureMap, n_bits: int) -> "Regression":
+        statistics = Statistics.from_contents(contents, features.size, features.has_sparse_features)
         n_outputs = len(statistics.outputs.total)
         omega = check_real("omega", contents.meta["omega"])
         centre = contents.finite("centre", np.float64, n_outputs)

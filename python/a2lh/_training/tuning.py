@@ -1,35 +1,33 @@
-"""Choosing each modality's scaling, kernel width and ridge, by the leave-one-out error of trials.
+"""Choosing the scaling, width and ridge of RBF features, by the leave-one-out error of trials.
 
 A trial is a small ridge regression on a sample. It predicts the labels, and with content also the
 other modalities.
 """
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
-from a2lh._base.errors import warn
-from a2lh._base.threads import checkpoint, parallel_map
-from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.blocks import Items, LocalSource
+from a2lh._base.threads import checkpoint
+from a2lh._base.types import Array, Matrix
 from a2lh._encoder.feature_map import SCALINGS, FeatureMap, Scaling
 from a2lh._training.config import Config, ModalityConfig
-from a2lh._training.linalg import root_mean_square, squared_lengths
-from a2lh._training.outputs import ContentMap, Targets, are_labelled, signs_of
-from a2lh._training.regression import OMEGAS, choose_omega, descend
+from a2lh._training.ladders import descend
+from a2lh._training.linalg import squared_lengths
+from a2lh._training.regression import OMEGAS, choose_omega
+from a2lh._training.scalings import candidate_scalings
 from a2lh._training.statistics import Statistics
+from a2lh._training.trials import Verdict
 
 WIDTHS = tuple(round(2 ** (step / 2), 3) for step in range(-7, 3))
 
 # The rows and anchors of the trials: small ones for the scaling, and larger ones for the width.
 # Larger trials are more like the full fit, and take longer.
 _COARSE = (1600, 200)
-_FINE = (4000, 512)
-_CONTENT = (2000, 32)  # The rows and the components of the content that the trials predict.
+TUNING_ROWS = 4000
+_FINE = (TUNING_ROWS, 512)
 _MEAN_ROWS = 1000  # These estimate the mean and the principal directions of φ.
 _COARSE_WIDTHS = (0.354, 1.0)
 _FIRST_WIDTH = 0.707
@@ -41,7 +39,6 @@ _WIDTH_FOR_CONTENT = 1.6
 # Modalities are matched by the cosines of their content, which other scalings bend. So one must
 # beat "unit" by this share of the error. A smaller lead is mostly chance.
 _CLEARLY = 0.015
-_SPARSE_DENSITY = 0.12  # Above this share of non-zeros, a dense product is the faster one.
 
 
 @dataclass(frozen=True)
@@ -52,74 +49,14 @@ class Kernel:
     width: float | None = None
     omega: float = _FIRST_OMEGA  # From a trial. The full fit may choose again.
     directions: Array | None = None  # φ's leading principal directions, if step one sees no more.
+    verdict: Verdict | None = None  # Of a trial on the whole sample. Its ω is final.
 
     def features(self, block: Matrix) -> Matrix:
         checkpoint()
         return self.feature_map.features(block)
 
 
-def choose_kernels(
-    source: LocalSource, rows: Array, items: Items, order: Array, targets: Targets, config: Config
-) -> dict[str, Kernel]:
-    """Tune every modality. ``order`` shuffles the items, and its first ones become the anchors."""
-    settings = config.features
-    names = [*settings.modalities]
-    shuffled = replace(items, rows=rows)[order]
-    is_lone = len(names) == 1 and items.codes is None
-    content_maps = {}
-    if settings.content and (len(names) > 1 or (is_lone and settings.content == 1)):
-        content_maps = {name: _rough_content_map(source, shuffled, name) for name in names}
-
-    def choose(name: str) -> Kernel:
-        own = shuffled[shuffled.having(name)][: max(_FINE[0], settings.n_anchors or 0)]
-        if len(own) < 2:
-            raise ValueError(f"modality {name!r} is present in too few items to be learned")
-        given = settings.modalities[name]
-        if is_lone and settings.content == 1:
-            given = replace(given, scaling=given.scaling or "unit")
-        sample = source.read_in_order(name, own.rows)
-        if not (sample.max(axis=0) != sample.min(axis=0)).sum():
-            warn(f"modality {name!r} is the same in every sampled item, so it can teach nothing")
-        if own.codes is None:
-            # A lone modality without labels can only be asked for its own content.
-            others = {n: m for n, m in content_maps.items() if n != name} or content_maps
-            outputs = _trial_outputs(source, own, targets, others, settings.content)
-        else:
-            outputs = signs_of(own, config.solver.n_bits)
-        return _choose_kernel(sample, outputs, given, config, is_lone)
-
-    return dict(zip(names, parallel_map(choose, names, source.n_threads), strict=True))
-
-
-def _rough_content_map(source: LocalSource, shuffled: Items, name: str) -> ContentMap:
-    n_rows, size = _CONTENT
-    sample = source.read_in_order(name, shuffled.rows[shuffled.having(name)][:n_rows])
-    [scaling] = candidate_scalings(sample, ("unit",))
-    return ContentMap.learn(sample, scaling, size)
-
-
-def _trial_outputs(
-    source: LocalSource,
-    items: Items,
-    targets: Targets,
-    content_maps: Mapping[str, ContentMap],
-    content: float,
-) -> Array:
-    """The labels have the share 1 − content of the variance, and the given content the rest."""
-    labels = targets.of(items.labels)
-    is_labelled = are_labelled(items)
-    parts = []
-    if content and is_labelled.any():
-        centred = (labels - labels[is_labelled].mean(axis=0)) * is_labelled[:, None]
-        parts.append(centred * ((1 - content) ** 0.5 / root_mean_square(centred)))
-    for name, content_map in content_maps.items():
-        rows = source.read_in_order(name, items.rows[items.having(name)])
-        weight = (content / len(content_maps)) ** 0.5
-        parts.append(weight * items.spread(name, content_map.of(rows)))
-    return np.hstack(parts or [labels], dtype=np.float32)
-
-
-def _choose_kernel(
+def tune_kernel(
     sample: Matrix, outputs: Array, given: ModalityConfig, config: Config, is_lone: bool
 ) -> Kernel:
     """Fill in what is not ``given``. The sample is in random order."""
@@ -151,6 +88,8 @@ def _choose_kernel(
         return min(trial(scaled, scaling, _COARSE, width) for width in widths)
 
     finalists = candidate_scalings(sample, (given.scaling,) if given.scaling else SCALINGS)
+    if n_anchors is None:  # Variant K has a dense feature for every column.
+        finalists = [scaling.with_every_column() for scaling in finalists]
     if len(finalists) > 1:
         errors = {scaling.kind: coarse_error(scaling) for scaling in finalists}
         is_close = errors["unit"] <= (1 + _CLEARLY) * min(errors.values())
@@ -207,49 +146,3 @@ def _mean_squared_distance(rows: Matrix, anchors: Matrix) -> float:
     squares = sum(float(squared_lengths(m).mean(dtype=np.float64)) for m in (rows, anchors))
     distance = squares - 2 * float(means[0] @ means[1])
     return distance if distance > 0 else 1.0
-
-
-def candidate_scalings(sample: Matrix, kinds: tuple[str, ...]) -> list[Scaling]:
-    """Each kind of scaling, measured on the sample."""
-    n_rows, width = sample.shape
-    median = _column_medians(sample)
-    spread = _sparse_difference(sample, median) if sparse.issparse(sample) else sample - median
-    off_median = _column_sums(spread != 0)
-    is_sparse = bool(off_median.sum() < _SPARSE_DENSITY * n_rows * width)
-    # Dividing by the mean size first keeps the squares below within range.
-    size = float(_column_sums(abs(spread) / max(off_median.sum(), 1)).sum()) or 1.0
-    spread = spread / size
-    variance = _column_sums(spread * spread) / n_rows - (_column_sums(spread) / n_rows) ** 2
-
-    scalings = []
-    for kind in kinds:
-        origin = median
-        scale = np.full(width, 1 / size)
-        if kind == "standard":
-            scale *= (variance > 0) / np.sqrt(np.maximum(variance, 1e-300))
-        if "root" in kind:
-            # Counts are rooted from their floor. A column that is mostly one value stays sparse.
-            floor = sample.min(axis=0)
-            floor = floor.toarray().ravel() if sparse.issparse(floor) else floor
-            origin = np.where(2 * off_median < n_rows, median, floor)
-        scalings.append(Scaling(kind, origin, scale, is_sparse))
-    return scalings
-
-
-def _column_sums(matrix: Matrix) -> Array:
-    return np.asarray(matrix.sum(axis=0)).ravel()
-
-
-def _column_medians(sample: Matrix) -> Array:
-    """Each is one of the column's own values, so subtracting it leaves exact zeros."""
-    medians = np.zeros(sample.shape[1])
-    crowded = np.flatnonzero(2 * _column_sums(sample != 0) >= sample.shape[0])
-    columns = sample[:, crowded]
-    columns = columns.toarray() if sparse.issparse(columns) else columns
-    medians[crowded] = np.partition(columns.T, len(columns) // 2)[:, len(columns) // 2]
-    return medians
-
-
-def _sparse_difference(rows: Sparse, origin: Array) -> Sparse:
-    origins = sparse.csr_array(origin[None])[np.zeros(rows.shape[0], int)]
-    return sparse.csr_array(rows - origins)

@@ -39,10 +39,7 @@ class FeatureSums(Additive):
             kernel.feature_map.size if kernel.directions is None else kernel.directions.shape[1]
             for kernel in features.kernels.values()
         ]
-        norms = [
-            np.trace(own.gram) - np.square(own.feature_total).sum() / own.n_items
-            for own in self.statistics.values()
-        ]
+        norms = [own.centred_trace() for own in self.statistics.values()]
         return FeatureMoments(
             gram=self.stacked.gram - labels.n_items * np.outer(mean, mean),
             F=self.stacked.F - np.outer(labels.F_total, mean),

@@ -1,0 +1,139 @@
+"""Codes for many classes, which follow their features. docs/internals/method.md gives the reasons.
+
+A hash function cannot learn thousands of arbitrary codes by heart. So each class gets a vector that
+the ridge can predict: its items' mean prediction, whitened. That is a subspace iteration towards
+Fisher's discriminants of the features φ, whether those are linear or RBF.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from a2lh import _core
+from a2lh._base.threads import checkpoint
+from a2lh._base.types import Array, Matrix, Sparse
+from a2lh._data.blocks import Additive, Scattered
+from a2lh._data.codes import pack_bits
+from a2lh._training.config import Config
+from a2lh._training.linalg import root_mean_square, with_length
+from a2lh._training.sparse_gram import SparseGram, SparseGramSolver
+from a2lh._training.statistics import Statistics
+
+# Up to this many classes, items with several labels are left to the paper's step one, which learns
+# from the labels that come together.
+_MOST_FOR_STEP_ONE = 128
+# More rounds keep only the surest directions. That suits dense features, which have few; the many
+# of wide sparse ones each tell a few classes apart.
+_DENSE_ROUNDS = 4
+_SPARSE_ROUNDS = 1
+_ROUGH_STEPS = 15  # Of conjugate gradients. The vectors need no exact solution.
+_LEAST_VARIANCE = 1e-6  # As a share of the largest. Whitening must not blow up rounding errors.
+_NUDGES = (0.05, 0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8)
+
+
+def should_follow_features(config: Config, labels: Sparse) -> bool:
+    """Whether the classes of these items get their codes here, and not from step one."""
+    n_classes = len(np.unique(labels.indices))
+    has_single_labels = np.diff(labels.indptr).max() == 1
+    is_suited = has_single_labels or n_classes > _MOST_FOR_STEP_ONE
+    return not config.features.is_published and is_suited and n_classes > config.solver.n_bits
+
+
+@dataclass(frozen=True)
+class ClassSums(Additive):
+    """One modality's features φ, summed against themselves and over each class."""
+
+    statistics: Statistics  # It has no outputs.
+    by_class: Array | Scattered | None  # Lφᵀ. Sparse features give it later, from their rows.
+
+    @classmethod
+    def of(cls, features: Matrix, labels: Sparse) -> "ClassSums":
+        statistics = Statistics.of(features, np.empty((features.shape[0], 0)))
+        is_sparse = isinstance(statistics.gram, SparseGram)
+        return cls(statistics, None if is_sparse else Scattered.product(labels, features))
+
+
+class ClassRidge:
+    """One modality's ridge, for outputs that are the sum of a vector for each of an item's classes.
+
+    ``labels`` are those of the items that were summed, in the same order.
+    """
+
+    def __init__(self, sums: ClassSums, labels: Sparse, omega: float, n_threads: int) -> None:
+        statistics = sums.statistics
+        self.counts = labels.sum(axis=0)[:, None]
+        self.mean = statistics.feature_mean
+        self._solver = statistics.solver(omega, n_threads)
+        self.is_sparse = isinstance(statistics.gram, SparseGram)
+        if isinstance(statistics.gram, SparseGram) and isinstance(self._solver, SparseGramSolver):
+            self._solver.n_steps = _ROUGH_STEPS
+            self._by_class = (labels.T @ statistics.gram.rows).tocsr()
+        else:
+            self._by_class = np.asarray(sums.by_class, np.float32)
+
+    def weights_for(self, vectors: Array) -> Array:
+        checkpoint()
+        cross = self._by_class.T @ vectors.astype(np.float32)
+        return self._solver.solve(cross - np.outer(self.mean, self.counts.T @ vectors))
+
+    def totals_of(self, weights: Array) -> Array:
+        """The centred predictions of each class's items, summed."""
+        totals = self._by_class @ weights.astype(np.float32)
+        return totals - self.counts * (self.mean @ weights)
+
+
+@dataclass(frozen=True)
+class Discriminants:
+    """The classes' mean predictions, on their principal axes."""
+
+    components: Array  # A row for each class.
+    variances: Array  # As shares of the largest. They grow with how surely an axis is predicted.
+    rotation: Array  # Back from the axes. It is random, since the start was.
+    errors: Array  # After each round, the share of the vectors' variance that is not predicted.
+
+    @classmethod
+    def of(cls, means: Array, errors: Sequence[float] = ()) -> "Discriminants":
+        variances, axes = np.linalg.eigh(means.T @ means)
+        shares = np.maximum(variances / max(variances[-1], 1e-300), _LEAST_VARIANCE)
+        return cls(means @ axes, shares, axes.T, np.array(errors))
+
+    def vectors(self, emphasis: float = 0) -> Array:
+        """Rows as long as codes. At an ``emphasis`` of 0 every axis counts the same."""
+        gains = self.variances ** ((emphasis - 1) / 2)
+        return with_length(self.components * gains @ self.rotation, len(gains) ** 0.5)
+
+
+def find_discriminants(
+    ridges: Sequence[ClassRidge], shares: Sequence[float], n_bits: int, rng: np.random.Generator
+) -> Discriminants:
+    """Each modality has a say in proportion to its share. A class without items gets zeros."""
+    counts = sum(share * ridge.counts for share, ridge in zip(shares, ridges, strict=True))
+    counts = np.maximum(counts, 1e-30)
+
+    def mean_of(totals: Sequence[Array]) -> Array:
+        return sum(share * own for share, own in zip(shares, totals, strict=True)) / counts
+
+    projected = [r.totals_of(rng.standard_normal((len(r.mean), n_bits))) for r in ridges]
+    means = mean_of([own / root_mean_square(own) for own in projected])
+    errors = []
+    for _ in range(_SPARSE_ROUNDS if any(r.is_sparse for r in ridges) else _DENSE_ROUNDS):
+        vectors = Discriminants.of(with_length(means, 1)).vectors()
+        means = mean_of([ridge.totals_of(ridge.weights_for(vectors)) for ridge in ridges])
+        total = np.vdot(counts * vectors, vectors)
+        errors.append(1 - np.vdot(counts * vectors, means) / max(total, 1e-300))
+    return Discriminants.of(with_length(means, 1), errors)
+
+
+def made_distinct(vectors: Array, taken: Array, rng: np.random.Generator) -> Array:
+    """The vectors, nudged where a code would be another class's too. ``taken`` do not move."""
+    vectors = vectors.copy()
+    for nudge in _NUDGES:
+        codes = pack_bits(np.vstack([taken, vectors]))
+        is_repeated = np.ones(len(codes), bool)
+        is_repeated[_core.distinct(codes)[1]] = False
+        moved = np.flatnonzero(is_repeated[len(taken) :] | ~vectors.any(axis=1))
+        if len(moved) == 0:
+            break
+        vectors[moved] += nudge * rng.standard_normal((len(moved), vectors.shape[1]))
+    return vectors

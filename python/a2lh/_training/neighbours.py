@@ -1,0 +1,183 @@
+"""The hash function of a lone modality without labels: a linear map that keeps rows' neighbours.
+
+There is nothing to predict, so there is no regression. The map starts as a random rotation of the
+leading principal components, and held-out rows then choose a few departures from that.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from a2lh._base.threads import checkpoint
+from a2lh._base.types import Array, Matrix
+from a2lh._data.blocks import LocalSource
+from a2lh._data.codes import pack_bits
+from a2lh._data.matrices import columns_of, is_sparse
+from a2lh._encoder.feature_map import Affine, FeatureMap, Scaling
+from a2lh._index.index import HammingIndex
+from a2lh._training.config import Config
+from a2lh._training.ladders import climb
+from a2lh._training.linalg import itq, principal_axes, root_mean_square, squared_lengths
+from a2lh._training.scalings import candidate_scalings, warn_if_constant
+
+# The trial. More rows make its choice surer, and take time in proportion to their product.
+_QUERIES = 600
+_ITEMS = 4400
+_FEWEST_ROWS = 100
+_NEIGHBOURS = 10
+_CLEARLY = 0.001  # A departure must find this much more of them.
+_MOST_SPARSE_COMPONENTS = 128
+# A longer rotation takes seconds to fit, and gains less than the other departures do.
+_MOST_BITS_FOR_ITQ = 128
+_ITQ_STEPS = 12
+_FARTHEST_ORIGIN = 1e3  # Times the rows' spread. Beyond this, float32 cannot tell their angles.
+
+
+class _Shape(NamedTuple):
+    """The departures from a random rotation."""
+
+    # The weight of random hyperplanes through what the components leave out, such as rare words.
+    rest: float
+    # The hyperplanes meet this far from the mean, towards the origin, in units of the rows' spread.
+    # Through the mean they see only a row's direction from there, and not its distance.
+    lift: float
+    # Above 0, a component is divided by this power of its variance, which uses the bits better.
+    # Below 0, the lesser half of the components fade, so that their noise flips fewer bits.
+    tilt: float
+    is_quantised: bool  # Whether ITQ turns the rotation.
+
+
+_RESTS = (0, 0.25, 0.5, 0.75, 1, 1.5)
+_LIFTS = (0, 0.25, 0.45, 0.7, 1.1, 1.6)
+_TILTS = (-1, -0.5, -0.25, 0, 0.1, 0.2, 0.3)
+
+
+@dataclass(frozen=True)
+class NeighbourMap:
+    feature_map: FeatureMap
+    affine: Affine
+    errors: Array  # The share of the neighbours that is missed, after each choice.
+
+
+def learn_neighbour_map(
+    source: LocalSource, rows: Array, config: Config, columns: Array | None, seed: int
+) -> NeighbourMap:
+    """``columns`` are those that occur in all the items, if the features are stored sparse."""
+    [(name, given)] = config.features.modalities.items()
+    rng = np.random.default_rng(seed)
+    sample = source.read_in_order(name, rng.permutation(rows))
+    warn_if_constant(name, sample)
+    scaling = _scaling_for(sample, given.scaling, columns)
+    scaled = scaling.apply(sample)
+    family = _Family(scaled, config.solver.n_bits, rng)
+    shape = _Shape(family.rests[-2 if len(family.rests) > 1 else 0], _LIFTS[1], 0, False)
+    errors = np.ones(1)
+    if len(rows) >= _FEWEST_ROWS:
+        shape, errors = _choose_shape(family, shape, scaled[: _QUERIES + _ITEMS], config.n_threads)
+
+    weights, bias = family.map_of(shape)
+    feature_map = FeatureMap.linear(scaling, family.mean)
+    bias += (feature_map.mean - family.mean) @ weights
+    size = root_mean_square(feature_map.features(sample[:_QUERIES]) @ weights + bias)
+    gain = config.solver.n_bits**0.5 / size
+    return NeighbourMap(feature_map, Affine.of(gain * weights.T, gain * bias), errors)
+
+
+def _scaling_for(sample: Matrix, kind: str | None, columns: Array | None) -> Scaling:
+    """Unless one is given, rows get unit length about the origin, as their cosines have it."""
+    few = sample[:_QUERIES]
+    [scaling] = candidate_scalings(sample if kind else few, (kind or "unit",), linear=True)
+    if scaling.known:
+        scaling = scaling.knowing(columns_of(sample) if columns is None else columns)
+    offset = np.linalg.norm(scaling.origin * scaling.scale) / len(scaling.origin) ** 0.5
+    if kind or offset > _FARTHEST_ORIGIN:
+        return scaling
+    return replace(scaling, origin=np.zeros_like(scaling.origin))
+
+
+class _Family:
+    """The maps of every shape, from centred rows to the values of the bits."""
+
+    def __init__(self, scaled: Matrix, n_bits: int, rng: np.random.Generator) -> None:
+        width = scaled.shape[1]
+        count = min(n_bits, _MOST_SPARSE_COMPONENTS) if is_sparse(scaled) else n_bits
+        self.mean = np.asarray(scaled.mean(axis=0, dtype=np.float64), np.float32)
+        self._axes, self._variances = principal_axes(scaled, self.mean, count)
+        self._components = scaled[:_ITEMS] @ self._axes - self.mean @ self._axes
+        count = len(self._variances)
+        self._rotation = np.linalg.qr(rng.standard_normal((n_bits, count), np.float32))[0].T
+        self._seed = rng.integers(2**63)
+        self.n_bits = n_bits
+        self.rests: tuple[float, ...] = (0,)
+        if count < width and (is_sparse(scaled) or count < n_bits):
+            self.rests = _RESTS
+            planes = rng.standard_normal((width, n_bits), np.float32) / n_bits**0.5
+            self._rest = planes - self._axes @ (self._axes.T @ planes)
+        self._spread = float(np.sqrt(max(self._variances.sum(), 0)))
+
+    def map_of(self, shape: _Shape) -> tuple[Array, Array]:
+        gains = self._gains(shape.tilt)
+        rotation = self._rotation
+        if shape.is_quantised:
+            rng = np.random.default_rng(self._seed)
+            rotation = itq(self._components * gains, self.n_bits, _ITQ_STEPS, rng)[0]
+        weights = self._axes * gains @ rotation.astype(np.float32)
+        if shape.rest:
+            weights += shape.rest * self._rest
+        direction = self.mean @ self._axes
+        direction /= max(float(np.linalg.norm(direction)), 1e-30)
+        return weights, shape.lift * self._spread * direction @ rotation
+
+    def _gains(self, tilt: float) -> Array:
+        """They leave the components' total variance as it is."""
+        variances = np.maximum(self._variances / max(self._variances[0], 1e-30), 1e-12)
+        if tilt < 0:
+            gains = (variances / (variances + np.median(variances))) ** -tilt
+        else:
+            gains = (variances + 0.1 * variances.mean()) ** -tilt
+        return (gains * np.sqrt(variances.sum() / (variances @ gains**2))).astype(np.float32)
+
+
+def _choose_shape(
+    family: _Family, start: _Shape, scaled: Matrix, n_threads: int
+) -> tuple[_Shape, Array]:
+    """The first rows ask for their nearest among the others."""
+    n_queries = min(_QUERIES, scaled.shape[0] // 4)
+    is_near = _are_nearest(scaled[:n_queries], scaled[n_queries:], family.mean)
+
+    @functools.cache
+    def unlifted(shape: _Shape) -> tuple[Array, Array]:
+        checkpoint()
+        weights, lift = family.map_of(shape)
+        return scaled @ weights - family.mean @ weights, lift.astype(np.float32)
+
+    def recall(*choices: float) -> float:
+        """The mean of that by Hamming distance and that by weights."""
+        shape = _Shape(*choices)  # type: ignore[arg-type]
+        values, lift = unlifted(shape._replace(lift=1))
+        values = values + np.float32(shape.lift) * lift
+        codes = pack_bits(values)
+        index = HammingIndex(family.n_bits)
+        index.add(codes[n_queries:])
+        plain = index.search(codes[:n_queries], _NEIGHBOURS, n_threads=n_threads)[1]
+        weighted = index.search_weighted(
+            values[:n_queries], _NEIGHBOURS, shortlist=4 * _NEIGHBOURS, n_threads=n_threads
+        )[1]
+        return float(np.take_along_axis(is_near, np.hstack([plain, weighted]), axis=1).mean())
+
+    turns = (False, True) if family.n_bits <= _MOST_BITS_FOR_ITQ else (False,)
+    choices, recalls = climb(recall, (family.rests, _LIFTS, _TILTS, turns), start, _CLEARLY)
+    return _Shape(*choices), 1 - recalls
+
+
+def _are_nearest(queries: Matrix, items: Matrix, mean: Array) -> Array:
+    """For each query, a mask of the items that are as near as its tenth nearest."""
+    if is_sparse(items):
+        products = (queries @ items.T).toarray()
+    else:
+        items = items - mean
+        products = (queries - mean) @ items.T
+    closeness = 2 * products - squared_lengths(items)
+    return closeness >= np.partition(closeness, -_NEIGHBOURS, axis=1)[:, [-_NEIGHBOURS]]
