@@ -13,6 +13,7 @@ void gram_product(Sparse rows, Matrix<const float> right, Matrix<float> out) {
     std::array<float, kGramColumns> image{};
     for (Size entry = first; entry < end; ++entry) {
       const float value = rows.values[entry];
+      if (value == 0) continue;  // This also keeps GCC from merging the loops into a scalar one.
       const float* terms = right[rows.columns[entry]];
       for (Size j = 0; j < kGramColumns; ++j) image[j] += value * terms[j];
     }

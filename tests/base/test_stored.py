@@ -174,7 +174,7 @@ def test_the_wrong_file_is_named(tmp_path):
     header, bodies = fuzz.take_apart(data)
     header["arrays"][0]["shape"][0] = 10**15
     for content, message in (
-        (data[:8] + b"\x04" + data[9:], "format version 4, from a newer a2lh"),
+        (data[:8] + b"\x05" + data[9:], "format version 5, from a newer a2lh"),
         ((V1 / "model.a2lh").read_bytes(), "holds an a2lh model, not an a2lh index"),
         (b"hello", "not an a2lh file"),
         (b"SQLite format 3\0", "such as a collection"),

@@ -104,11 +104,11 @@ def test_refusals_leave_no_file(model, tmp_path, monkeypatch):
     for modality in (None, "sound"):
         with pytest.raises(ValueError, match="'image', 'text'"):
             model.encoder_.to_onnx(path, modality)
-    columns = np.random.default_rng(0).integers(2**20, size=6000)
-    wide = sparse.csr_array((np.ones(6000), columns, np.arange(601) * 10), (600, 2**20))
+    columns = np.random.default_rng(0).integers(2**27, size=6000)
+    wide = sparse.csr_array((np.ones(6000), columns, np.arange(601) * 10), (600, 2**27))
     given = {"scaling": "unit", "kernel_width": 1.0, "ridge": 1.0, "refine": False}
     encoder = A2LH(8, **given).fit(wide, np.arange(600) % 2).encoder_
-    with pytest.raises(ValueError, match=r"too wide for ONNX.*1,048,576 features.*2\.5 GB"):
+    with pytest.raises(ValueError, match=r"too wide for ONNX.*134,217,728 features.*2\.7 GB"):
         encoder.to_onnx(path)
     monkeypatch.setitem(sys.modules, "onnx", None)
     with pytest.raises(ModuleNotFoundError, match=r"a2lh\[onnx\]"):

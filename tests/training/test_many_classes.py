@@ -11,10 +11,10 @@ from a2lh.metrics import mean_average_precision
 
 @pytest.mark.parametrize("sizes", ["equal", "skewed"])
 @pytest.mark.parametrize(("n_classes", "n_bits"), [(70, 16), (113, 64), (600, 32)])
-@pytest.mark.parametrize(
-    "options", [{"refine": False}, {"refine": False, "full_size": True}, {"variant": "M"}]
-)
-def test_no_model_is_below_a_random_code_for_each_class(options, n_classes, n_bits, sizes):
+@pytest.mark.parametrize("options", [{"full_size": True}, {"variant": "M"}])
+def test_no_published_model_is_below_a_random_code_for_each_class(
+    options, n_classes, n_bits, sizes
+):
     rng = np.random.default_rng(0)
     y = np.arange(6 * n_classes) % n_classes
     y = np.r_[y, rng.zipf(1.5, 1000) % n_classes] if sizes == "skewed" else y

@@ -117,16 +117,24 @@ class _Modality:
         features = self._features(maps[best])
         verdict = trial.judge(features, first_ridge(features))
         linear = Kernel(maps[best], None, verdict.omega, verdict=verdict)
-        n_class_sums = self.targets.n_classes * (config.features.n_anchors or 0)
-        is_enough = not trial.can_tell or verdict.score > 1 - _LEAD_OF_ANCHORS
-        if is_enough or n_class_sums > _MOST_CLASS_SUMS:
+        if verdict.score > 1 - _LEAD_OF_ANCHORS or not self._could_anchors_beat(maps[best]):
             return linear
 
         # Small classes give the trials too few pairs, so they also predict the linear map's codes.
         vectors = with_length(glances[best][1][: len(outputs)], 1)
         kernel = self._judged(self._tuned(np.hstack([outputs, vectors])), trial)
         assert kernel.verdict is not None
+        if not trial.can_tell:
+            is_each_an_anchor = kernel.feature_map.size >= len(self.items)
+            return kernel if is_each_an_anchor and not maps[best].has_sparse_features else linear
         return kernel if kernel.verdict.score > verdict.score + _LEAD_OF_ANCHORS else linear
+
+    def _could_anchors_beat(self, linear: FeatureMap) -> bool:
+        """Not where they would lose most of the rare words, and most classes would have none."""
+        n_anchors = self.config.features.n_anchors or 0
+        n_classes = self.targets.n_classes
+        is_hopeless = linear.has_sparse_features and min(linear.size, n_classes) > n_anchors
+        return not is_hopeless and n_classes * n_anchors <= _MOST_CLASS_SUMS
 
     @property
     def _may_be_linear(self) -> bool:

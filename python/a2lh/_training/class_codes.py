@@ -5,7 +5,8 @@ the ridge can predict: its items' mean prediction, whitened. That is a subspace 
 Fisher's discriminants of the features φ, whether those are linear or RBF.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,6 @@ _MOST_FOR_STEP_ONE = 128
 # of wide sparse ones each tell a few classes apart.
 _DENSE_ROUNDS = 4
 _SPARSE_ROUNDS = 1
-_ROUGH_STEPS = 15  # Of conjugate gradients. The vectors need no exact solution.
 _LEAST_VARIANCE = 1e-6  # As a share of the largest. Whitening must not blow up rounding errors.
 _NUDGES = (0.05, 0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8)
 
@@ -64,10 +64,12 @@ class ClassRidge:
         statistics = sums.statistics
         self.counts = labels.sum(axis=0)[:, None]
         self.mean = statistics.feature_mean
-        self._solver = statistics.solver(omega, n_threads)
-        self.is_sparse = isinstance(statistics.gram, SparseGram)
-        if isinstance(statistics.gram, SparseGram) and isinstance(self._solver, SparseGramSolver):
-            self._solver.n_steps = _ROUGH_STEPS
+        solver = statistics.solver(omega, n_threads)
+        self._solve: Callable[[Array], Array] = solver.solve
+        self.is_sparse = isinstance(solver, SparseGramSolver)
+        if isinstance(solver, SparseGramSolver):
+            self._solve = functools.partial(solver.solve, roughly=True)
+        if isinstance(statistics.gram, SparseGram):
             self._by_class = (labels.T @ statistics.gram.rows).tocsr()
         else:
             self._by_class = np.asarray(sums.by_class, np.float32)
@@ -75,7 +77,7 @@ class ClassRidge:
     def weights_for(self, vectors: Array) -> Array:
         checkpoint()
         cross = self._by_class.T @ vectors.astype(np.float32)
-        return self._solver.solve(cross - np.outer(self.mean, self.counts.T @ vectors))
+        return self._solve(cross - np.outer(self.mean, self.counts.T @ vectors))
 
     def totals_of(self, weights: Array) -> Array:
         """The centred predictions of each class's items, summed."""

@@ -19,10 +19,10 @@ from a2lh._training.class_codes import should_follow_features
 from a2lh._training.config import Config
 from a2lh._training.inputs import TrainingData, sample_size
 from a2lh._training.outputs import Targets, are_complete
-from a2lh._training.regression import Predictions, Ridge, choose_omega
+from a2lh._training.regression import OMEGAS, Predictions, Ridge, choose_omega, lightest
 from a2lh._training.statistics import Statistics
 from a2lh._training.trials import ranks_in_class, rarest_classes
-from a2lh._training.tuning import Kernel
+from a2lh._training.tuning import FIRST_OMEGA, Kernel
 
 _HELD_OUT_ROWS = 16_000  # More give the heads better evidence, and take time in proportion.
 # With this many items for each feature, a trial's ω is good enough, and every leverage is so small
@@ -211,21 +211,38 @@ class _RidgeFit:
             return self.kernel.features(source.read(self.name, rows[which]))
 
         settings = self.config.features
+        statistics = self.statistics
         rng = np.random.default_rng(self.seed)
+        has_plenty = statistics.n_items >= _PLENTY * statistics.size
+        prefer_light = settings.content == 0
+
+        @functools.cache
+        def fit(omega: float) -> tuple[Ridge, Predictions]:
+            ridge = Ridge(statistics, omega, self.config.threads_per_modality)
+            predictions = ridge.leave_one_out(features_of, outputs, rng if has_plenty else None)
+            predictions.held_out[~summed] = predictions.fitted[~summed]
+            return ridge, predictions
+
+        def error(omega: float) -> float:
+            errors = fit(omega)[1].held_out + statistics.output_mean - outputs
+            return float(np.square(errors[:, self.scored]).sum())
+
         omega = self.kernel.omega
-        has_plenty = self.statistics.n_items >= _PLENTY * self.statistics.size
-        if not (has_plenty or self.kernel.verdict or settings.modalities[self.name].ridge):
-            trial = np.sort(rng.permutation(np.flatnonzero(summed))[:_TRIAL_ROWS])
-            statistics = self.statistics.of_outputs(self.scored)
-            truth = outputs[trial][:, self.scored]
-            light = settings.content == 0
-            _, omega = choose_omega(
-                statistics, features_of(trial), truth, omega, prefer_light=light
-            )
-        ridge = Ridge(self.statistics, omega, self.config.threads_per_modality)
-        predictions = ridge.leave_one_out(features_of, outputs, rng if has_plenty else None)
-        predictions.held_out[~summed] = predictions.fitted[~summed]
-        return ridge, predictions
+        if has_plenty or self.kernel.verdict or settings.modalities[self.name].ridge:
+            return fit(omega)
+        # Where every item is an anchor, the trial's ω is far too light to start from.
+        if statistics.n_items <= statistics.size and not settings.is_published:
+            omega = FIRST_OMEGA
+        # With few rows and few outputs, a trial of an ω may as well be its whole fit.
+        if len(rows) <= _TRIAL_ROWS and not settings.content:
+            return fit(lightest(error, omega, OMEGAS, prefer_light)[1])
+        trial = np.sort(rng.permutation(np.flatnonzero(summed))[:_TRIAL_ROWS])
+        of_scored = statistics.of_outputs(self.scored)
+        truth = outputs[trial][:, self.scored]
+        _, omega = choose_omega(
+            of_scored, features_of(trial), truth, omega, prefer_light=prefer_light
+        )
+        return fit(omega)
 
 
 def _fit_on_sample(

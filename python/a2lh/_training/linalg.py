@@ -28,11 +28,13 @@ class Cholesky:
     further shift that lets the factorisation through picks the solution of least norm.
     """
 
-    def __init__(self, matrix: Array, shift: float = 0.0) -> None:
-        scale = float(np.trace(matrix)) / len(matrix) or 1.0
+    def __init__(self, matrix: Array | Callable[[], Array], shift: float = 0.0) -> None:
+        """A function gives a new matrix each time, which spares a copy of a large one."""
         for jitter in 10.0 ** np.arange(-12, 3, 2):
             checkpoint()
-            shifted = matrix.copy().T  # Symmetric, so this is only a change to LAPACK's layout.
+            # It is symmetric, so transposing it is only a change to LAPACK's layout.
+            shifted = (matrix() if callable(matrix) else matrix.copy()).T
+            scale = float(np.trace(shifted)) / len(shifted) or 1.0
             shifted[np.diag_indices_from(shifted)] += shift + jitter * abs(scale)
             self.lower, failed = linalg.lapack.dpotrf(shifted, lower=1, overwrite_a=1)
             if not failed and np.isfinite(scale):
@@ -54,12 +56,14 @@ class Cholesky:
 
 
 def whiten_rows(rows: Array, lower: Array) -> Array:
-    """rows · lower⁻ᵀ, in place. In panels, most of the work is products, which release the GIL."""
-    for panel in spans(len(lower), 128):
-        rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
-        rows[:, panel] = linalg.solve_triangular(
-            lower[panel, panel], rows[:, panel].T, lower=True, check_finite=False
+    """rows · lower⁻ᵀ, overwriting them. In panels, most work is products, which release the GIL."""
+    if len(lower) <= _PANEL:
+        return linalg.solve_triangular(
+            lower, rows.T, lower=True, overwrite_b=True, check_finite=False
         ).T
+    for panel in spans(len(lower), 256):
+        rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
+        rows[:, panel] = whiten_rows(rows[:, panel], lower[panel, panel])
     return rows
 
 

@@ -19,7 +19,13 @@ from a2lh._encoder.feature_map import Affine, FeatureMap, Scaling
 from a2lh._index.index import HammingIndex
 from a2lh._training.config import Config
 from a2lh._training.ladders import climb
-from a2lh._training.linalg import itq, principal_axes, root_mean_square, squared_lengths
+from a2lh._training.linalg import (
+    itq,
+    principal_axes,
+    root_mean_square,
+    squared_lengths,
+    with_length,
+)
 from a2lh._training.scalings import candidate_scalings, warn_if_constant
 
 # The trial. More rows make its choice surer, and take time in proportion to their product.
@@ -32,6 +38,7 @@ _MOST_SPARSE_COMPONENTS = 128
 # A longer rotation takes seconds to fit, and gains less than the other departures do.
 _MOST_BITS_FOR_ITQ = 128
 _ITQ_STEPS = 12
+_NARROWEST_FOR_COSINE = 4  # Narrower rows would lose too much with their length.
 _FARTHEST_ORIGIN = 1e3  # Times the rows' spread. Beyond this, float32 cannot tell their angles.
 
 
@@ -71,7 +78,7 @@ def learn_neighbour_map(
     warn_if_constant(name, sample)
     scaling = _scaling_for(sample, given.scaling, columns)
     scaled = scaling.apply(sample)
-    family = _Family(scaled, config.solver.n_bits, rng)
+    family = _Family(scaled, "unit" in scaling.kind, config.solver.n_bits, rng)
     shape = _Shape(family.rests[-2 if len(family.rests) > 1 else 0], _LIFTS[1], 0, False)
     errors = np.ones(1)
     if len(rows) >= _FEWEST_ROWS:
@@ -87,6 +94,7 @@ def learn_neighbour_map(
 
 def _scaling_for(sample: Matrix, kind: str | None, columns: Array | None) -> Scaling:
     """Unless one is given, rows get unit length about the origin, as their cosines have it."""
+    kind = kind or ("none" if sample.shape[1] < _NARROWEST_FOR_COSINE else None)
     few = sample[:_QUERIES]
     [scaling] = candidate_scalings(sample if kind else few, (kind or "unit",), linear=True)
     if scaling.known:
@@ -100,14 +108,20 @@ def _scaling_for(sample: Matrix, kind: str | None, columns: Array | None) -> Sca
 class _Family:
     """The maps of every shape, from centred rows to the values of the bits."""
 
-    def __init__(self, scaled: Matrix, n_bits: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, scaled: Matrix, is_unit: bool, n_bits: int, rng: np.random.Generator
+    ) -> None:
         width = scaled.shape[1]
         count = min(n_bits, _MOST_SPARSE_COMPONENTS) if is_sparse(scaled) else n_bits
         self.mean = np.asarray(scaled.mean(axis=0, dtype=np.float64), np.float32)
         self._axes, self._variances = principal_axes(scaled, self.mean, count)
         self._components = scaled[:_ITEMS] @ self._axes - self.mean @ self._axes
         count = len(self._variances)
-        self._rotation = np.linalg.qr(rng.standard_normal((n_bits, count), np.float32))[0].T
+        frame = np.linalg.qr(rng.standard_normal((n_bits, count + 1), np.float32))[0].T
+        self._rotation = frame[:count]
+        # Rows of unit length lie on a sphere, whose centre is off their surface. Others are lifted
+        # along a further axis, if there is a bit to spare for it.
+        self._further_axis = None if is_unit or count == n_bits else frame[count]
         self._seed = rng.integers(2**63)
         self.n_bits = n_bits
         self.rests: tuple[float, ...] = (0,)
@@ -126,9 +140,10 @@ class _Family:
         weights = self._axes * gains @ rotation.astype(np.float32)
         if shape.rest:
             weights += shape.rest * self._rest
-        direction = self.mean @ self._axes
-        direction /= max(float(np.linalg.norm(direction)), 1e-30)
-        return weights, shape.lift * self._spread * direction @ rotation
+        direction = self._further_axis
+        if direction is None:
+            direction = with_length(self.mean[None] @ self._axes, 1)[0] @ rotation
+        return weights, shape.lift * self._spread * direction
 
     def _gains(self, tilt: float) -> Array:
         """They leave the components' total variance as it is."""

@@ -135,6 +135,7 @@ def train_heads(
     has_few = n_classes <= _MOST_DENSE_CLASSES
     of_labels = _Head(start.labels, labels[: 2000 if has_few else 200].toarray(), centred=has_few)
     sampler = _Sampler(labels, rng)
+    all_dense = labels.toarray() if has_few else None  # SciPy takes long to pick a few rows.
 
     def draw(step: int) -> Batch:
         """A step trains two modalities, so that its cost does not grow with their number."""
@@ -149,13 +150,14 @@ def train_heads(
             for absent in shuffled[rng.integers(2, n_modalities + 1) :]:
                 batch[absent] = np.zeros_like(batch[absent])
             views.append((fused, np.hstack(batch)))
-        own_labels = labels[rows]
         classes: Array | slice = slice(None)
-        if not has_few:  # Then a step uses only the classes that occur in it.
+        if all_dense is None:  # Then a step uses only the classes that occur in it.
+            own_labels = labels[rows]
             classes = np.unique(own_labels.indices)
-            own_labels = own_labels[:, classes]
+            dense = own_labels[:, classes].toarray()
             of_labels.adam.rows = np.append(classes, n_classes)
-        dense = own_labels.toarray()
+        else:
+            dense = all_dense[rows]
         relevant = dense[:_QUERIES] @ dense[_QUERIES:].T > 0
         maps = [head.adam for head, _ in views] + [of_labels.adam]
         prepared = [head.prepare(x, _NOISE) for head, x in views]

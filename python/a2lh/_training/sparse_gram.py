@@ -19,6 +19,7 @@ from a2lh._training.linalg import conjugate_gradients, sign, squared_lengths
 # `partial_fit`. Of earlier rows it keeps only the diagonal, which guards their weights less well.
 MOST_ENTRIES = 4_000_000
 _MOST_STEPS = 100
+_ROUGH_STEPS = 15
 _TOLERANCE = 1e-5  # Of the squared residual. An error this small flips a few bits in a thousand.
 _PROBES = 128  # These give each leverage to about 0.04.
 
@@ -102,7 +103,6 @@ class SparseGramSolver:
         )
         self._omega = omega
         self._n_threads = n_threads
-        self.n_steps = _MOST_STEPS
         shift = omega + gram.diagonal + np.zeros(len(total))
         self._shift = shift.astype(np.float32)[:, None]
         variances = np.maximum(_column_squares(rows) - total**2 / n_items, 0)
@@ -119,17 +119,19 @@ class SparseGramSolver:
         """matrix · right"""
         return self._by_panels(self._times_panel, right)
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, *, roughly: bool = False) -> Array:
         """matrix⁻¹ · right"""
+        n_steps = _ROUGH_STEPS if roughly else _MOST_STEPS
         solve_panel = functools.partial(
-            conjugate_gradients, self._times_panel, self._diagonal, _TOLERANCE, self.n_steps
+            conjugate_gradients, self._times_panel, self._diagonal, _TOLERANCE, n_steps
         )
         return self._by_panels(solve_panel, right)
 
     def leverages(self, rows: Sparse, mean: Array) -> Array:
         """An estimate of φᵢᵀ · matrix⁻¹ · φᵢ for some of the rows, by Hutchinson's method."""
         probes = sign(np.random.default_rng(0).standard_normal((rows.shape[0], _PROBES)))
-        solution = self.solve(rows.T @ probes - np.outer(mean, probes.sum(axis=0)))
+        right = rows.T @ probes - np.outer(mean, probes.sum(axis=0))
+        solution = self.solve(right, roughly=True)
         images = rows @ solution - mean @ solution
         estimates = (images * probes).mean(axis=1)
         # A row that shares nothing with the others has the most.

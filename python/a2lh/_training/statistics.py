@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+from scipy.linalg import blas
 
 from a2lh._base.checks import check_integer
 from a2lh._base.container import Contents
@@ -66,14 +67,15 @@ class Statistics(Additive):
 
     def centred_gram(self) -> Array:
         assert not isinstance(self.gram, SparseGram)
-        correction = np.outer(self.n_items * self.feature_mean, self.feature_mean)
-        return np.subtract(self.gram, correction, out=correction)
+        mean = self.feature_mean
+        gram = np.array(self.gram, np.float64, order="C")
+        return blas.dger(-self.n_items, mean, mean, a=gram.T, overwrite_a=True).T
 
     def solver(self, omega: float, n_threads: int = 1) -> Cholesky | SparseGramSolver:
         """For the centred Gram matrix with ω on its diagonal."""
         if isinstance(self.gram, SparseGram):
             return SparseGramSolver(self.gram, self.feature_total, self.n_items, omega, n_threads)
-        return Cholesky(self.centred_gram(), shift=omega)
+        return Cholesky(self.centred_gram, shift=omega)
 
     def centred_gram_times(self, right: Array) -> Array:
         if isinstance(self.gram, SparseGram):

@@ -31,7 +31,7 @@ _FINE = (TUNING_ROWS, 512)
 _MEAN_ROWS = 1000  # These estimate the mean and the principal directions of φ.
 _COARSE_WIDTHS = (0.354, 1.0)
 _FIRST_WIDTH = 0.707
-_FIRST_OMEGA = 0.3
+FIRST_OMEGA = 0.3
 _NARROWING = 2**-0.25  # More anchors than the trial had favour a narrower kernel: half a step.
 # A lone modality's content is its own geometry, which only a wide kernel carries to new items. So
 # its width is at least this many times `content`, at some cost in telling its classes apart.
@@ -47,7 +47,7 @@ class Kernel:
 
     feature_map: FeatureMap
     width: float | None = None
-    omega: float = _FIRST_OMEGA  # From a trial. The full fit may choose again.
+    omega: float = FIRST_OMEGA  # From a trial. The full fit may choose again.
     directions: Array | None = None  # φ's leading principal directions, if step one sees no more.
     verdict: Verdict | None = None  # Of a trial on the whole sample. Its ω is final.
 
@@ -64,7 +64,7 @@ def tune_kernel(
     has_content = config.features.content > 0
     least_width = _WIDTH_FOR_CONTENT * config.features.content if is_lone else 0
     ladder = OMEGAS if given.ridge is None else (given.ridge,)
-    omega = given.ridge or _FIRST_OMEGA
+    omega = given.ridge or FIRST_OMEGA
 
     def trial(
         scaled: Matrix, scaling: Scaling, size: tuple[int, int], width: float, light: bool = False
@@ -111,7 +111,10 @@ def tune_kernel(
         has_more_anchors = min(n_anchors, scaled.shape[0]) > _FINE[1]
         narrowed = WIDTHS[rung] * (_NARROWING if has_more_anchors else 1)
         width = round(max(narrowed, least_width), 3)
-    if given.ridge is None:
+    # With fewer rows than anchors, the fit looks for its ω afresh.
+    if given.ridge is None and (
+        config.features.is_published or scaled.shape[0] >= (n_anchors or 0)
+    ):
         trial(scaled, scaling, _FINE, width, light=not has_content)
 
     feature_map, features = _centred_map(scaled, scaling, n_anchors, width, _MEAN_ROWS)
