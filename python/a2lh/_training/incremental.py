@@ -53,6 +53,10 @@ _RANDOM_SHARE = 1.0
 # counts this many times as much as an old class's.
 _GAIN_OVER_PAIRS = 2.5
 _PROBES = 200
+# A new class's values are divided by this power of their covariance. Less favours the new classes
+# in a search, and more the old ones.
+_WHITENING = 0.7
+_WHITENING_FLOOR = 0.01  # As a share of the mean variance. Lesser directions are mostly noise.
 _MOST_DRAWN_CLASSES = 1000  # Beyond about this many, arbitrary codes lose to random hyperplanes.
 
 
@@ -244,7 +248,7 @@ def _with_codes_for_new_classes(
     if state.follows_features:
         step = _digest(names)
         rng = np.random.default_rng(int(step, 16))
-        means = _mean_values(functions, source, items, new)
+        means = _mean_values(functions, source, items, new) @ _whitener(functions, state)
         codes = sign(made_distinct(with_length(means, n_bits**0.5), earlier, rng))
     else:
         _warn_if_too_many(len(earlier), len(earlier) + len(new))
@@ -286,6 +290,20 @@ def _mean_values(functions: HashFunctions, source: Source, items: Items, classes
     members = _members(items, classes)
     members = replace(members, labels=members.labels[:, classes])
     return source.reduce(functools.partial(_sum_values, functions), members, lambda _: None).sums
+
+
+def _whitener(functions: HashFunctions, state: TrainingState) -> Array:
+    """The ridges shrink their less certain directions, and this restores them.
+
+    Without it, the new classes' codes would crowd where the queries are, and hide the old ones.
+    """
+    covariance = np.zeros((functions.n_bits, functions.n_bits))
+    for name, regression in state.regressions.items():
+        weights = functions.modalities[name].alone.weights.T
+        covariance += weights.T @ regression.statistics.centred_gram_times(weights)
+    variances, axes = np.linalg.eigh(covariance)
+    floor = _WHITENING_FLOOR * variances.mean() + 1e-30
+    return axes / (np.maximum(variances, 0) + floor) ** _WHITENING @ axes.T
 
 
 def _sum_values(functions: HashFunctions, block: dict[str, Matrix], items: Items) -> Partial:

@@ -56,14 +56,12 @@ class Cholesky:
 
 
 def whiten_rows(rows: Array, lower: Array) -> Array:
-    """rows · lower⁻ᵀ, overwriting them. In panels, most work is products, which release the GIL."""
-    if len(lower) <= _PANEL:
-        return linalg.solve_triangular(
-            lower, rows.T, lower=True, overwrite_b=True, check_finite=False
-        ).T
-    for panel in spans(len(lower), 256):
+    """rows · lower⁻ᵀ, in place. In panels, most of the work is products, which release the GIL."""
+    for panel in spans(len(lower), 128):
         rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
-        rows[:, panel] = whiten_rows(rows[:, panel], lower[panel, panel])
+        rows[:, panel] = linalg.solve_triangular(
+            lower[panel, panel], rows[:, panel].T, lower=True, check_finite=False
+        ).T
     return rows
 
 

@@ -29,15 +29,14 @@ from a2lh._training.linalg import (
 from a2lh._training.scalings import candidate_scalings, warn_if_constant
 
 # The trial. More rows make its choice surer, and take time in proportion to their product.
-_QUERIES = 600
+_QUERIES = 1000
 _ITEMS = 4400
 _FEWEST_ROWS = 100
 _NEIGHBOURS = 10
 _CLEARLY = 0.001  # A departure must find this much more of them.
 _MOST_SPARSE_COMPONENTS = 128
-# A longer rotation takes seconds to fit, and gains less than the other departures do.
-_MOST_BITS_FOR_ITQ = 128
-_ITQ_STEPS = 12
+_MOST_BITS_FOR_ITQ = 256  # A longer rotation is slow to fit, and gains nothing.
+_ITQ_STEPS = 1  # More fit the training items, at the cost of new kinds of item.
 _NARROWEST_FOR_COSINE = 4  # Narrower rows would lose too much with their length.
 _FARTHEST_ORIGIN = 1e3  # Times the rows' spread. Beyond this, float32 cannot tell their angles.
 
@@ -47,13 +46,13 @@ class _Shape(NamedTuple):
 
     # The weight of random hyperplanes through what the components leave out, such as rare words.
     rest: float
-    # The hyperplanes meet this far from the mean, towards the origin, in units of the rows' spread.
-    # Through the mean they see only a row's direction from there, and not its distance.
-    lift: float
+    is_quantised: bool  # Whether ITQ turns the rotation.
     # Above 0, a component is divided by this power of its variance, which uses the bits better.
     # Below 0, the lesser half of the components fade, so that their noise flips fewer bits.
     tilt: float
-    is_quantised: bool  # Whether ITQ turns the rotation.
+    # The hyperplanes meet this far from the mean, towards the origin, in units of the rows' spread.
+    # Through the mean they see only a row's direction from there, and not its distance.
+    lift: float
 
 
 _RESTS = (0, 0.25, 0.5, 0.75, 1, 1.5)
@@ -78,11 +77,13 @@ def learn_neighbour_map(
     warn_if_constant(name, sample)
     scaling = _scaling_for(sample, given.scaling, columns)
     scaled = scaling.apply(sample)
-    family = _Family(scaled, "unit" in scaling.kind, config.solver.n_bits, rng)
-    shape = _Shape(family.rests[-2 if len(family.rests) > 1 else 0], _LIFTS[1], 0, False)
+    n_queries = min(_QUERIES, len(rows) // 5) if len(rows) >= _FEWEST_ROWS else 0
+    family = _Family(scaled[n_queries:], "unit" in scaling.kind, config.solver.n_bits, rng)
+    shape = _Shape(rest=min(max(family.rests), 1), is_quantised=False, tilt=0, lift=_LIFTS[1])
     errors = np.ones(1)
-    if len(rows) >= _FEWEST_ROWS:
-        shape, errors = _choose_shape(family, shape, scaled[: _QUERIES + _ITEMS], config.n_threads)
+    if n_queries:
+        tried = scaled[: n_queries + _ITEMS]
+        shape, errors = _choose_shape(family, shape, tried, n_queries, config.n_threads)
 
     weights, bias = family.map_of(shape)
     feature_map = FeatureMap.linear(scaling, family.mean)
@@ -156,10 +157,9 @@ class _Family:
 
 
 def _choose_shape(
-    family: _Family, start: _Shape, scaled: Matrix, n_threads: int
+    family: _Family, start: _Shape, scaled: Matrix, n_queries: int, n_threads: int
 ) -> tuple[_Shape, Array]:
     """The first rows ask for their nearest among the others."""
-    n_queries = min(_QUERIES, scaled.shape[0] // 4)
     is_near = _are_nearest(scaled[:n_queries], scaled[n_queries:], family.mean)
 
     @functools.cache
@@ -183,7 +183,7 @@ def _choose_shape(
         return float(np.take_along_axis(is_near, np.hstack([plain, weighted]), axis=1).mean())
 
     turns = (False, True) if family.n_bits <= _MOST_BITS_FOR_ITQ else (False,)
-    choices, recalls = climb(recall, (family.rests, _LIFTS, _TILTS, turns), start, _CLEARLY)
+    choices, recalls = climb(recall, (family.rests, turns, _TILTS, _LIFTS), start, _CLEARLY)
     return _Shape(*choices), 1 - recalls
 
 

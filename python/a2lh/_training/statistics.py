@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy.linalg import blas
 
 from a2lh._base.checks import check_integer
 from a2lh._base.container import Contents
@@ -67,9 +66,8 @@ class Statistics(Additive):
 
     def centred_gram(self) -> Array:
         assert not isinstance(self.gram, SparseGram)
-        mean = self.feature_mean
-        gram = np.array(self.gram, np.float64, order="C")
-        return blas.dger(-self.n_items, mean, mean, a=gram.T, overwrite_a=True).T
+        correction = np.outer(self.n_items * self.feature_mean, self.feature_mean)
+        return np.subtract(self.gram, correction, out=correction)
 
     def solver(self, omega: float, n_threads: int = 1) -> Cholesky | SparseGramSolver:
         """For the centred Gram matrix with ω on its diagonal."""
