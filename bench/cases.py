@@ -87,6 +87,31 @@ def content(_):
 
 
 @case
+def many_classes(_):
+    """Each class has three rows, and four words of its own."""
+    y = np.arange(900) % 300
+    columns = 4 * y[:, None] + np.random.default_rng(0).integers(4, size=(900, 3))
+    words = sparse.csr_array((np.ones(2700), columns.ravel(), np.arange(901) * 3))
+    model = A2LH(32, n_anchors=100, random_state=0, n_threads=1)
+
+    def is_right(result):
+        return np.mean(y[distances(result.encode(words), result.codes_).argmin(axis=1)] == y) > 0.9
+
+    # A build that has no linear maps gives a wrong answer, and so counts as lacking the case.
+    return Case(lambda: model.fit(words, y), is_right)
+
+
+@case
+def neighbours(_):
+    X, y = items()
+    model = A2LH(64, content=1, n_anchors=100, random_state=0, n_threads=1)
+    return Case(
+        lambda: model.fit(X["dense"]),
+        lambda result: finds_the_classes(result.encode(X["dense"][:100] + 0.1), result, y),
+    )
+
+
+@case
 def rbf_features(_):
     kernel = fitted()._fitted.functions.modalities["dense"].feature_map
     rows = items()[0]["dense"][:500]

@@ -80,3 +80,24 @@ def run_python(code, **options):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def make_offers(n_classes, per_class=3, seed=0, width=None):
+    """Small classes. An item has three of its class's four rare words, and three common ones.
+
+    Each class comes once in every run of ``n_classes`` rows. The vectors show the class too.
+    """
+    rng = np.random.default_rng(seed)
+    y = np.tile(np.arange(n_classes), per_class)
+    rare = rng.permuted(50 + 4 * y[:, None] + np.arange(4), axis=1)[:, :3]
+    columns = np.hstack([rare, rng.integers(50, size=(len(y), 3))]).ravel()
+    n_words = 50 + 4 * n_classes
+    columns *= (width or n_words) // n_words
+    shape = len(y), width or n_words
+    words = sparse.csr_array((np.ones(len(columns)), columns, np.arange(len(y) + 1) * 6), shape)
+    vectors = rng.standard_normal((n_classes, 48))[y] + 0.4 * rng.standard_normal((len(y), 48))
+    return {"words": words, "vectors": vectors}, y
+
+
+def first_hits_right(queries, codes, wanted, held):
+    return np.mean(held[distances(queries, codes).argmin(axis=1)] == wanted)

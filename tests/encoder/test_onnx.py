@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from a2lh import A2LH, Encoder, load_dataset, to_bytes
-from tests.samples import rows
+from tests.samples import make_offers, rows
 
 onnx = pytest.importorskip("onnx", reason="needs a2lh[onnx]")
 onnxruntime = pytest.importorskip("onnxruntime", reason="needs the package onnxruntime")
@@ -51,6 +51,14 @@ def test_every_scaling_and_variant(items, tmp_path, scaling, variant):
 def test_content_and_any_length(items, tmp_path, n_bits):
     model = A2LH(n_bits, content=0.5, n_anchors=80, refine=False, random_state=0).fit(*items)
     assert_same_codes(model.encoder_, tmp_path, items[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"content": 1}, {"kernel_width": 1.0}])
+@pytest.mark.parametrize(("name", "width"), [("vectors", None), ("words", None), ("words", 70_000)])
+def test_linear_maps_and_columns_that_the_fit_never_saw(tmp_path, name, width, options):
+    X, y = make_offers(100, width=width)
+    model = A2LH(n_anchors=80, random_state=0, **options).fit({name: X[name][y < 80]}, y[y < 80])
+    assert_same_codes(model.encoder_, tmp_path, {name: X[name][:150]})
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])

@@ -24,3 +24,16 @@ def test_a_scaling_ignores_offset_unit_and_storage(kind, density):
         np.testing.assert_allclose(np.linalg.norm(scaled(x)[x.any(axis=1)], axis=1), 1, rtol=1e-5)
     if kind == "standard":
         np.testing.assert_allclose(scaled(x).std(axis=0)[x.any(axis=0)], 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", SCALINGS)
+def test_columns_that_a_scaling_does_not_know_count_towards_the_length(kind):
+    rng = np.random.default_rng(0)
+    x = rng.integers(1, 9, (200, 300)) * (rng.random((200, 300)) < 0.03).astype(float)
+    x[:, 7] = rng.integers(5, 8, 200)
+    [scaling] = candidate_scalings(sparse.csr_array(x[:20]), (kind,), linear=True)
+    whole = scaling.with_every_column().apply(x).toarray()
+    for own in (scaling, scaling.knowing(np.arange(0, 300, 2))):
+        assert own.size < 300
+        for rows in (x, sparse.csr_array(x)):
+            np.testing.assert_array_equal(own.apply(rows).toarray(), whole[:, own.known.numbers])

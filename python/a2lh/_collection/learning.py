@@ -15,11 +15,14 @@ from a2lh._collection.store import Store, new_token, stored_entries
 from a2lh._collection.vectors import Layout, Omitted, Part, Whole, warn_if_rounding_loses
 from a2lh._collection.view import View
 from a2lh._encoder.storage import to_contents
-from a2lh._training.estimator import A2LH, fitted_model, model_from_contents, model_to_contents
+from a2lh._training.estimator import (
+    A2LH,
+    fit_with_anchors,
+    fitted_model,
+    model_from_contents,
+    model_to_contents,
+)
 from a2lh._training.model import lacks_sums, with_sums, without_sums
-
-# Narrower features need the RBF features to fill a code, and wider ones have larger sums without.
-_LINEAR_WIDTHS = range(64, 2500)
 
 
 def sample_first(entries: Sequence[Entry], recipe: Recipe) -> Array:
@@ -46,9 +49,11 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
         has_labels = has_labels and all(is_labelled[has].sum() > 1 for has in present.values())
         content = recipe.content if has_labels else 1.0
         model = A2LH(recipe.n_bits, content=content, random_state=recipe.random_state)
-        if not has_labels and _suits_a_linear_map(X):
-            model.set_params(variant="K")
-        model.fit(X, labels if has_labels else None, present=present)
+        if not has_labels and _is_one_embedding(X):
+            model.fit(X, present=present)
+        else:
+            # The word index keeps the rare words, and weights for each would swell the file.
+            fit_with_anchors(model, X, labels if has_labels else None, present)
     if "vector" in batch.features:
         warn_if_rounding_loses(batch.features["vector"][1])
     layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)
@@ -57,10 +62,9 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
     return replace(settings, layout=layout, n_learned=n_learned, **unfinished), model
 
 
-def _suits_a_linear_map(X: dict[str, Matrix]) -> bool:
-    """For the neighbours of one kind of embedding, RBF features gain nothing and take time."""
+def _is_one_embedding(X: dict[str, Matrix]) -> bool:
     first, *others = X.values()
-    return not others and isinstance(first, np.ndarray) and first.shape[1] in _LINEAR_WIDTHS
+    return not others and isinstance(first, np.ndarray)
 
 
 def _parts(settings: Settings, batch: Batch) -> dict[str, Part]:

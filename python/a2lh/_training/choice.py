@@ -138,7 +138,7 @@ class _Modality:
 
     @property
     def _may_be_linear(self) -> bool:
-        return not self.config.features.is_published and self.given.width is None
+        return self.config.features.may_be_linear and self.given.width is None
 
     def _tuned(self, outputs: Array) -> Kernel:
         return tune_kernel(self.head, outputs, self.given, self.config, self.is_lone)

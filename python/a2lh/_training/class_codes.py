@@ -24,10 +24,9 @@ from a2lh._training.statistics import Statistics
 # Up to this many classes, items with several labels are left to the paper's step one, which learns
 # from the labels that come together.
 _MOST_FOR_STEP_ONE = 128
-# More rounds keep only the surest directions. That suits dense features, which have few; the many
-# of wide sparse ones each tell a few classes apart.
-_DENSE_ROUNDS = 4
-_SPARSE_ROUNDS = 1
+# More rounds keep only the surest directions, and those that the modalities share. Sparse features
+# alone have many directions that each tell a few classes apart, so they get one round.
+_ROUNDS = 4
 _LEAST_VARIANCE = 1e-6  # As a share of the largest. Whitening must not blow up rounding errors.
 _NUDGES = (0.05, 0.1, 0.1, 0.2, 0.2, 0.4, 0.4, 0.8)
 
@@ -119,7 +118,8 @@ def find_discriminants(
     projected = [r.totals_of(rng.standard_normal((len(r.mean), n_bits))) for r in ridges]
     means = mean_of([own / root_mean_square(own) for own in projected])
     errors = []
-    for _ in range(_SPARSE_ROUNDS if any(r.is_sparse for r in ridges) else _DENSE_ROUNDS):
+    is_lone_and_sparse = len(ridges) == 1 and ridges[0].is_sparse
+    for _ in range(1 if is_lone_and_sparse else _ROUNDS):
         vectors = Discriminants.of(with_length(means, 1)).vectors()
         means = mean_of([ridge.totals_of(ridge.weights_for(vectors)) for ridge in ridges])
         total = np.vdot(counts * vectors, vectors)

@@ -1,7 +1,7 @@
 """The estimator's parameters, checked."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,7 +34,8 @@ class FeatureConfig:
     n_anchors: int | None  # None in variant K.
     n_directions: int | None  # Of each modality, that step one sees. None for all.
     content: float
-    is_published: bool  # The paper's own features and codes, whatever the data would favour.
+    is_published: bool  # The paper's own codes, whatever the data would favour.
+    may_be_linear: bool
     block_size: int
     seed: int
 
@@ -69,11 +70,15 @@ class Config:
         """For work inside a modality, while the modalities run side by side."""
         return max(self.n_threads // len(self.features.modalities), 1)
 
+    def with_anchors(self) -> "Config":
+        """The same, where no modality may have a linear map in their place."""
+        return replace(self, features=replace(self.features, may_be_linear=False))
+
     @property
     def only_keeps_neighbours(self) -> bool:
         """Whether it is for a lone modality without labels, and asks for no regression."""
         first, *others = self.features.modalities.values()
-        asks_for_one = self.features.is_published or first.width or first.ridge
+        asks_for_one = not self.features.may_be_linear or first.width or first.ridge
         return self.features.content == 1 and not (others or asks_for_one)
 
 
@@ -104,6 +109,7 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
     widths = _by_modality(p, "kernel_width", modalities, _check_width)
     ridges = _by_modality(p, "ridge", modalities, check_real)
     n_anchors = check_integer("n_anchors", p["n_anchors"], 1)
+    is_published = solver.full_size or solver.variant is not None
     features = FeatureConfig(
         modalities={
             name: ModalityConfig(scalings[name], widths[name], ridges[name]) for name in modalities
@@ -111,7 +117,8 @@ def check_parameters(p: Mapping[str, Any], modalities: Collection[str]) -> Confi
         n_anchors=None if solver.variant == "K" else n_anchors,
         n_directions=None if solver.full_size or content else max(_LEAST_DIRECTIONS, solver.n_bits),
         content=content,
-        is_published=solver.full_size or solver.variant is not None,
+        is_published=is_published,
+        may_be_linear=not is_published,
         block_size=check_integer("block_size", p["block_size"], 1),
         seed=_draw_seed(p["random_state"]),
     )

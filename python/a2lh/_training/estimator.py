@@ -32,6 +32,10 @@ Present = Mapping[str, ArrayLike] | None
 class A2LH(TransformerMixin, BaseEstimator):
     """Learns binary codes under which related items are near each other, across modalities.
 
+    Where classes outnumber bits, each class's code follows its items' features, so that classes
+    that are alike get near codes. That takes the place of the paper's step one, and its settings
+    then do nothing. Up to 128 classes, items with several labels are left to step one.
+
     Parameters
     ----------
     n_bits : int, default=64
@@ -39,12 +43,14 @@ class A2LH(TransformerMixin, BaseEstimator):
     content : float from 0 to 1, default=0
         How much of a code's meaning comes from the item's features, and not from its labels.
         At 0, items with the same labels get the same code, as in the paper. Use 0.5 for search:
-        the first hits then resemble the query, and have its class too. At 1, no labels are needed.
+        the first hits then resemble the query, and have its class too. At 1, no labels are needed,
+        and a lone modality gets codes that keep each row's nearest neighbours by cosine.
         Above 0, the paper's step one is not run. So ``alpha``, ``beta``, ``eta``, ``zeta``,
         ``penalty`` and ``tol`` then do nothing, and a warning says so if one is set.
     n_anchors : int, default=2500
         The number of RBF features of each modality. With fewer items, each item is an anchor.
-        The time to encode grows in proportion, and the time to fit with the square.
+        The time to encode grows in proportion, and the time to fit with the square. A modality
+        gets no anchors where held-out rows favour a linear map of its features.
     refine : bool, default=True
         Improve the hash functions by gradient ascent on a ranking objective. The result is kept
         only if it ranks better on training items that were set aside.
@@ -57,9 +63,10 @@ class A2LH(TransformerMixin, BaseEstimator):
         a square root, or a square root and then unit length.
     kernel_width : "auto", float or dict, default="auto"
         The width ρ of the RBF kernel, as a multiple of the typical distance between two items.
+        A modality with a given width always has anchors.
     ridge : "auto", float or dict, default="auto"
         The penalty ω on the hash functions' weights. This and the two parameters above take one
-        value, or a dict by modality. "auto" chooses by leave-one-out error on the training items.
+        value, or a dict by modality. "auto" chooses by held-out training items.
     alpha : float, default=0.01
         The paper's α, which ties the codes to the common space of the modalities.
     beta : float, default=10
@@ -76,7 +83,7 @@ class A2LH(TransformerMixin, BaseEstimator):
     variant : {None, "K", "M", "B"}, default=None
         One of the paper's ablations: no kernel, no label embedding, or relaxed codes.
     max_iter : int, default=10
-        The most iterations of step one. With content, the rounds of the rotation.
+        The most iterations of the paper's step one. With content, the rounds of the rotation.
     tol : float, default=0.0001
         Step one stops when its objective changes by less than this share.
     block_size : int, default=5000
@@ -96,13 +103,16 @@ class A2LH(TransformerMixin, BaseEstimator):
     modalities_ : tuple of str
         The names of the modalities.
     modality_weights_ : dict of str to float
-        The paper's weight μ of each modality. With content, they are equal.
+        The paper's weight μ of each modality, or its say in codes that follow the features. With
+        content, they are equal.
     objective_ : array of shape (n_iter_,)
-        The objective of step one after each iteration. With content, the rotation's error.
+        The objective of step one after each iteration. With content, the rotation's error; for a
+        lone modality without labels, the share of neighbours that is missed after each choice.
     n_iter_ : int
         The number of those iterations.
     scaling_, kernel_width_, ridge_ : dict
-        Each modality's settings, given or chosen.
+        Each modality's settings, given or chosen. The width is None for a linear map, and the
+        ridge is 0 for a lone modality without labels, which needs no regression.
     refined_ : bool
         Whether the refinement was kept.
     n_features_in_ : int
@@ -173,7 +183,10 @@ class A2LH(TransformerMixin, BaseEstimator):
     def paper(cls, n_bits: int, variant: str | None = None, **overrides: Any) -> Self:
         """The published method and settings, at full size and without the refinement.
 
-        The paper gives no scaling, width or ridge, so those are chosen as usual.
+        The paper gives no scaling, width or ridge, so those are chosen as usual. Nor does it give a
+        start, so this uses ours: a rotation of the labels. It departs from the paper where classes
+        outnumber bits. It then holds R and B fixed, at that start or at a random code for each
+        class, if the paper's updates would rank the training items worse.
 
         Parameters
         ----------
@@ -212,8 +225,12 @@ class A2LH(TransformerMixin, BaseEstimator):
         """Learn from further items, which may have new classes. Earlier codes stay valid.
 
         On a model that is not fitted, this is `fit`. That first call fixes the anchors and the
-        settings, so give it a few thousand varied items. A later call costs the same however many
-        came before, and changes nothing if it is refused. `codes_` then holds this call's items.
+        settings, so give it a few thousand varied items. If it has more classes than bits, later
+        classes' codes follow their features too. A linear map of sparse rows learns new columns.
+
+        A later call costs the same however many came before, except with such a map: it solves for
+        all its columns, on its latest rows, up to four million entries. A call changes nothing if
+        it is refused. `codes_` then holds this call's items.
 
         Parameters
         ----------
@@ -270,7 +287,7 @@ class A2LH(TransformerMixin, BaseEstimator):
                 parameters[setting] = parameters[setting].get(name, "auto")
         config = check_parameters(parameters, data.matrices)
         if self.full_size:
-            config = replace(config, features=replace(config.features, is_published=True))
+            config = config.with_anchors()
         return self._adopt(add_modality(fitted, config, data, codes))
 
     def encode(
@@ -445,6 +462,12 @@ class A2LH(TransformerMixin, BaseEstimator):
 
 def fitted_model(model: A2LH) -> FittedModel:
     return model._require_fitted()
+
+
+def fit_with_anchors(model: A2LH, X: Any, y: Any, present: Present) -> None:
+    data = TrainingData.check(X, y, present)
+    config = check_parameters(model.get_params(), data.matrices)
+    model._adopt(fit_model(config.with_anchors(), data))
 
 
 def record_ids(model: A2LH, ids: Array | None, names: Array | None) -> None:

@@ -6,23 +6,19 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from a2lh._base.container import Contents
 from a2lh._base.spans import spans
 from a2lh._base.types import Array, Codes, Matrix
 from a2lh._data.codes import check_codes, check_n_bits, words_for
 from a2lh._encoder import storage
-from a2lh._encoder.feature_map import FeatureMap
 from a2lh._encoder.hash_functions import HashFunctions
 from a2lh._index.names import Names
 from a2lh._training.outputs import Outputs
 from a2lh._training.regression import Regression
-from a2lh._training.sparse_gram import SparseGram
 from a2lh._training.statistics import OutputSums, Statistics
 
 _ROWS_AT_ONCE = 4096
-_LARGE_SUMS = ("gram", "cross", "rows", "row_columns", "row_offsets", "diagonal")
 _DIRECTIONS = re.compile(r"training/outputs/\d+/directions")
 
 
@@ -183,8 +179,8 @@ def without_sums(contents: Contents, fitted: FittedModel) -> Contents:
         arrays[f"{name}_scale"] = scale
         arrays[f"{name}_halves"] = np.ascontiguousarray(directions / scale, "<f2").view(np.uint8)
     for number, regression in fitted.training.numbered(fitted.functions).items():
-        for name in _LARGE_SUMS:
-            arrays.pop(f"training/{number}/{name}", None)
+        del arrays[f"training/{number}/gram"]
+        del arrays[f"training/{number}/cross"]
         arrays[f"training/{number}/weights"] = np.ascontiguousarray(regression.solve(), np.float32)
     return Contents(contents.kind, contents.meta, arrays)
 
@@ -205,27 +201,14 @@ def with_sums(contents: Contents, serving: Contents, rows: Mapping[str, Matrix])
         feature_total = own.finite("feature_total", np.float64, size)
         output_total = own.finite("output_total", np.float64, None)
         weights = own.finite("weights", np.float32, size, len(output_total))
-        gram = _gram_again(function.feature_map, rows.get(name), feature_total, n_items)
+
+        # The items are taken about the mean that the model has, which its biases depend on.
+        mean = feature_total / n_items
+        gram = np.outer(feature_total, mean)
+        for span in spans(rows[name].shape[0] if name in rows else 0, _ROWS_AT_ONCE):
+            centred = function.feature_map.features(rows[name][span]) - mean.astype(np.float32)
+            gram += centred.T @ centred
         statistics = Statistics(n_items, feature_total, gram, OutputSums(output_total, weights))
         statistics = statistics.solved_by(weights, output_total / n_items, meta["omega"])
         arrays |= statistics.to_contents().nest(f"training/{number}")
     return Contents(contents.kind, contents.meta, arrays)
-
-
-def _gram_again(
-    feature_map: FeatureMap, rows: Matrix | None, total: Array, n_items: int
-) -> Array | SparseGram:
-    """A Gram matrix of these rows, which fits the total and the number that the model has.
-
-    The rows need not be those that the model learned from.
-    """
-    rows = sparse.csr_array((0, feature_map.width)) if rows is None else rows
-    if feature_map.has_sparse_features:
-        return SparseGram.standing_for(feature_map.features(rows), n_items)
-    # The items are taken about the mean that the model has, which its biases depend on.
-    mean = total / n_items
-    gram = np.outer(total, mean)
-    for span in spans(rows.shape[0], _ROWS_AT_ONCE):
-        centred = feature_map.features(rows[span]) - mean.astype(np.float32)
-        gram += centred.T @ centred
-    return gram

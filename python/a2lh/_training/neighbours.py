@@ -28,7 +28,7 @@ from a2lh._training.linalg import (
 )
 from a2lh._training.scalings import candidate_scalings, warn_if_constant
 
-# The trial. More rows make its choice surer, and take time in proportion to their product.
+# The trial. More rows make its choice surer, and take longer. Sparse rows are cheap, and all count.
 _QUERIES = 1000
 _ITEMS = 4400
 _FEWEST_ROWS = 100
@@ -55,7 +55,7 @@ class _Shape(NamedTuple):
     lift: float
 
 
-_RESTS = (0, 0.25, 0.5, 0.75, 1, 1.5)
+_RESTS = (0.5, 0.75, 1, 1.5, 2.5)
 _LIFTS = (0, 0.25, 0.45, 0.7, 1.1, 1.6)
 _TILTS = (-1, -0.5, -0.25, 0, 0.1, 0.2, 0.3)
 
@@ -82,7 +82,7 @@ def learn_neighbour_map(
     shape = _Shape(rest=min(max(family.rests), 1), is_quantised=False, tilt=0, lift=_LIFTS[1])
     errors = np.ones(1)
     if n_queries:
-        tried = scaled[: n_queries + _ITEMS]
+        tried = scaled if is_sparse(scaled) else scaled[: n_queries + _ITEMS]
         shape, errors = _choose_shape(family, shape, tried, n_queries, config.n_threads)
 
     weights, bias = family.map_of(shape)
@@ -160,7 +160,10 @@ def _choose_shape(
     family: _Family, start: _Shape, scaled: Matrix, n_queries: int, n_threads: int
 ) -> tuple[_Shape, Array]:
     """The first rows ask for their nearest among the others."""
-    is_near = _are_nearest(scaled[:n_queries], scaled[n_queries:], family.mean)
+    closeness = _closeness(scaled[:n_queries], scaled[n_queries:], family.mean)
+    # A rare word may tie a row to its nearest alone, and the other nine would outvote that.
+    depths = (1, _NEIGHBOURS) if is_sparse(scaled) else (_NEIGHBOURS,)
+    farthest = {depth: np.partition(closeness, -depth, axis=1)[:, [-depth]] for depth in depths}
 
     @functools.cache
     def unlifted(shape: _Shape) -> tuple[Array, Array]:
@@ -180,19 +183,19 @@ def _choose_shape(
         weighted = index.search_weighted(
             values[:n_queries], _NEIGHBOURS, shortlist=4 * _NEIGHBOURS, n_threads=n_threads
         )[1]
-        return float(np.take_along_axis(is_near, np.hstack([plain, weighted]), axis=1).mean())
+        found = [np.take_along_axis(closeness, ids, axis=1) for ids in (plain, weighted)]
+        return float(np.mean([(own[:, :n] >= farthest[n]).mean() for own in found for n in depths]))
 
     turns = (False, True) if family.n_bits <= _MOST_BITS_FOR_ITQ else (False,)
     choices, recalls = climb(recall, (family.rests, turns, _TILTS, _LIFTS), start, _CLEARLY)
     return _Shape(*choices), 1 - recalls
 
 
-def _are_nearest(queries: Matrix, items: Matrix, mean: Array) -> Array:
-    """For each query, a mask of the items that are as near as its tenth nearest."""
+def _closeness(queries: Matrix, items: Matrix, mean: Array) -> Array:
+    """For each query, a value for each item that falls as their distance grows."""
     if is_sparse(items):
         products = (queries @ items.T).toarray()
     else:
         items = items - mean
         products = (queries - mean) @ items.T
-    closeness = 2 * products - squared_lengths(items)
-    return closeness >= np.partition(closeness, -_NEIGHBOURS, axis=1)[:, [-_NEIGHBOURS]]
+    return 2 * products - squared_lengths(items)

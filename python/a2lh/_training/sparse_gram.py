@@ -31,14 +31,6 @@ class SparseGram:
     parts: tuple[Sparse, ...]  # The rows, in the order of their items.
     diagonal: Array | float = 0.0
 
-    @classmethod
-    def standing_for(cls, rows: Sparse, n_items: int) -> "SparseGram":
-        """For a model of so many items, from rows that are like theirs.
-
-        At least one item must be left without a row, to make up what the rows' total lacks.
-        """
-        return cls((rows[: n_items - 1],))
-
     def __add__(self, other: "SparseGram") -> "SparseGram":
         return SparseGram(self.parts + other.parts, self.diagonal + other.diagonal)
 
