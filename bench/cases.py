@@ -191,6 +191,20 @@ def scan_on_two_threads(_):
 
 
 @case
+def filter_after_a_change(_):
+    codes = random_codes(200_000)
+    index = HammingIndex(64)
+    index.add(codes, np.random.default_rng(0).permutation(len(codes)))
+    allow = index.filter(range(0, len(codes), 10))
+
+    def work():
+        index.add(~codes[:1], [0], replace=True)
+        return index.search(~codes[:1], 1, allow=allow, n_threads=1)
+
+    return Case(work, lambda hits: hits[1].tolist() == [[0]])
+
+
+@case
 def building_tables(_):
     codes = random_codes(100_000)
     index = index_of(codes)

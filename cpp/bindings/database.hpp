@@ -36,11 +36,7 @@ class Database {
     Size n_blocks = 0;
     for (const Array<Word>& chunk : chunks_) {
       require_blocks(chunk, n_bits);
-      if (n_blocks == 0) view_.chunk_blocks = chunk.shape(0);
-      require(chunk.shape(0) > 0 && chunk.shape(0) <= view_.chunk_blocks &&
-                  n_blocks % view_.chunk_blocks == 0,
-              "only the last chunk may be short");
-      view_.chunks.push_back(aligned_data(chunk));
+      view_.chunks.push_back({aligned_data(chunk), n_blocks, n_blocks + chunk.shape(0)});
       n_blocks += chunk.shape(0);
     }
     require(n_items >= 0 && n_items <= n_blocks * kBlockItems, "the chunks hold too few items");

@@ -35,6 +35,32 @@ void write_planes(const Array<Word>& array, Size n_bits, Size first, Array<Word>
   });
 }
 
+// Calls visit(first, word) for each word of a mask, without its bits from `n_items` on.
+template <class Visit>
+void for_each_word(const Array<Word>& mask, Size n_items, const Visit& visit) {
+  require(n_items >= 0 && words_for(n_items) <= mask.size(), "the mask is too short");
+  const Word* words = vector(mask, mask.size());
+  const Size n_whole = n_items / kWordBits;
+  for (Size i = 0; i < n_whole; ++i) visit(i * kWordBits, words[i]);
+  if (const Size rest = n_items % kWordBits; rest != 0)
+    visit(n_whole * kWordBits, words[n_whole] & ((Word{1} << rest) - 1));
+}
+
+Size count_bits(const Array<Word>& mask, Size n_items) {
+  Size count = 0;
+  for_each_word(mask, n_items, [&](Size /*first*/, Word word) { count += count_ones(word); });
+  return count;
+}
+
+Array<Size> list_bits(const Array<Word>& mask, Size n_items) {
+  std::vector<Size> positions;
+  positions.reserve(count_bits(mask, n_items));
+  for_each_word(mask, n_items, [&](Size first, Word word) {
+    for (; word != 0; word &= word - 1) positions.push_back(first + lowest_bit(word));
+  });
+  return to_array(std::move(positions));
+}
+
 Array<std::int32_t> distance_matrix(const Array<Word>& a, const Array<Word>& b, Size n_threads) {
   const Codes left = matrix(a);
   const Codes right = matrix(b);
@@ -61,6 +87,8 @@ void register_hamming(py::module_& module) {
   module.def("write_planes", write_planes, py::arg("codes"), py::arg("n_bits"), py::arg("first"),
              py::arg("blocks").noconvert());
   module.def("distance_matrix", distance_matrix);
+  module.def("count_bits", count_bits);
+  module.def("list_bits", list_bits);
   module.def("last_vector_bits", hamming::last_vector_bits);
 }
 

@@ -83,19 +83,22 @@ py::dict build_segment(const Database& database, Size first, Size count, Size n_
 std::atomic<Size> last_helped_by_tables{0};
 std::atomic<Size> last_helped_by_partitions{0};
 
+// Some codes of a database, and their positions there.
+using Subset = std::optional<std::pair<py::object, Array<Size>>>;
+
 // An indexing::Index that keeps its parts alive.
 class Index {
  public:
-  // `is_prepared` says that the mask is a filter that many searches will use.
+  // `is_prepared` says that the mask is a filter that many searches will use. `earlier` is a view
+  // of the same items, which let through every one of them that is eligible now.
   Index(py::object database, py::tuple segments, py::tuple partitions, Size n_eligible,
-        bool is_prepared, py::object subset, std::optional<Array<Size>> positions)
+        bool is_prepared, Subset subset, const Index* earlier)
       : database_(std::move(database)),
         segments_(std::move(segments)),
         partitions_(std::move(partitions)),
         n_eligible_(n_eligible),
         is_prepared_(is_prepared),
-        subset_(std::move(subset)),
-        positions_(std::move(positions)) {
+        subset_(std::move(subset)) {
     view_.database = database_.cast<const Database&>().view();
     Size end = 0;
     for (const py::handle object : segments_) {
@@ -116,11 +119,9 @@ class Index {
     }
     require(end <= view_.database.n_items, "its partitions cover more items than it has");
     require(n_eligible >= 0 && n_eligible <= view_.database.n_items, "the count is out of range");
-    if (positions_) {
-      view_.subset = subset_.cast<const Database&>().view();
-      require(view_.subset.n_bits == n_bits(), "the subset has other codes");
-      view_.subset_positions = vector(*positions_, view_.subset.n_items);
-    }
+    if (subset_) take_subset(subset_->first.cast<const Database&>().view(), subset_->second);
+    masks_.resize(partition_views_.size());
+    if (earlier != nullptr) take_masks_of(*earlier);
   }
 
   py::tuple nearest(const Array<Word>& array, Size k, double recall, Size n_threads) {
@@ -162,7 +163,7 @@ class Index {
                                   Size n_threads) const {
     const Codes queries = codes_of(array, n_bits());
     require(radius >= 0 && radius <= n_bits(), "the radius is out of range");
-    require(!after || !positions_, "a join takes no subset");
+    require(!after || !subset_, "a join takes no subset");
     std::vector<indexing::Hits> each(queries.rows);
     try {
       run({queries, indexing::kAll, radius, after ? vector(*after, queries.rows) : nullptr,
@@ -186,27 +187,65 @@ class Index {
  private:
   [[nodiscard]] Size n_bits() const { return view_.database.n_bits; }
 
+  // The slots of one segment that were eligible when it was made. Only narrowing keeps it valid.
+  struct SlotMask {
+    std::shared_ptr<const std::vector<Word>> words;
+    bool is_exact = false;
+  };
+
+  // The positions must ascend, so the ends bound them all.
+  void take_subset(const hamming::Database& subset, const Array<Size>& array) {
+    const Size* positions = vector(array, subset.n_items);
+    require(subset.n_bits == n_bits() && view_.database.eligible != nullptr,
+            "the subset has other codes, or no mask");
+    require(subset.n_items == 0 ||
+                (positions[0] >= 0 && positions[subset.n_items - 1] < view_.database.n_items),
+            "the subset is out of range");
+    view_.subset = subset;
+    view_.subset_positions = positions;
+  }
+
+  void take_masks_of(const Index& earlier) {
+    unmasked_nanoseconds_ = earlier.unmasked_nanoseconds_;
+    for (std::size_t i = 0; i < std::min(masks_.size(), earlier.masks_.size()); ++i) {
+      if (partition_views_[i] == earlier.partition_views_[i]) masks_[i] = {earlier.masks_[i].words};
+    }
+  }
+
   indexing::Request request_for(Codes queries, Size k, double recall) {
     indexing::Request request{queries, k, n_bits()};
     const Size n_items = view_.database.n_items;
-    const Size n_scanned = positions_ ? view_.subset.n_items : n_items;
+    const Size n_scanned = subset_ ? view_.subset.n_items : n_items;
     request.plan =
         partitions::plan_search(partition_views_, k, recall, n_items, n_eligible_, n_scanned);
-    for (partitions::Route& route : request.plan.routes) route.eligible = view_.database.eligible;
-    if (view_.database.eligible == nullptr) return request;
-    // The masks take about a nanosecond for each item. The first search that repays this makes
-    // them, while it still holds the GIL.
-    const double nanoseconds = request.plan.nanoseconds * static_cast<double>(queries.rows);
-    if (!is_prepared_ && masks_.empty() && nanoseconds < static_cast<double>(n_items))
-      return request;
-    masks_.resize(partition_views_.size());
-    for (std::size_t i = 0; i < request.plan.routes.size(); ++i) {
-      if (masks_[i].empty()) {
-        masks_[i] = partitions::eligible_slots(*partition_views_[i], view_.database.eligible);
-      }
-      request.plan.routes[i].mask = masks_[i].data();
+    if (view_.database.eligible == nullptr || request.plan.routes.empty()) return request;
+    make_masks_if_repaid(request.plan.nanoseconds * static_cast<double>(queries.rows));
+    for (std::size_t i = 0; i < masks_.size(); ++i) {
+      partitions::Route& route = request.plan.routes[i];
+      route.eligible = view_.database.eligible;
+      route.mask = masks_[i].words ? masks_[i].words->data() : nullptr;
+      route.is_mask_exact = masks_[i].is_exact;
     }
     return request;
+  }
+
+  // A mask takes about a nanosecond for each item. It is made, while the GIL is still held, by a
+  // search that repays it alone, or after many have gone without it.
+  void make_masks_if_repaid(double nanoseconds) {
+    constexpr double kPatience = 200;  // So the searches that wait for a mask are rare.
+    double cost = 0;
+    for (std::size_t i = 0; i < masks_.size(); ++i) {
+      if (!masks_[i].words) cost += static_cast<double>(partition_views_[i]->items.n_slots);
+    }
+    if (cost == 0) return;
+    unmasked_nanoseconds_ += nanoseconds;
+    if (!is_prepared_ && nanoseconds < cost && unmasked_nanoseconds_ < kPatience * cost) return;
+    unmasked_nanoseconds_ = 0;
+    for (std::size_t i = 0; i < masks_.size(); ++i) {
+      if (masks_[i].words) continue;
+      auto words = partitions::eligible_slots(*partition_views_[i], view_.database.eligible);
+      masks_[i] = {std::make_shared<const std::vector<Word>>(std::move(words)), true};
+    }
   }
 
   static void require_count(const indexing::Hits& hits, Size k) {
@@ -235,11 +274,11 @@ class Index {
   py::tuple partitions_;
   Size n_eligible_;
   bool is_prepared_;
-  py::object subset_;
-  std::optional<Array<Size>> positions_;
+  Subset subset_;
   indexing::Index view_;
   std::vector<const partitions::Segment*> partition_views_;
-  std::vector<std::vector<Word>> masks_;
+  std::vector<SlotMask> masks_;
+  double unmasked_nanoseconds_ = 0;
 };
 
 // Rows of the left position, the distance and the right position; or None.
@@ -296,10 +335,10 @@ void register_index(py::module_& module) {
   sealed_class<Index>(module, "Index")
       .def_static("of",
                   [](py::object database, py::tuple segments, py::tuple partitions, Size n_eligible,
-                     bool is_prepared, py::object subset, std::optional<Array<Size>> positions) {
+                     bool is_prepared, Subset subset, const Index* earlier) {
                     return std::make_unique<Index>(std::move(database), std::move(segments),
                                                    std::move(partitions), n_eligible, is_prepared,
-                                                   std::move(subset), std::move(positions));
+                                                   std::move(subset), earlier);
                   })
       .def("nearest", &Index::nearest)
       .def("nearest_weighted", &Index::nearest_weighted)

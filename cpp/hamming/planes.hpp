@@ -1,6 +1,7 @@
 // Moving codes between packed rows and the bit planes that the kernels scan.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "common/views.hpp"
@@ -8,17 +9,28 @@
 
 namespace a2lh::hamming {
 
+// Some whole blocks that lie together in memory.
+struct Chunk {
+  const Word* blocks;
+  Size first;  // The number of its first block among all.
+  Size end;
+};
+
 // The stored codes. An item's position is its place in the order of insertion.
 struct Database {
-  std::vector<const Word*> chunks;  // Each has `chunk_blocks` blocks; the last may have fewer.
-  Size chunk_blocks = 1;
+  std::vector<Chunk> chunks;  // Side by side from block 0.
   Size n_items = 0;
   Size n_bits = 0;
   const Word* eligible = nullptr;  // One bit an item, in whole blocks; null for all.
 
   [[nodiscard]] Size n_blocks() const { return ceil_div(n_items, kBlockItems); }
+  [[nodiscard]] const Chunk& chunk_of(Size block) const {
+    return *std::partition_point(chunks.begin(), chunks.end(),
+                                 [block](const Chunk& chunk) { return chunk.end <= block; });
+  }
   [[nodiscard]] const Word* block(Size index) const {
-    return chunks[index / chunk_blocks] + index % chunk_blocks * n_bits * kPlaneWords;
+    const Chunk& chunk = chunk_of(index);
+    return chunk.blocks + (index - chunk.first) * n_bits * kPlaneWords;
   }
 };
 

@@ -78,8 +78,7 @@ void Scanner::scan(Size first_block, Size end_block, Report report, void* contex
   Size work = 0;
   int width = 0;
   for (Size block = first_block; block < end_block;) {
-    const Size chunk_end = (block / database_.chunk_blocks + 1) * database_.chunk_blocks;
-    const Size end = std::min(end_block, chunk_end);
+    const Size end = std::min(end_block, database_.chunk_of(block).end);
     for (tile.blocks = database_.block(block); block < end; block += tile.n_blocks) {
       tile.n_blocks = std::min(tile_blocks, end - block);
       if (database_.eligible != nullptr) tile.eligible = database_.eligible + block * kPlaneWords;

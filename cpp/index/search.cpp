@@ -63,6 +63,21 @@ class Within {
   Hits hits_;
 };
 
+// A collector for the scan of a subset, which may hold items that are no longer eligible.
+template <class Collector>
+struct OfEligible {
+  Collector collector;
+  const Size* positions;
+  const Word* eligible;
+
+  [[nodiscard]] Size bound() const { return collector.bound(); }
+  void add(Size distance, Size place) {
+    if (positions == nullptr || bit_at(eligible, positions[place]) != 0)
+      collector.add(distance, place);
+  }
+  void absorb(OfEligible& later) { collector.absorb(later.collector); }
+};
+
 // One round of queries. Each takes the partitions, or the tables of the first few segments, or
 // neither. It leaves the rest of the index to a scan that it shares with the others.
 class Round {
@@ -249,25 +264,24 @@ class Round {
                  : std::lower_bound(positions, positions + scanned.n_items, position) - positions;
     };
     const auto seeded = [&](Size i, bool is_first) {
-      auto collector = make(group[i]);
-      if (!is_first || hits_.empty()) return collector;
+      OfEligible<decltype(make(0))> own{make(group[i]), positions, index_.database.eligible};
+      if (!is_first || hits_.empty()) return own;
       for (const Hit hit : std::exchange(hits_[group[i]], {})) {
-        if (distance_of(hit) < collector.bound())
-          collector.add(distance_of(hit), place_of(position_of(hit)));
+        if (distance_of(hit) < own.bound())
+          own.collector.add(distance_of(hit), place_of(position_of(hit)));
       }
-      return collector;
+      return own;
     };
     const Size n_kept = request_.k == kAll ? 0 : queries.rows * request_.k;
-    scan_all(scanned, place_of(start), queries, n_kept, workers_, seeded,
-             [&](Size i, auto& collector) {
-               Hits hits = collector.finish();
-               if (positions != nullptr) {
-                 for (Hit& hit : hits)
-                   hit = hit_of(distance_of(hit),
-                                positions[std::min(position_of(hit), scanned.n_items - 1)]);
-               }
-               answer_(first_ + group[i], std::move(hits));
-             });
+    scan_all(scanned, place_of(start), queries, n_kept, workers_, seeded, [&](Size i, auto& own) {
+      Hits hits = own.collector.finish();
+      if (positions != nullptr) {
+        for (Hit& hit : hits)
+          hit =
+              hit_of(distance_of(hit), positions[std::min(position_of(hit), scanned.n_items - 1)]);
+      }
+      answer_(first_ + group[i], std::move(hits));
+    });
   }
 
   const Index& index_;

@@ -13,7 +13,8 @@ namespace a2lh::indexing {
 struct Index {
   hamming::Database database;
   std::vector<const Segment*> segments;  // Side by side from position 0. They may end early.
-  // If there are positions here, these are the eligible items' codes alone, which scan faster.
+  // If there are positions here, these are the codes of only some items, which scan faster. They
+  // include all the eligible ones.
   hamming::Database subset;
   const Size* subset_positions = nullptr;
 };

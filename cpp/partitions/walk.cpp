@@ -151,7 +151,7 @@ void Walk::read(const std::vector<Visit>& visits, Codes queries, Candidates* fou
 
 // The positions ascend within a block, so no item after its k nearest can be part of the answer.
 void Walk::take_hits(Size block, Candidates& found) {
-  const Word* eligible = route_.mask == nullptr ? route_.eligible : nullptr;
+  const Word* eligible = route_.is_mask_exact ? nullptr : route_.eligible;
   alignas(64) Word nearest[kPlaneWords];
   for (Size n_taken = 0; n_taken < found.k;) {
     const Size distance = kernel_.take_nearest(distances_, n_digits_, nearest);

@@ -59,7 +59,8 @@ struct Route {
   double margin;
   Size most_blocks = std::numeric_limits<Size>::max();  // Past this, a query gives up.
   const Word* eligible = nullptr;  // One bit for each position, which is checked for each hit.
-  const Word* mask = nullptr;      // The same from `eligible_slots`, which changes the speed alone.
+  const Word* mask = nullptr;      // From `eligible_slots`. It changes the speed alone.
+  bool is_mask_exact = false;      // Otherwise it may let through more than `eligible` does.
   Size least_distance = 0;         // Nearer items do not count.
 };
 

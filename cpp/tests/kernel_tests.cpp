@@ -164,7 +164,7 @@ void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
   const Size first = n_items / 3;
   hamming::write_planes(codes.slice(0, first), n_bits, 0, planes.data());
   hamming::write_planes(codes.slice(first, n_items - first), n_bits, first, planes.data());
-  indexing::Index index{{{planes.data()}, n_blocks, n_items, n_bits}, {}, {}};
+  indexing::Index index{{{{planes.data(), 0, n_blocks}}, n_items, n_bits}, {}, {}};
 
   Workers workers(3);
   const Size covered = n_items - n_items / 100;

@@ -23,8 +23,8 @@ if _typing.TYPE_CHECKING:
     from a2lh._datasets.dataset import Dataset
     from a2lh._datasets.loading import load_dataset
     from a2lh._encoder.encoder import Encoder
+    from a2lh._index.filters import IdFilter
     from a2lh._index.index import HammingIndex
-    from a2lh._index.searcher import IdFilter
     from a2lh._training.estimator import A2LH
 
 __all__ = [
@@ -55,7 +55,7 @@ _ON_USE = {
     "Dataset": "_datasets.dataset",
     "Encoder": "_encoder.encoder",
     "HammingIndex": "_index.index",
-    "IdFilter": "_index.searcher",
+    "IdFilter": "_index.filters",
     "Modalities": "_data.modalities",
     "load_dataset": "_datasets.loading",
 }

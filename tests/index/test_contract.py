@@ -88,6 +88,14 @@ def test_a_prepared_filter_follows_changes(index, step):
     assert_holds(index, codes, ids, allow=allow)
 
 
+def test_a_filter_can_leave_out_and_be_edited(index):
+    allow = index.filter(IDS[::2], exclude=True)
+    assert_holds(index, CODES[1::2], IDS[1::2], allow=allow)
+    allow.remove(IDS[::2])
+    allow.add(IDS[:5])
+    assert_holds(index, CODES[5:], IDS[5:], allow=allow)
+
+
 def test_a_refused_change_changes_nothing(index):
     with pytest.raises(UnknownIdError, match="9999"):
         index.remove([6, 9999])

@@ -34,8 +34,8 @@ from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Par
 from a2lh._encoder.encoder import Encoder, anchor_counts
 from a2lh._extractors.text import check_text_spec
 from a2lh._extractors.tfidf import Tfidf, splitter, words_of
+from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over
-from a2lh._index.searcher import IdFilter
 from a2lh._index.snapshot import Snapshot
 
 if TYPE_CHECKING:

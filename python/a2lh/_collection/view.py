@@ -23,8 +23,8 @@ from a2lh._data.codes import words_for
 from a2lh._encoder import storage
 from a2lh._encoder.encoder import Encoder
 from a2lh._extractors.text import Embedder
+from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over, snapshot_of
-from a2lh._index.searcher import IdFilter
 from a2lh._index.snapshot import Snapshot
 
 # With fewer records, the scan takes less time than the rest of a search.

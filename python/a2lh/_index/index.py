@@ -2,9 +2,6 @@
 
 import dataclasses
 import numbers
-import os
-import threading
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -13,14 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from a2lh._base import container
 from a2lh._base.checks import check_integer
+from a2lh._base.locks import ForkSafeLock
 from a2lh._base.machine import resolve_threads
 from a2lh._base.pickles import public
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
+from a2lh._index.filters import IdFilter, searcher_for
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
 from a2lh._index.partitions import check_recall, check_sample
-from a2lh._index.searcher import IdFilter, Searcher, searcher_for
+from a2lh._index.searcher import Searcher
 from a2lh._index.segments import Tables
 from a2lh._index.snapshot import Snapshot
 
@@ -54,16 +53,16 @@ class HammingIndex:
         self._start_from(Snapshot.empty(check_n_bits(n_bits), check_space_id(space_id)))
 
     def _start_from(self, snapshot: Snapshot) -> Self:
-        self._searcher = Searcher.of_all(snapshot)
-        self._write_lock = threading.Lock()
-        _INDEXES.add(self)
+        self._searcher = Searcher.of_all(dataclasses.replace(snapshot, numbering=object()))
+        self._write_lock = ForkSafeLock()
         return self
 
-    def _change(self, change: Callable[[Snapshot], Snapshot]) -> None:
+    def _change(self, change: Callable[[Snapshot], Snapshot], n_threads: int | None = None) -> None:
         """Searches see the new snapshot only once it is whole."""
+        threads = resolve_threads(n_threads)
         with self._write_lock:
-            changed = change(self._snapshot).with_current_segments(resolve_threads(None))
-            self._searcher = Searcher.of_all(changed)
+            changed = change(self._snapshot).with_current_segments(threads)
+            self._searcher = Searcher.of_all(changed, self._searcher)
 
     @property
     def _snapshot(self) -> Snapshot:
@@ -140,6 +139,7 @@ class HammingIndex:
         *,
         replace: bool = False,
         revision: str | None = None,
+        n_threads: int | None = None,
     ) -> None:
         """Add items. If any is refused, nothing changes.
 
@@ -155,6 +155,9 @@ class HammingIndex:
         revision : str, optional
             The `Encoder.revision` of the codes' model. The index keeps the latest, and refuses
             one from another fit, or from a copy of the model that learned other classes.
+        n_threads : int, optional
+            The most threads to use, if the call has to extend the tables or the partitions. The
+            default is one per core.
         """
         checked = check_codes(codes, self.n_bits)
         given = None if ids is None else check_ids(ids)
@@ -168,7 +171,7 @@ class HammingIndex:
                 snapshot = snapshot.removed(given[snapshot.find(given) >= 0])
             return snapshot.added(checked, given)
 
-        self._change(change)
+        self._change(change, n_threads)
 
     def remove(self, ids: IdsLike) -> None:
         """Remove items. The others keep their ids.
@@ -230,7 +233,9 @@ class HammingIndex:
         [0, 1]
         """
         threads = resolve_threads(n_threads)
-        self._change(lambda s: dataclasses.replace(s, tables=Tables.build(s.planes, threads)))
+        self._change(
+            lambda s: dataclasses.replace(s, tables=Tables.build(s.planes, threads)), threads
+        )
 
     def drop_tables(self) -> None:
         """Free the memory of the tables."""
@@ -264,21 +269,23 @@ class HammingIndex:
         """
         sample = check_sample(queries, self.n_bits)
         threads = resolve_threads(n_threads)
-        self._change(lambda snapshot: snapshot.with_partitions(sample, threads))
+        self._change(lambda snapshot: snapshot.with_partitions(sample, threads), threads)
 
     def drop_partitions(self) -> None:
         """Free the memory of the partitions. Every search is then exact."""
         self._change(lambda snapshot: dataclasses.replace(snapshot, partitions=None))
 
-    def filter(self, ids: IdsLike) -> IdFilter:
+    def filter(self, ids: IdsLike, exclude: bool = False) -> IdFilter:
         """Prepare a set of eligible ids, to pass as ``allow=`` to many searches.
 
         Parameters
         ----------
         ids : integers
             Those that are not in the index are ignored, until they are added to it.
+        exclude : bool, default=False
+            Whether the filter lets through every item but these, including those added later.
         """
-        prepared = IdFilter(ids)
+        prepared = IdFilter(ids, exclude)
         searcher_for(prepared, self._snapshot)
         return prepared
 
@@ -498,20 +505,7 @@ class HammingIndex:
             return self._searcher
         if isinstance(allow, IdFilter):
             return searcher_for(allow, self._snapshot)
-        return Searcher.of_some(self._snapshot, check_ids(allow, "allow"), reused=False)
-
-
-_INDEXES: "weakref.WeakSet[HammingIndex]" = weakref.WeakSet()
-
-
-def _unlock_in_child() -> None:
-    """A forked child lacks the thread that may hold a lock. Its snapshots are whole regardless."""
-    for index in _INDEXES:
-        index._write_lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_in_child)
+        return Searcher.of_some(self._snapshot, check_ids(allow, "allow"))
 
 
 # What follows is for the package's other layers, which must not reach into the index.

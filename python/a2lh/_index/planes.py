@@ -23,7 +23,9 @@ def _chunk_blocks(n_bits: int) -> int:
 
 @dataclass(frozen=True)
 class Planes:
-    """Chunks of shape (blocks, n_bits, 8). Growth copies the last chunk at most, never the rest.
+    """Chunks of shape (blocks, n_bits, 8). All but the last are full.
+
+    Growth copies the last chunk at most, and of a mapped one only its last block.
 
     `append` may write into a chunk that this object shares, but only past its own items, so a
     search that holds this object is not disturbed.
@@ -35,9 +37,7 @@ class Planes:
 
     @classmethod
     def over(cls, blocks: Codes, n_items: int) -> "Planes":
-        step = _chunk_blocks(blocks.shape[1])
-        chunks = tuple(blocks[first : first + step] for first in range(0, len(blocks), step))
-        return cls(blocks.shape[1], n_items, chunks)
+        return cls(blocks.shape[1], n_items, (blocks,) if len(blocks) else ())
 
     def database(self, eligible: Array | None = None) -> _core.Database:
         """The kernels' view. ``eligible`` has one bit for each position."""
@@ -48,23 +48,40 @@ class Planes:
         return self.database().read_codes(positions)
 
     def used_blocks(self) -> list[Codes]:
-        step = _chunk_blocks(self.n_bits)
-        used = blocks_for(self.n_items)
-        slices = [chunk[: used - i * step] for i, chunk in enumerate(self.chunks)]
-        return slices or [np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)]
+        if not self.chunks:
+            return [np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)]
+        *full, last = self.chunks
+        return [*full, last[: blocks_for(self.n_items) - sum(map(len, full))]]
 
     def append(self, codes: Codes) -> "Planes":
+        if len(codes) == 0:
+            return self
         capacity = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
-        chunks = list(self.chunks)
+        full, last = self._split()
+        first = self.n_items - sum(map(len, full)) * _core.BLOCK_ITEMS
         done = 0
         while done < len(codes):
-            first = (self.n_items + done) % capacity
             part = codes[done : done + capacity - first]
-            chunk = self._with_room(chunks.pop() if first else None, blocks_for(first + len(part)))
+            chunk = self._with_room(last, blocks_for(first + len(part)))
             _core.write_planes(native(part), self.n_bits, first, chunk)
-            chunks.append(chunk)
+            full.append(chunk)
             done += len(part)
-        return Planes(self.n_bits, self.n_items + done, tuple(chunks))
+            last = None
+            first = 0
+        return Planes(self.n_bits, self.n_items + done, tuple(full))
+
+    def _split(self) -> tuple[list[Codes], Codes | None]:
+        """The chunks that stay as they are, and the one that may grow."""
+        if not self.chunks:
+            return [], None
+        *full, last = self.chunks
+        n_full_blocks = self.n_items // _core.BLOCK_ITEMS - sum(map(len, full))
+        most = _chunk_blocks(self.n_bits)
+        if last.flags.writeable and len(last) <= most and n_full_blocks < most:
+            return full, last
+        if n_full_blocks:
+            full.append(last[:n_full_blocks])
+        return full, last[n_full_blocks:]
 
     def _with_room(self, chunk: Codes | None, n_blocks: int) -> Codes:
         if chunk is None:

@@ -1,4 +1,4 @@
-"""The searches over the eligible items of one snapshot, and the filter that chooses those."""
+"""The searches over the eligible items of one snapshot."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from a2lh import _core
 from a2lh._base.errors import FormatError, TooLargeError
 from a2lh._base.machine import require_memory, resolve_threads, usable_memory
-from a2lh._base.pickles import public
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import pack_bits
-from a2lh._index.ids import IdsLike, check_ids
+from a2lh._index.masks import Mask, bits_at, set_bits, with_room
+from a2lh._index.planes import Planes
 from a2lh._index.snapshot import Snapshot
 
 BYTES_PER_HIT = 36  # A distance, a position and an id; and two copies during the search.
@@ -21,10 +21,9 @@ _SMALL_SEARCH = 1 << 19
 _MODEST_HITS = 1 << 23
 _SAMPLED = 1024  # Queries and items, from which the size of a large result is estimated.
 
-# Eligible codes are copied, and scanned alone, if there is at most one in this many items. Copying
-# a code costs as much as scanning hundreds, so it pays sooner for a filter that is used again.
-_COPIED_FOR_REUSE = 4
-_COPIED_FOR_ONE_CALL = 1000
+# The codes that one call allows are copied, and scanned alone, if there is at most one in this many
+# items. Copying a code costs as much as scanning hundreds.
+_COPIED = 1000
 
 Hits = tuple[Ids, NDArray[np.int32], Ids]  # Offsets, distances and positions.
 
@@ -34,20 +33,27 @@ class Searcher:
     snapshot: Snapshot
     native: _core.Index
     n_eligible: int
-    eligible: Ids | None = None  # Their positions, if a filter chose them.
+    eligible: Mask | None  # None if every position is.
 
     @classmethod
-    def of_all(cls, snapshot: Snapshot) -> "Searcher":
-        return cls(snapshot, snapshot.native(), len(snapshot))
+    def of_all(cls, snapshot: Snapshot, earlier: "Searcher | None" = None) -> "Searcher":
+        is_kin = earlier is not None and earlier.snapshot.numbering is snapshot.numbering
+        native = snapshot.native(earlier.native if earlier and is_kin else None)
+        return cls(snapshot, native, len(snapshot), snapshot.live)
 
     @classmethod
-    def of_some(cls, snapshot: Snapshot, ids: Ids, *, reused: bool) -> "Searcher":
-        positions = np.sort(snapshot.find(ids))
+    def of_some(cls, snapshot: Snapshot, ids: Ids) -> "Searcher":
+        """For one call."""
+        planes = snapshot.planes
+        positions = np.sort(snapshot.find(np.sort(ids)))
         positions = positions[np.diff(positions, prepend=-1) > 0]
-        share = _COPIED_FOR_REUSE if reused else _COPIED_FOR_ONE_CALL
-        copied = len(positions) * share <= snapshot.planes.n_items
-        native = snapshot.native_of(positions, copied=copied, reused=reused)
-        return cls(snapshot, native, len(positions), positions)
+        eligible = with_room(None, planes.n_items)
+        set_bits(eligible, positions, True)
+        copy = None
+        if len(positions) * _COPIED <= planes.n_items:
+            copy = Planes(planes.n_bits).append(planes.read(positions)), positions
+        native = snapshot.native_of(eligible, len(positions), copy)
+        return cls(snapshot, native, len(positions), eligible)
 
     def nearest(
         self, queries: Codes, k: int, recall: float, n_threads: int | None
@@ -83,11 +89,13 @@ class Searcher:
         size = min(_SAMPLED, max(n_queries // 4, 16))
         rng = np.random.default_rng(0)
         snapshot = self.snapshot
-        if self.eligible is None:
-            positions = rng.integers(snapshot.planes.n_items, size=size)
-            positions = positions[snapshot.is_live(positions)]
+        n_items = snapshot.planes.n_items
+        if 2 * self.n_eligible < n_items and self.eligible is not None:
+            positions = rng.choice(_core.list_bits(self.eligible.view(np.uint64), n_items), size)
         else:
-            positions = rng.choice(self.eligible, size)
+            positions = rng.integers(n_items, size=size)
+            if self.eligible is not None:
+                positions = positions[bits_at(self.eligible, positions)]
         sampled = queries[rng.integers(len(queries), size=min(size, len(queries)))]
         near = _core.distance_matrix(sampled, snapshot.planes.read(positions), 1) <= radius
         if near.sum() < 100:
@@ -133,41 +141,3 @@ def too_many(most: int, remedy: str) -> TooLargeError:
     return TooLargeError(
         f"there are more than {most:,} hits, which would not fit in memory; {remedy}"
     )
-
-
-@public()
-class IdFilter:
-    """The ids that a search may return. `HammingIndex.filter` makes one, and ``allow=`` takes it.
-
-    It stays right when the index changes: the next search prepares it again. If it holds a quarter
-    of the items or fewer, it keeps a copy of their codes, and a scan reads only those.
-
-    Examples
-    --------
-    >>> index = HammingIndex(2)
-    >>> index.add(pack_bits([[1, 1], [1, 0], [0, 0]]))
-    >>> index.search(pack_bits([[1, 1]]), k=1, allow=index.filter([1, 2]))[1].tolist()
-    [[1]]
-    """
-
-    def __init__(self, ids: IdsLike) -> None:
-        self._ids = check_ids(ids).copy()
-        self._prepared: Searcher | None = None
-
-    def __repr__(self) -> str:
-        return f"<IdFilter of {len(self._ids):,} ids>"
-
-    def __reduce__(self) -> tuple[type, tuple[Ids]]:
-        return IdFilter, (self._ids,)
-
-
-def searcher_for(allow: IdFilter, snapshot: Snapshot) -> Searcher:
-    prepared = allow._prepared
-    if prepared is None or prepared.snapshot is not snapshot:
-        prepared = allow._prepared = Searcher.of_some(snapshot, allow._ids, reused=True)
-    return prepared
-
-
-def shifted(allow: IdFilter, offset: int) -> IdFilter:
-    """The same filter for a shard, whose own ids are less by the offset."""
-    return IdFilter(allow._ids - offset)

@@ -19,10 +19,10 @@ from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, later_revision
 from a2lh._index import shards as tasks
+from a2lh._index.filters import IdFilter, Rule, rule_of, shifted
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
 from a2lh._index.index import HammingIndex
 from a2lh._index.partitions import check_recall, check_sample
-from a2lh._index.searcher import IdFilter, shifted
 from a2lh._index.shards import SHARD_FILE, Entry, Manifest
 
 
@@ -72,7 +72,7 @@ class ShardedIndex:
         self._has_tables = False
         self._has_partitions = False
         self._sample: Codes | None = None
-        self._filters: weakref.WeakKeyDictionary[IdFilter, dict[str, Any]] = (
+        self._filters: weakref.WeakKeyDictionary[IdFilter, tuple[Rule, dict[str, Any]]] = (
             weakref.WeakKeyDictionary()
         )
         self.n_bits = check_n_bits(n_bits)
@@ -189,15 +189,17 @@ class ShardedIndex:
         self._has_partitions = False
         self._sample = None
 
-    def filter(self, ids: IdsLike) -> IdFilter:
+    def filter(self, ids: IdsLike, exclude: bool = False) -> IdFilter:
         """Prepare a set of eligible ids on the workers. See `HammingIndex.filter`.
 
         Parameters
         ----------
         ids : integers
             Those that are not in the index are ignored, until they are added to it.
+        exclude : bool, default=False
+            Whether the filter lets through every item but these, including those added later.
         """
-        return IdFilter(ids)
+        return IdFilter(ids, exclude)
 
     def _change_shards(self, function: Callable[..., HammingIndex], *arguments: Any) -> None:
         shards = [
@@ -353,11 +355,14 @@ class ShardedIndex:
         if not isinstance(allow, IdFilter):
             ids = None if allow is None else check_ids(allow, "allow")
             return self._start(function, ids, *arguments)
-        known = self._filters.get(allow, {})
-        own = self._filters[allow] = {
-            s.future.key: known.get(s.future.key) or self._submit(shifted, allow, s.offset)
+        rule = rule_of(allow)
+        earlier_rule, known = self._filters.get(allow, (None, {}))
+        known = known if earlier_rule is rule else {}
+        own = {
+            s.future.key: known.get(s.future.key) or self._submit(shifted, rule, s.offset)
             for s in self._shards
         }
+        self._filters[allow] = rule, own
         return [
             self._submit(function, s.future, s.offset, own[s.future.key], *arguments)
             for s in self._shards

@@ -17,10 +17,10 @@ from a2lh._base.checks import check_integer
 from a2lh._base.errors import FormatError
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id
+from a2lh._index.filters import IdFilter
 from a2lh._index.ids import MAX_ID
 from a2lh._index.index import HammingIndex, index_over, snapshot_of
 from a2lh._index.partitions import check_sample
-from a2lh._index.searcher import IdFilter
 
 MANIFEST_FILE = "manifest.a2lh"
 SHARD_FILE = re.compile(r"shard-[0-9a-f]{32}\.a2lh")

@@ -6,11 +6,10 @@ and a change that fails or is interrupted leaves nothing half done.
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from a2lh import _core
 from a2lh._base.checks import check_integer, listing
@@ -18,7 +17,8 @@ from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id, later_revision
-from a2lh._index.ids import MAX_ID, IdMap, refuse_repeats
+from a2lh._index.ids import MAX_ID, IdMap, distinct, refuse_repeats
+from a2lh._index.masks import Mask, bits_at, mask_bytes, set_bits, with_room
 from a2lh._index.names import Names
 from a2lh._index.partitions import Partitions
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
@@ -35,12 +35,14 @@ class Snapshot:
     next_id: int = 0
     n_removed: int = 0
     # One bit a position, cleared on removal and set past the end. None until something is removed.
-    live: NDArray[np.uint8] | None = None
+    live: Mask | None = None
     tables: Tables | None = None
     space_id: str | None = None
     names: Names | None = None
     partitions: Partitions | None = None
     revision: str = ""  # The latest that any codes came with.
+    # Snapshots share this for as long as no item's position changes.
+    numbering: object = field(default_factory=object)
 
     @classmethod
     def empty(cls, n_bits: int, space_id: str | None = None) -> "Snapshot":
@@ -56,32 +58,34 @@ class Snapshot:
         others = sum(part.nbytes for part in parts if part)
         return sum(chunk.nbytes for chunk in self.planes.chunks) + others + mask
 
-    def native(self) -> _core.Index:
+    def native(self, earlier: _core.Index | None = None) -> _core.Index:
         """The kernels' view of all the items."""
-        return self._native(self.live, len(self), False, None, None)
+        return self.native_of(self.live, len(self), None, False, earlier)
 
-    def native_of(self, positions: Ids, *, copied: bool, reused: bool) -> _core.Index:
-        """The kernels' view of some items. A scan may read a copy of their codes alone."""
-        if not copied:
-            return self._native(self.mask_of(positions), len(positions), reused, None, None)
-        mask = self.mask_of(positions) if self.tables or self.partitions else None
-        subset = Planes(self.planes.n_bits).append(self.planes.read(positions))
-        return self._native(mask, len(positions), reused, subset.database(), positions)
-
-    def _native(
+    def native_of(
         self,
-        eligible: Array | None,
+        eligible: Mask | None,
         n_eligible: int,
-        is_prepared: bool,
-        subset: _core.Database | None,
-        positions: Ids | None,
+        copy: tuple[Planes, Ids] | None,
+        is_prepared: bool = False,
+        earlier: _core.Index | None = None,
     ) -> _core.Index:
+        """The kernels' view of some items. A scan may read a ``copy`` of their codes alone.
+
+        ``earlier`` is a view of the same numbering, in which none of its items was barred that is
+        eligible now.
+        """
         tables = self.tables.native if self.tables else ()
         partitions = self.partitions.native if self.partitions else ()
         database = self.planes.database(eligible)
+        subset = copy and (copy[0].database(), copy[1])
         return _core.Index.of(
-            database, tables, partitions, n_eligible, is_prepared, subset, positions
+            database, tables, partitions, n_eligible, is_prepared, subset, earlier
         )
+
+    def is_later_than(self, other: "Snapshot") -> bool:
+        """Of the same numbering, in which items and removals only ever grow in number."""
+        return self.planes.n_items + self.n_removed >= other.planes.n_items + other.n_removed
 
     def find(self, ids: Ids) -> Ids:
         """The position of each id, or -1 where it is not in the index."""
@@ -93,7 +97,7 @@ class Snapshot:
     def is_live(self, positions: Ids) -> Array:
         if self.live is None:
             return np.ones(len(positions), bool)
-        return (self.live[positions >> 3] >> (positions & 7)) & 1 == 1
+        return bits_at(self.live, positions)
 
     def positions_of(self, ids: Ids) -> Ids:
         positions = self.find(ids)
@@ -105,7 +109,7 @@ class Snapshot:
     def live_positions(self) -> Ids:
         if self.live is None:
             return np.arange(self.planes.n_items)
-        return np.flatnonzero(np.unpackbits(self.live, count=self.ids.size, bitorder="little"))
+        return _core.list_bits(self.live.view(np.uint64), self.ids.size)
 
     def batches(self) -> Iterator[tuple[Codes, Ids]]:
         """The codes and ids of the items, in order."""
@@ -130,9 +134,7 @@ class Snapshot:
             refuse_repeats(ids, suspects[self.find(suspects) >= 0])
             next_id = max(self.next_id, int(ids.max()) + 1)
             id_map = self.ids.append(ids)
-        live = self.live
-        if live is not None and (short := _mask_bytes(id_map.size) - len(live)):
-            live = np.pad(live, (0, short), constant_values=255)
+        live = None if self.live is None else with_room(self.live, id_map.size, 255)
         return replace(
             self, planes=self.planes.append(codes), ids=id_map, next_id=next_id, live=live
         )
@@ -180,19 +182,18 @@ class Snapshot:
         return replace(self, tables=tables, partitions=partitions)
 
     def removed(self, ids: Ids) -> "Snapshot":
-        positions = np.unique(self.positions_of(ids))
+        positions = distinct(self.positions_of(ids))
         if len(positions) == 0:
             return self
-        live = ~self.mask_of(positions)
-        if self.live is not None:
-            live &= self.live
+        live = with_room(None, self.ids.size, 255) if self.live is None else self.live.copy()
+        set_bits(live, positions, False)
         marked = replace(self, n_removed=self.n_removed + len(positions), live=live)
         return marked._compacted() if marked.n_removed > len(marked) else marked
 
     def to_contents(self) -> Contents:
         arrays: dict[str, Array | Sequence[Array]] = {"planes": self.planes.used_blocks()}
-        if self.ids.stored is not None:
-            arrays["ids"] = self.ids.stored
+        ids = self.ids.to_contents()
+        arrays |= ids.arrays
         if self.live is not None:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
@@ -203,15 +204,15 @@ class Snapshot:
                 contents = part.to_contents()
                 more[name] = contents.meta
                 arrays |= contents.nest(name)
-        return Contents("index", meta | more, arrays)
+        return Contents("index", meta | ids.meta | more, arrays)
 
     @classmethod
     def from_contents(cls, contents: Contents) -> "Snapshot":
         n_bits = check_n_bits(contents.meta["n_bits"])
         size = check_integer("n_slots", contents.meta["n_slots"], 0)
         blocks = contents.array("planes", np.uint64, blocks_for(size), n_bits, PLANE_WORDS)
-        ids = contents.array("ids", np.int64, size) if "ids" in contents.arrays else None
-        lowest = size if ids is None else 0
+        ids = IdMap.from_contents(contents, size)
+        lowest = 0 if "ids" in contents.arrays else size
         next_id = check_integer("next_id", contents.meta["next_id"], lowest, MAX_ID + 1)
         parts: dict[str, Any] = {
             name: kind.from_contents(contents.nested(name, contents.meta[name]), n_bits)
@@ -221,22 +222,16 @@ class Snapshot:
         if "names" in contents.meta:
             parts["names"] = Names.from_contents(contents.nested("names", {}))
         space_id = check_space_id(contents.meta.get("space_id"))
-        snapshot = cls(
-            Planes.over(blocks, size), IdMap(size, ids), next_id, space_id=space_id, **parts
-        )
+        snapshot = cls(Planes.over(blocks, size), ids, next_id, space_id=space_id, **parts)
         snapshot = replace(snapshot, revision=later_revision("", contents.meta.get("revision")))
         snapshot.native()  # This checks that the tables and partitions fit the codes.
         if "live" not in contents.arrays:
             return snapshot
-        live = contents.array("live", np.uint8, _mask_bytes(size))
+        live = contents.array("live", np.uint8, mask_bytes(size))
         if size == 0 or not np.unpackbits(live[size // 8 :], bitorder="little")[size % 8 :].all():
             raise ValueError("it marks items past its end as removed")
-        return replace(snapshot, n_removed=8 * len(live) - _count_bits(live), live=live)
-
-    def mask_of(self, positions: Ids) -> NDArray[np.uint8]:
-        mask = np.zeros(_mask_bytes(self.ids.size), np.uint8)
-        np.bitwise_or.at(mask, positions >> 3, (1 << (positions & 7)).astype(np.uint8))
-        return mask
+        n_live = _core.count_bits(live.view(np.uint64), size)
+        return replace(snapshot, n_removed=size - n_live, live=live)
 
     def _compacted(self) -> "Snapshot":
         planes = Planes(self.planes.n_bits)
@@ -250,15 +245,7 @@ class Snapshot:
             ids=id_map,
             n_removed=0,
             live=None,
+            numbering=object(),
             tables=self.tables and self.tables.emptied(),
             partitions=self.partitions and self.partitions.emptied(),
         )
-
-
-def _mask_bytes(n_items: int) -> int:
-    return blocks_for(n_items) * _core.BLOCK_ITEMS // 8
-
-
-def _count_bits(mask: NDArray[np.uint8]) -> int:
-    parts = (mask[first : first + _BATCH] for first in range(0, len(mask), _BATCH))
-    return sum(int(np.count_nonzero(np.unpackbits(part))) for part in parts)
