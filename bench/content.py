@@ -16,6 +16,7 @@ from a2lh import A2LH, from_bytes, pack_bits
 from a2lh._evaluation.report import draw
 from bench.common import below, print_table, run_parts, seconds
 from bench.tasks import Banking, Fashion, Mirflickr, fitted, mean_scores, take
+from bench.unlearned import unlearned_encoders
 
 FLOORS = {Banking: (0.885, 0.755, 0.565), Fashion: (0.803, 0.25, 0.195), Mirflickr: (0.46, 0.232)}
 # The same without labels: by the length of the codes, and at 128 bits on the other data.
@@ -119,7 +120,7 @@ def draw_peers(rows):
         axes.minorticks_off()
         for line in axes.lines:
             line.set_markersize(5)
-    figure.legend(axes.lines, lines, loc="outside lower center", ncols=7, frameon=False)
+    figure.legend(axes.lines, lines, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig("docs/figures/peers.png", dpi=110)
 
 
@@ -128,11 +129,13 @@ def peers():
     vectors = task.X["text"]
     for n_bits in (32, 64, 128, 256):
         rotate = itq(vectors[task.train], n_bits)
+        _, rotated = unlearned_encoders(task.X, task.train, n_bits)
         theirs, ours = task.score(lambda X, f=rotate: f(X["text"])), scores(Banking, 0, 1, n_bits)
         rows += [
             ("a2lh, content=0.5", n_bits // 8, scores(Banking, 0, 0.5, n_bits)),
             ("a2lh, content=1", n_bits // 8, ours),
             ("Faiss ITQ", n_bits // 8, theirs),
+            ("random rotation", n_bits // 8, task.score(rotated)),
             ("Faiss PQ", *faiss_scores(task, f"PQ{n_bits // 8}np")),
         ]
         yield from below(

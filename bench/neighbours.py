@@ -21,6 +21,7 @@ DATA = {
 }
 LENGTHS = (64, 128, 256, 512)
 SEEDS = range(3)
+NOISE = 0.004  # Two random rotations differ by up to about this much, in a mean of three seeds.
 
 
 def vectors_of(file, name):
@@ -74,7 +75,7 @@ def recall():
             runs = [[*one_split(vectors, n_bits, seed, METHODS.values())] for seed in SEEDS]
             means = np.mean(runs, axis=0).round(3)
             rows.append([title, str(n_bits), *(f"{a:.3f} / {b:.3f}" for a, b in means)])
-            if (means[0] < means[1:].max(axis=0)).any():
+            if (means[0] + NOISE < means[1:].max(axis=0)).any():
                 yield f"{title}, {n_bits} bits: a peer is ahead"
     print_table(["data", "bits", *METHODS], rows)
 

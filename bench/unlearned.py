@@ -28,3 +28,13 @@ def rotation(train, n_bits, seed):
 def unlearned_codes(matrix, train, n_bits, seed):
     """The codes of every row by each of those two, which see only the rows ``train``."""
     return [pack_bits(fit(matrix[train], n_bits, seed)(matrix)) for fit in (hyperplanes, rotation)]
+
+
+def unlearned_encoders(X, train, n_bits, seed=0):
+    """Each of those two as a function like `A2LH.encode`, for one modality at a time."""
+
+    def encoder(fit):
+        maps = {name: fit(x[train], n_bits, seed + m) for m, (name, x) in enumerate(X.items())}
+        return lambda given: pack_bits(sum(maps[name](rows) for name, rows in given.items()))
+
+    return [encoder(fit) for fit in (hyperplanes, rotation)]

@@ -218,3 +218,31 @@ def test_conjugate_gradients_match_a_direct_solve():
     gram, right = labels.T @ labels, rng.standard_normal((60, 3))
     expected = np.linalg.solve(gram.toarray(), right)
     np.testing.assert_allclose(SparseSolver(gram).solve(right), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("content", [0, 0.5])
+@pytest.mark.parametrize("n_categories", [1, 5])
+def test_a_category_does_not_drown_its_products(n_categories, content):
+    labels = [[c, 1000 + c % n_categories] for c in Y[TRAIN]]
+    x, is_old = X["vectors"][TRAIN], Y[TRAIN] < 450
+    old, new = ([labels[row] for row in np.flatnonzero(own)] for own in (is_old, ~is_old))
+    model = A2LH(content=content, **OPTIONS).fit({"vectors": x[is_old]}, old)
+    codes = np.vstack([model.codes_, model.partial_fit({"vectors": x[~is_old]}, new).codes_])
+    assert right(model, "vectors", codes, np.r_[Y[TRAIN][is_old], Y[TRAIN][~is_old]]) > 0.93
+
+
+@pytest.mark.parametrize("content", [0, 0.5])
+def test_new_classes_get_codes_that_every_modality_can_predict(content):
+    is_old = Y[TRAIN] < 400
+    old, new = np.flatnonzero(is_old), np.flatnonzero(~is_old)
+    model = A2LH(content=content, **OPTIONS).fit(rows(X, old), Y[old])
+    codes = np.vstack([model.codes_, model.partial_fit(rows(X, new), Y[new]).codes_])
+    for name, x in X.items():
+        queries = model.encode({name: x[NEW]})
+        for own in (slice(400), slice(400, 600)):
+            assert first_hits_right(queries[own], codes, Y[NEW][own], Y[np.r_[old, new]]) > 0.9
+
+
+def test_hundreds_of_classes_follow_their_features_under_longer_codes_too():
+    model = fitted(["vectors"], n_bits=640)
+    assert right(model, "vectors", model.codes_) > 0.99

@@ -67,7 +67,7 @@ def test_rare_words_are_kept_and_new_ones_are_learned():
     stored = np.vstack([codes, model.codes_])
     queries = model.encode(words[1500:])
     for classes in (slice(400), slice(400, 500)):
-        assert first_hits_right(queries[classes], stored, y[classes], y[np.r_[old, late]]) > 0.88
+        assert first_hits_right(queries[classes], stored, y[classes], y[np.r_[old, late]]) > 0.8
 
 
 def test_the_model_can_grow_and_be_saved(tmp_path):

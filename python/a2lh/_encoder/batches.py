@@ -88,21 +88,9 @@ def _encode_part(functions: HashFunctions, block: dict[str, Matrix], items: Item
 
 def encode_items(functions: HashFunctions, block: Mapping[str, Matrix], items: Items) -> Array:
     """The codes of a block of training items, as `LocalSource.read_block` gives it."""
-    out = np.empty((len(items), words_for(functions.n_bits)), np.uint64)
-    return _apply_to_items(functions.encode, block, items, out)
-
-
-def project_items(functions: HashFunctions, block: Mapping[str, Matrix], items: Items) -> Array:
-    """Their real values, likewise."""
-    out = np.empty((len(items), functions.n_bits), np.float32)
-    return _apply_to_items(functions.project, block, items, out)
-
-
-def _apply_to_items(
-    function: BlockFunction, block: Mapping[str, Matrix], items: Items, out: Array
-) -> Array:
     labels = None if items.labels is None else Csr.of(items.labels)
-    _by_modalities(function, block, _Known(labels, items.present), out, 1)
+    out = np.empty((len(items), words_for(functions.n_bits)), np.uint64)
+    _by_modalities(functions.encode, block, _Known(labels, items.present), out, 1)
     return out
 
 

@@ -120,7 +120,8 @@ def _how_the_fits_went(models: Mapping[str, A2LH]) -> list[str]:
     changes = {}
     rows = []
     for name, model in models.items():
-        changes[name] = np.arange(model.n_iter_) + 1, model.objective_ / model.objective_[0] - 1
+        first = model.objective_[0] or 1
+        changes[name] = np.arange(model.n_iter_) + 1, model.objective_ / first - 1
         refined = "yes" if model.refined_ else "no"
         for modality, weight in model.modality_weights_.items():
             chosen = [own[modality] for own in (model.scaling_, model.kernel_width_, model.ridge_)]

@@ -7,7 +7,7 @@ Fisher's discriminants of the features φ, whether those are linear or RBF.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from a2lh._base.threads import checkpoint
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Additive, Scattered
 from a2lh._data.codes import pack_bits
+from a2lh._data.matrices import Csr
 from a2lh._training.config import Config
 from a2lh._training.linalg import root_mean_square, with_length
 from a2lh._training.sparse_gram import SparseGram, SparseGramSolver
@@ -24,6 +25,10 @@ from a2lh._training.statistics import Statistics
 # Up to this many classes, items with several labels are left to the paper's step one, which learns
 # from the labels that come together.
 _MOST_FOR_STEP_ONE = 128
+_MOST_ARBITRARY = 256  # More classes follow their features however long the codes are.
+# Among an item's labels, each counts as its class's size to this power. So a category does not
+# drown the products in it, and still draws them together.
+_RARITY = -1 / 3
 # More rounds keep only the surest directions, and those that the modalities share. Sparse features
 # alone have many directions that each tell a few classes apart, so they get one round.
 _ROUNDS = 4
@@ -36,7 +41,46 @@ def should_follow_features(config: Config, labels: Sparse) -> bool:
     n_classes = len(np.unique(labels.indices))
     has_single_labels = np.diff(labels.indptr).max() == 1
     is_suited = has_single_labels or n_classes > _MOST_FOR_STEP_ONE
-    return not config.features.is_published and is_suited and n_classes > config.solver.n_bits
+    return (
+        not config.features.is_published
+        and is_suited
+        and n_classes > min(config.solver.n_bits, _MOST_ARBITRARY)
+    )
+
+
+def label_weights(labels: Sparse) -> Array:
+    """How much each class counts among an item's labels. They are all 1 if no item has several."""
+    if np.diff(labels.indptr).max() <= 1:
+        return np.ones(labels.shape[1])
+    sizes = np.bincount(labels.indices, minlength=labels.shape[1])
+    return (np.maximum(sizes, 1) / np.median(sizes[sizes > 0])) ** _RARITY
+
+
+def weighted(labels: Sparse, weights: Array) -> Sparse:
+    """The labels with those weights, where each item's have unit length."""
+    rows = Csr.of(labels)
+    values = weights[rows.indices]
+    lengths = np.sqrt(np.bincount(rows.entry_rows, values**2, rows.shape[0]))
+    return replace(rows, data=(values / lengths[rows.entry_rows]).astype(np.float32)).to_scipy()
+
+
+def rarest_classes(labels: Sparse) -> Array:
+    """Each item's smallest class. An item without labels counts as a class of its own."""
+    n_items, n_classes = labels.shape
+    sizes = np.bincount(labels.indices, minlength=n_classes)
+    keys = sizes[labels.indices] * np.int64(n_classes) + labels.indices
+    is_labelled = np.diff(labels.indptr) > 0
+    classes = n_classes + np.arange(n_items)
+    classes[is_labelled] = np.minimum.reduceat(keys, labels.indptr[:-1][is_labelled]) % n_classes
+    return classes
+
+
+def ranks_in_class(classes: Array) -> Array:
+    """How many earlier items have the same class as each."""
+    order = np.argsort(classes, kind="stable")
+    ranks = np.empty(len(classes), np.int64)
+    ranks[order] = np.arange(len(classes)) - np.searchsorted(classes[order], classes[order])
+    return ranks
 
 
 @dataclass(frozen=True)

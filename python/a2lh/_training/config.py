@@ -39,6 +39,11 @@ class FeatureConfig:
     block_size: int
     seed: int
 
+    @property
+    def finds_small_ridges_afresh(self) -> bool:
+        """Whether a fit in which every item is an anchor ignores the ω of the small trials."""
+        return not (self.is_published or self.content)
+
 
 @dataclass(frozen=True)
 class SolverConfig:

@@ -32,9 +32,9 @@ Present = Mapping[str, ArrayLike] | None
 class A2LH(TransformerMixin, BaseEstimator):
     """Learns binary codes under which related items are near each other, across modalities.
 
-    Where classes outnumber bits, each class's code follows its items' features, so that classes
-    that are alike get near codes. That takes the place of the paper's step one, and its settings
-    then do nothing. Up to 128 classes, items with several labels are left to step one.
+    With more classes than bits, or more than 256, each class's code follows its items' features,
+    so that classes that are alike get near codes. That takes the place of the paper's step one, and
+    its settings then do nothing. Up to 128 classes, items with several labels are left to step one.
 
     Parameters
     ----------
@@ -44,7 +44,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         How much of a code's meaning comes from the item's features, and not from its labels.
         At 0, items with the same labels get the same code, as in the paper. Use 0.5 for search:
         the first hits then resemble the query, and have its class too. At 1, no labels are needed,
-        and a lone modality gets codes that keep each row's nearest neighbours by cosine.
+        and a lone modality gets codes that keep each row's nearest neighbours by cosine; or by
+        distance, if it has fewer than four columns or ``scaling="none"``.
         Above 0, the paper's step one is not run. So ``alpha``, ``beta``, ``eta``, ``zeta``,
         ``penalty`` and ``tol`` then do nothing, and a warning says so if one is set.
     n_anchors : int, default=2500
@@ -357,7 +358,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         """Compute the mAP among items that the model has not seen, from their features alone.
 
         A fixed half of the rows search the other half. The result is the mean over every ordered
-        pair of different modalities, or within the modality if there is only one.
+        pair of different modalities, or within the modality if there is only one. A query whose
+        class is not in the other half counts as 0, so give several items of each class.
 
         Parameters
         ----------

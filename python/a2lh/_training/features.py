@@ -15,13 +15,12 @@ from a2lh._data.blocks import Items, LocalSource, Partial, Sample, Source
 from a2lh._data.matrices import columns_of
 from a2lh._encoder.feature_map import FeatureMap
 from a2lh._training.choice import choose_kernels
-from a2lh._training.class_codes import should_follow_features
+from a2lh._training.class_codes import ranks_in_class, rarest_classes, should_follow_features
 from a2lh._training.config import Config
 from a2lh._training.inputs import TrainingData, sample_size
 from a2lh._training.outputs import Targets, are_complete
 from a2lh._training.regression import OMEGAS, Predictions, Ridge, choose_omega, lightest
 from a2lh._training.statistics import Statistics
-from a2lh._training.trials import ranks_in_class, rarest_classes
 from a2lh._training.tuning import FIRST_OMEGA, Kernel
 
 _HELD_OUT_ROWS = 16_000  # More give the heads better evidence, and take time in proportion.
@@ -231,7 +230,7 @@ class _RidgeFit:
         if has_plenty or self.kernel.verdict or settings.modalities[self.name].ridge:
             return fit(omega)
         # Where every item is an anchor, the trial's ω is far too light to start from.
-        if statistics.n_items <= statistics.size and not settings.is_published:
+        if statistics.n_items <= statistics.size and settings.finds_small_ridges_afresh:
             omega = FIRST_OMEGA
         # With few rows and few outputs, a trial of an ω may as well be its whole fit.
         if len(rows) <= _TRIAL_ROWS and not settings.content:

@@ -22,10 +22,10 @@ from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import Items, Partial, Scattered, Source
 from a2lh._data.codes import check_codes, pack_bits, unpack_bits
 from a2lh._data.labels import Labels, parse_labels
-from a2lh._encoder.batches import check_query, encode_all, encode_items, project_items
+from a2lh._encoder.batches import check_query, encode_all, encode_items
 from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._training.class_codes import made_distinct
+from a2lh._training.class_codes import label_weights, made_distinct
 from a2lh._training.config import Config
 from a2lh._training.features import (
     choose_features,
@@ -77,30 +77,42 @@ def learn_more(
     if not state.outputs.label_weight:
         items = replace(items, labels=sparse.csr_array(items.labels.shape, dtype=np.float32))
     taught = items if functions.has_content else items[np.flatnonzero(are_labelled(items))]
-    functions, state = _with_new_columns(functions, state, source, taught, data.matrices)
-    functions, state = _with_codes_for_new_classes(functions, state, source, items)
+    widened, state = _with_new_columns(functions, state, source, taught, data.matrices)
+    # New columns have a say in the new classes' codes only if every given modality can learn them.
+    maps = [functions.modalities[name].feature_map for name in data.matrices]
+    guide = widened if all(own.has_sparse_features for own in maps) else functions
+    functions, state = _with_codes_for_new_classes(widened, state, source, items, guide)
+    with Progress() as progress:
+        functions, state = _taught(functions, state, data, source, taught, n_threads, progress)
+        codes = encode_all(functions, source, items, progress)
+    return replace(fitted, functions=functions, codes=codes, training=state, ids=None, names=None)
 
+
+def _taught(
+    functions: HashFunctions,
+    state: TrainingState,
+    data: TrainingData,
+    source: Source,
+    items: Items,
+    n_threads: int,
+    progress: Progress,
+) -> tuple[HashFunctions, TrainingState]:
     kernels = {name: Kernel(own.feature_map) for name, own in functions.modalities.items()}
-    summand = functools.partial(
-        _sum_items, functions, state, _weights_for_gaps(state, data, taught)
-    )
+    summand = functools.partial(_sum_items, functions, state, _weights_for_gaps(state, data, items))
+    sums = sum_over_items(source, items, kernels, summand, progress).sums or {}
+
+    progress.stage("learning the hash functions")
     regressions = dict(state.regressions)
     modalities = dict(functions.modalities)
-    with Progress() as progress:
-        sums = sum_over_items(source, taught, kernels, summand, progress).sums or {}
-        progress.stage("learning the hash functions")
-        threads_each = max(n_threads // max(len(sums), 1), 1)
-        updates = parallel_map(
-            lambda name: regressions[name].updated(sums[name], threads_each), [*sums], n_threads
-        )
-        for name, (regression, weights) in zip(sums, [*updates], strict=True):
-            regressions[name] = regression
-            alone, fused = regression.fold(weights)
-            modalities[name] = replace(modalities[name], alone=alone, fused=fused)
-        functions = replace(functions, modalities=modalities)
-        codes = encode_all(functions, source, items, progress)
-    state = replace(state, regressions=regressions)
-    return replace(fitted, functions=functions, codes=codes, training=state, ids=None, names=None)
+    threads_each = max(n_threads // max(len(sums), 1), 1)
+    updates = parallel_map(
+        lambda name: state.regressions[name].updated(sums[name], threads_each), [*sums], n_threads
+    )
+    for name, (regression, weights) in zip(sums, [*updates], strict=True):
+        regressions[name] = regression
+        alone, fused = regression.fold(weights)
+        modalities[name] = replace(modalities[name], alone=alone, fused=fused)
+    return replace(functions, modalities=modalities), replace(state, regressions=regressions)
 
 
 def _check_items(
@@ -178,7 +190,7 @@ def _sum_items(
     items: Items,
 ) -> Partial:
     outputs = state.outputs
-    first_labels, late = _split_labels(state, items.labels)
+    first_labels, late = _split_labels(functions, state, items.labels)
     given = np.hstack([outputs.of(block, replace(items, labels=first_labels)), late])
     sums = {}
     for name, phi in phis.items():
@@ -205,12 +217,21 @@ def _sum_items(
     return Partial(sums)
 
 
-def _split_labels(state: TrainingState, labels: Sparse) -> tuple[Sparse, Array]:
+def _split_labels(
+    functions: HashFunctions, state: TrainingState, labels: Sparse
+) -> tuple[Sparse, Array]:
     """The labels that the first fit learned, and the outputs for the others."""
     n_first = state.outputs.targets.n_classes
     late = state.late_codes
     if late is None:
         return labels[:, :n_first], np.empty((labels.shape[0], 0), np.float32)
+    if state.follows_features:
+        # An item with a late class is taught its whole code, as its labels give it.
+        is_late = np.asarray(labels[:, : len(late)] @ late.any(axis=1) > 0)[:, None]
+        first = sparse.csr_array(labels[:, :n_first].multiply(~is_late))
+        first.eliminate_zeros()
+        values = labels @ functions.labels.weights.T + functions.labels.bias
+        return first, sign(values) * is_late
     first = sparse.csr_array(labels[:, :n_first].multiply(~late[:n_first].any(axis=1)))
     first.eliminate_zeros()
     return first, unit_rows(labels)[:, : len(late)] @ late
@@ -232,9 +253,16 @@ def _with_new_classes(classes: Array, labels: Labels) -> Array:
 
 
 def _with_codes_for_new_classes(
-    functions: HashFunctions, state: TrainingState, source: Source, items: Items
+    functions: HashFunctions,
+    state: TrainingState,
+    source: Source,
+    items: Items,
+    guide: HashFunctions,
 ) -> tuple[HashFunctions, TrainingState]:
-    """Each class that no earlier item had gets a code, and no other class's code moves."""
+    """Each class that no earlier item had gets a code, and no other class's code moves.
+
+    Where the codes follow the features, they follow the values that ``guide`` gives the items.
+    """
     n_bits = functions.n_bits
     weights = functions.labels.weights.copy()
     bias = functions.labels.bias
@@ -248,8 +276,9 @@ def _with_codes_for_new_classes(
     if state.follows_features:
         step = _digest(names)
         rng = np.random.default_rng(int(step, 16))
-        means = _mean_values(functions, source, items, new) @ _whitener(functions, state)
+        means = _mean_values(guide, source, items, new) @ _whitener(functions, state)
         codes = sign(made_distinct(with_length(means, n_bits**0.5), earlier, rng))
+        codes *= label_weights(items.labels)[new, None]
     else:
         _warn_if_too_many(len(earlier), len(earlier) + len(new))
         # With content, a late class's code depends on its items, which copies do not share.
@@ -307,8 +336,9 @@ def _whitener(functions: HashFunctions, state: TrainingState) -> Array:
 
 
 def _sum_values(functions: HashFunctions, block: dict[str, Matrix], items: Items) -> Partial:
-    values = project_items(functions, block, replace(items, labels=None))
-    return Partial(Scattered.product(items.labels, values))
+    """Each modality counts the same, where the fusion would let the surest one decide."""
+    terms = [items.spread(name, functions.project({name: rows})) for name, rows in block.items()]
+    return Partial(Scattered.product(items.labels, np.sum(terms, axis=0)))
 
 
 def _warn_if_too_many(before: int, after: int) -> None:
@@ -338,7 +368,7 @@ def _with_late_outputs(state: TrainingState) -> TrainingState:
     """A late class is to move the bits as far as one of the first classes does."""
     outputs = state.outputs
     size = outputs.n_label_outputs
-    gain = _GAIN_OVER_PAIRS if len(outputs.content_maps) > 1 else 1
+    gain = _GAIN_OVER_PAIRS if len(outputs.content_maps) > 1 and not state.follows_features else 1
     singles = sparse.csr_array(sparse.identity(outputs.targets.n_classes, np.float32))
     of_classes = outputs.of_labels(singles[:_CLASSES_COMPARED])
     regressions = dict(state.regressions)

@@ -144,7 +144,7 @@ def principal_axes(rows: Matrix, mean: Array, count: int) -> tuple[Array, Array]
     basis = None
     if is_sparse(rows) or rows.shape[1] > _WIDEST_COVARIANCE:
         # One more direction is found than is kept, since the rows are not centred yet.
-        basis = randomized_svd(rows, min(count + 1, *rows.shape), n_iter=2, random_state=0)[2].T
+        basis = randomized_svd(rows, min(count + 1, *rows.shape), n_iter=4, random_state=0)[2].T
     centred = rows - mean if basis is None else rows @ basis - mean @ basis
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
     leading = np.ascontiguousarray(axes[:, ::-1][:, :count])

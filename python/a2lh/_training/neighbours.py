@@ -20,7 +20,7 @@ from a2lh._index.index import HammingIndex
 from a2lh._training.config import Config
 from a2lh._training.ladders import climb
 from a2lh._training.linalg import (
-    itq,
+    nearest_orthonormal,
     principal_axes,
     root_mean_square,
     squared_lengths,
@@ -30,13 +30,15 @@ from a2lh._training.scalings import candidate_scalings, warn_if_constant
 
 # The trial. More rows make its choice surer, and take longer. Sparse rows are cheap, and all count.
 _QUERIES = 1000
-_ITEMS = 4400
+_ITEMS = 10_000
 _FEWEST_ROWS = 100
+_SPARED_SHARE = 0.1  # If more of the rows were queries, the components are found again with them.
 _NEIGHBOURS = 10
+_NEAREST_SHARE = 0.6  # For sparse rows, the nearest alone counts this much beside all ten.
 _CLEARLY = 0.001  # A departure must find this much more of them.
 _MOST_SPARSE_COMPONENTS = 128
 _MOST_BITS_FOR_ITQ = 256  # A longer rotation is slow to fit, and gains nothing.
-_ITQ_STEPS = 1  # More fit the training items, at the cost of new kinds of item.
+_ITQ_ROWS = 8000
 _NARROWEST_FOR_COSINE = 4  # Narrower rows would lose too much with their length.
 _FARTHEST_ORIGIN = 1e3  # Times the rows' spread. Beyond this, float32 cannot tell their angles.
 
@@ -46,7 +48,7 @@ class _Shape(NamedTuple):
 
     # The weight of random hyperplanes through what the components leave out, such as rare words.
     rest: float
-    is_quantised: bool  # Whether ITQ turns the rotation.
+    is_quantised: bool  # Whether a step of ITQ turns it. More steps would hurt new kinds of item.
     # Above 0, a component is divided by this power of its variance, which uses the bits better.
     # Below 0, the lesser half of the components fade, so that their noise flips fewer bits.
     tilt: float
@@ -55,7 +57,7 @@ class _Shape(NamedTuple):
     lift: float
 
 
-_RESTS = (0.5, 0.75, 1, 1.5, 2.5)
+_RESTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2.5)
 _LIFTS = (0, 0.25, 0.45, 0.7, 1.1, 1.6)
 _TILTS = (-1, -0.5, -0.25, 0, 0.1, 0.2, 0.3)
 
@@ -78,12 +80,15 @@ def learn_neighbour_map(
     scaling = _scaling_for(sample, given.scaling, columns)
     scaled = scaling.apply(sample)
     n_queries = min(_QUERIES, len(rows) // 5) if len(rows) >= _FEWEST_ROWS else 0
-    family = _Family(scaled[n_queries:], "unit" in scaling.kind, config.solver.n_bits, rng)
-    shape = _Shape(rest=min(max(family.rests), 1), is_quantised=False, tilt=0, lift=_LIFTS[1])
+    family_of = functools.partial(_Family, "unit" in scaling.kind, config.solver.n_bits, seed)
+    family = family_of(scaled[n_queries:])
+    shape = _Shape(rest=min(max(family.rests), 1), is_quantised=False, tilt=0, lift=0)
     errors = np.ones(1)
     if n_queries:
         tried = scaled if is_sparse(scaled) else scaled[: n_queries + _ITEMS]
         shape, errors = _choose_shape(family, shape, tried, n_queries, config.n_threads)
+    if _SPARED_SHARE * len(rows) < n_queries:
+        family = family_of(scaled)
 
     weights, bias = family.map_of(shape)
     feature_map = FeatureMap.linear(scaling, family.mean)
@@ -109,21 +114,19 @@ def _scaling_for(sample: Matrix, kind: str | None, columns: Array | None) -> Sca
 class _Family:
     """The maps of every shape, from centred rows to the values of the bits."""
 
-    def __init__(
-        self, scaled: Matrix, is_unit: bool, n_bits: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, is_unit: bool, n_bits: int, seed: int, scaled: Matrix) -> None:
+        rng = np.random.default_rng([seed, n_bits])
         width = scaled.shape[1]
         count = min(n_bits, _MOST_SPARSE_COMPONENTS) if is_sparse(scaled) else n_bits
         self.mean = np.asarray(scaled.mean(axis=0, dtype=np.float64), np.float32)
         self._axes, self._variances = principal_axes(scaled, self.mean, count)
-        self._components = scaled[:_ITEMS] @ self._axes - self.mean @ self._axes
+        self._components = scaled[-_ITQ_ROWS:] @ self._axes - self.mean @ self._axes
         count = len(self._variances)
         frame = np.linalg.qr(rng.standard_normal((n_bits, count + 1), np.float32))[0].T
         self._rotation = frame[:count]
         # Rows of unit length lie on a sphere, whose centre is off their surface. Others are lifted
         # along a further axis, if there is a bit to spare for it.
         self._further_axis = None if is_unit or count == n_bits else frame[count]
-        self._seed = rng.integers(2**63)
         self.n_bits = n_bits
         self.rests: tuple[float, ...] = (0,)
         if count < width and (is_sparse(scaled) or count < n_bits):
@@ -136,8 +139,8 @@ class _Family:
         gains = self._gains(shape.tilt)
         rotation = self._rotation
         if shape.is_quantised:
-            rng = np.random.default_rng(self._seed)
-            rotation = itq(self._components * gains, self.n_bits, _ITQ_STEPS, rng)[0]
+            tilted = self._components * gains
+            rotation = nearest_orthonormal(tilted.T @ np.sign(tilted @ rotation))
         weights = self._axes * gains @ rotation.astype(np.float32)
         if shape.rest:
             weights += shape.rest * self._rest
@@ -162,8 +165,8 @@ def _choose_shape(
     """The first rows ask for their nearest among the others."""
     closeness = _closeness(scaled[:n_queries], scaled[n_queries:], family.mean)
     # A rare word may tie a row to its nearest alone, and the other nine would outvote that.
-    depths = (1, _NEIGHBOURS) if is_sparse(scaled) else (_NEIGHBOURS,)
-    farthest = {depth: np.partition(closeness, -depth, axis=1)[:, [-depth]] for depth in depths}
+    shares = {_NEIGHBOURS: 1.0, 1: _NEAREST_SHARE} if is_sparse(scaled) else {_NEIGHBOURS: 1.0}
+    farthest = {depth: np.partition(closeness, -depth, axis=1)[:, [-depth]] for depth in shares}
 
     @functools.cache
     def unlifted(shape: _Shape) -> tuple[Array, Array]:
@@ -183,8 +186,9 @@ def _choose_shape(
         weighted = index.search_weighted(
             values[:n_queries], _NEIGHBOURS, shortlist=4 * _NEIGHBOURS, n_threads=n_threads
         )[1]
-        found = [np.take_along_axis(closeness, ids, axis=1) for ids in (plain, weighted)]
-        return float(np.mean([(own[:, :n] >= farthest[n]).mean() for own in found for n in depths]))
+        found = np.array([np.take_along_axis(closeness, ids, axis=1) for ids in (plain, weighted)])
+        recalls = [(found[..., :depth] >= farthest[depth]).mean() for depth in shares]
+        return float(np.average(recalls, weights=[*shares.values()]))
 
     turns = (False, True) if family.n_bits <= _MOST_BITS_FOR_ITQ else (False,)
     choices, recalls = climb(recall, (family.rests, turns, _TILTS, _LIFTS), start, _CLEARLY)

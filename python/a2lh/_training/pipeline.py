@@ -17,7 +17,15 @@ from a2lh._encoder.batches import encode_all
 from a2lh._encoder.feature_map import Affine
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
 from a2lh._training import content
-from a2lh._training.class_codes import ClassRidge, ClassSums, find_discriminants, made_distinct
+from a2lh._training.class_codes import (
+    ClassRidge,
+    ClassSums,
+    find_discriminants,
+    label_weights,
+    made_distinct,
+    rarest_classes,
+    weighted,
+)
 from a2lh._training.config import Config
 from a2lh._training.contrast import refine_pairs, set_aside
 from a2lh._training.features import (
@@ -64,8 +72,8 @@ def _fit_to_labels(features: Features, progress: Progress) -> FittedModel:
 
     # Step one learns the codes. Its passes over the items also gather the statistics.
     if features.follows_features:
-        n_classes = len(np.unique(held_out.labels.indices))
-        should_refine &= held_out.labels.nnz >= _FEWEST_TO_REFINE * n_classes
+        n_classes = len(np.unique(rarest_classes(held_out.labels)))
+        should_refine &= len(held_out) >= _FEWEST_TO_REFINE * n_classes
         if not should_refine:
             features = replace(features, targets=Targets.none(features.targets.n_classes))
         solution = _follow_features(features, progress)
@@ -99,6 +107,7 @@ def _fit_to_labels(features: Features, progress: Progress) -> FittedModel:
 def _follow_features(features: Features, progress: Progress) -> Solution:
     """Step one for many classes."""
     vectors, shares, errors = _class_vectors(features, progress)
+    vectors *= label_weights(features.items.labels)[:, None]
     embedding = vectors.T.astype(np.float32).astype(np.float64)  # As the encoder will have it.
     sums = content.sum_outputs(features, Outputs(features.targets, embedding), progress)
     statistics = {name: sums.total(name) for name in features.kernels}
@@ -110,6 +119,7 @@ def _follow_features(features: Features, progress: Progress) -> Solution:
 def _class_vectors(features: Features, progress: Progress) -> tuple[Array, Array, Array]:
     """A row for each class, each modality's share in them, and the error after each round."""
     items = features.items[np.flatnonzero(are_labelled(features.items))]
+    items = replace(items, labels=weighted(items.labels, label_weights(items.labels)))
     kernels = features.kernels
     stage = "summing the classes"
     sums = sum_over_items(features.source, items, kernels, _sum_classes, progress, stage).sums
@@ -140,6 +150,7 @@ def _fit_with_content(features: Features, progress: Progress) -> FittedModel:
     config = features.config
     if features.follows_features:
         codes = sign(_class_vectors(features, progress)[0]) / config.solver.n_bits**0.5
+        codes *= label_weights(features.items.labels)[:, None]
         features = replace(features, targets=Targets(len(codes), codes.astype(np.float32)))
     outputs = content.define_outputs(features)
     sums = content.sum_outputs(features, outputs, progress)

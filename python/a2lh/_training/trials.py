@@ -10,7 +10,17 @@ from a2lh import _core
 from a2lh._base.types import Array, Matrix, Sparse
 from a2lh._data.blocks import summed
 from a2lh._data.codes import pack_bits
-from a2lh._training.class_codes import ClassRidge, ClassSums, Discriminants, find_discriminants
+from a2lh._data.labels import indicator
+from a2lh._training.class_codes import (
+    ClassRidge,
+    ClassSums,
+    Discriminants,
+    find_discriminants,
+    label_weights,
+    ranks_in_class,
+    rarest_classes,
+    weighted,
+)
 from a2lh._training.ladders import climb
 from a2lh._training.linalg import sign, squared_lengths
 from a2lh._training.regression import OMEGAS, Ridge, lightest
@@ -65,14 +75,19 @@ class ClassTrial:
     """
 
     def __init__(self, labels: Sparse, n_bits: int, ridge: float | None, n_threads: int) -> None:
-        self._labels = labels[:, np.unique(labels.indices)]
+        used = labels[:, np.unique(labels.indices)]
+        self._labels = weighted(used, label_weights(used))
         self._n_bits = min(n_bits, _MOST_BITS)
         self._ladder = OMEGAS if ridge is None else (ridge,)
         self._n_threads = n_threads
-        self.is_tested = _every_other_of_a_class(self._labels)
+        self.is_tested = _every_other_of_a_class(used)
         self.can_tell = self.is_tested.sum() >= _FEWEST_TESTED
         is_labelled = np.diff(labels.indptr) > 0
         self._trained = np.flatnonzero(is_labelled & ~self.is_tested)
+        # A row is to find its smallest class. That is the hardest, and often implies the others.
+        wanted = rarest_classes(used)[self.is_tested]
+        asked = indicator(np.arange(len(wanted)), wanted, (len(wanted), used.shape[1]))
+        self._relevance = asked.to_scipy(), used[self._trained].T.tocsr()
 
     def glance(self, features: Matrix, omega: float) -> tuple[float, Array]:
         """The score of the first settings, and the vector of each row's classes under them."""
@@ -103,7 +118,8 @@ class ClassTrial:
             if not self.can_tell:
                 return 0.0, vectors
             weights = ridge.weights_for(sign(vectors)).astype(np.float32)
-            bias = (ridge.counts.T @ sign(vectors)) / len(self._trained) - ridge.mean @ weights
+            mean_output = ridge.counts.T @ sign(vectors) / len(self._trained)
+            bias = (mean_output - ridge.mean @ weights).astype(np.float32)
             databases = labels @ vectors, trained @ weights + bias
             return self._precision(tested @ weights + bias, databases), vectors
 
@@ -111,11 +127,15 @@ class ClassTrial:
 
     def _precision(self, queries: Array, databases: Sequence[Array]) -> float:
         """The mAP among the training rows: with their classes' codes, and as they are encoded."""
-        relevance = self._labels[self.is_tested], self._labels[self._trained].T.tocsr()
         cutoffs = [len(self._trained)]
         ranked = [
             _core.score_ranking(
-                pack_bits(queries), pack_bits(values), *relevance, cutoffs, True, self._n_threads
+                pack_bits(queries),
+                pack_bits(values),
+                *self._relevance,
+                cutoffs,
+                True,
+                self._n_threads,
             )
             for values in databases
         ]
@@ -136,22 +156,3 @@ def _every_other_of_a_class(labels: Sparse) -> Array:
     is_spare = (ranks_in_class(rarest_classes(labels)) % 2 == 1) & (np.diff(labels.indptr) > 0)
     n_tested = min(int(_TESTED_SHARE * len(is_spare)), _MOST_TESTED)
     return is_spare & (np.cumsum(is_spare[::-1])[::-1] <= n_tested)
-
-
-def rarest_classes(labels: Sparse) -> Array:
-    """Each item's smallest class. An item without labels counts as a class of its own."""
-    n_items, n_classes = labels.shape
-    sizes = np.bincount(labels.indices, minlength=n_classes)
-    keys = sizes[labels.indices] * np.int64(n_classes) + labels.indices
-    is_labelled = np.diff(labels.indptr) > 0
-    classes = n_classes + np.arange(n_items)
-    classes[is_labelled] = np.minimum.reduceat(keys, labels.indptr[:-1][is_labelled]) % n_classes
-    return classes
-
-
-def ranks_in_class(classes: Array) -> Array:
-    """How many earlier items have the same class as each."""
-    order = np.argsort(classes, kind="stable")
-    ranks = np.empty(len(classes), np.int64)
-    ranks[order] = np.arange(len(classes)) - np.searchsorted(classes[order], classes[order])
-    return ranks

@@ -111,9 +111,9 @@ def tune_kernel(
         has_more_anchors = min(n_anchors, scaled.shape[0]) > _FINE[1]
         narrowed = WIDTHS[rung] * (_NARROWING if has_more_anchors else 1)
         width = round(max(narrowed, least_width), 3)
-    # With fewer rows than anchors, the fit looks for its ω afresh.
-    if given.ridge is None and (
-        config.features.is_published or scaled.shape[0] >= (n_anchors or 0)
+    is_each_an_anchor = scaled.shape[0] < (n_anchors or 0)
+    if given.ridge is None and not (
+        is_each_an_anchor and config.features.finds_small_ridges_afresh
     ):
         trial(scaled, scaling, _FINE, width, light=not has_content)
 
