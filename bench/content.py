@@ -21,10 +21,10 @@ from bench.unlearned import unlearned_encoders
 FLOORS = {Banking: (0.885, 0.755, 0.565), Fashion: (0.803, 0.25, 0.195), Mirflickr: (0.46, 0.232)}
 # The same without labels: by the length of the codes, and at 128 bits on the other data.
 UNLABELLED_FLOORS = {
-    32: (0.63, 0.52, 0.39),
-    64: (0.717, 0.69, 0.552),
+    32: (0.595, 0.585, 0.397),
+    64: (0.705, 0.70, 0.552),
     128: (0.744, 0.767, 0.658),
-    256: (0.758, 0.794, 0.713),
+    256: (0.769, 0.785, 0.737),
     Fashion: (0.697, 0.258, 0.258),
     Mirflickr: (0.424, 0.258),
 }

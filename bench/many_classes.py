@@ -6,11 +6,9 @@ count by their mean. The command fails if a figure misses its target.
 
 import csv
 import functools
-import multiprocessing
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+import tracemalloc
 
 import numpy as np
 from scipy import sparse
@@ -139,15 +137,16 @@ def generated(kind, n_classes):
 
 
 def measure_fit(kind, n_classes):
-    """In a process of its own: the two scores, the unlearned one, the seconds and the gigabytes."""
+    """The two scores, the unlearned one, the seconds and the gigabytes."""
     x, y = generated(kind, n_classes)
     stored, asking = np.split(np.arange(len(y)), [3 * n_classes])
     given = x[stored]
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    tracemalloc.start()
     started = time.perf_counter()
     model = A2LH(N_BITS, random_state=0).fit(given, y[stored])
     seconds = time.perf_counter() - started
-    gigabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e6
+    gigabytes = tracemalloc.get_traced_memory()[1] / 1e9
+    tracemalloc.stop()
     labels = y[asking], y[stored]
     queries = model.encode(x[asking])
     scores = [first_hit(queries, codes, *labels) for codes in (model.codes_, model.encode(given))]
@@ -158,10 +157,8 @@ def measure_fit(kind, n_classes):
 
 def scale():
     rows = []
-    context = multiprocessing.get_context("spawn")
     for kind in ("dense", "sparse"):
-        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-            small, large = (pool.submit(measure_fit, kind, n).result() for n in (10_000, 100_000))
+        small, large = (measure_fit(kind, n_classes) for n_classes in (10_000, 100_000))
         for n_classes, run in (("10,000", small), ("100,000", large)):
             cells = [*(f"{score:.3f}" for score in run[:3]), f"{run[3]:.1f}", f"{run[4]:.2f}"]
             rows.append([kind, n_classes, *cells])

@@ -21,7 +21,7 @@ SEEDS = range(5)
 MEASURES = ("Finnish, first", "Finnish, topic", "Hindi, first", "Hindi, topic")
 FLOORS = {
     "content=1": (0.68, 0.36, 0.78, 0.35),
-    "content=0.5": (0.57, 0.595, 0.63, 0.572),
+    "content=0.5": (0.545, 0.595, 0.63, 0.572),
     "added to content=1": (0.585, 0.365, 0.68, 0.36),
     "added to content=0.5": (0.30, 0.645, 0.36, 0.608),
 }

@@ -462,7 +462,7 @@ def test_an_old_collection_gets_its_types_from_its_records(tmp_path):
     add_to.upsert(write_csv(tmp_path / "t.csv", [("id", "title", "Size"), ("n", "hat", "1,000")]))
     assert reader.select({"size": {">=": 6}}) == ["r6", 7, "n"]
     with sqlite3.connect(folder / "collection.a2lh") as connection:
-        assert connection.execute("PRAGMA user_version").fetchone() == (3,)
+        assert connection.execute("PRAGMA user_version").fetchone() == (4,)
 
 
 def test_an_export_keeps_any_id(tmp_path):

@@ -38,7 +38,7 @@ def recall(collection, stored, queries):
 
 
 def test_without_labels_the_score_is_the_cosine(tmp_path):
-    stored, queries = embeddings(6000), embeddings(100, seed=1)
+    stored, queries = embeddings(6000), embeddings(600, seed=1)
     collection = build(stored, tmp_path, n_bits=16, sample_size=500)
     assert recall(collection, stored, queries) >= 0.95
     hits = collection.search(vector=queries[0])

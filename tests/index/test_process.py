@@ -112,7 +112,7 @@ def test_the_kernels_objects_refuse_none_and_pickle():
 import pickle, numpy as np
 from a2lh import _core
 one = np.ones((1, 1), np.float32)
-scaling = _core.Scaling.of(one[0], one[0], False, False)
+scaling = _core.Scaling.of(one[0], one[0], False, False, None)
 database = _core.Database.of([], 0, 8, None)
 for call in (
     lambda: _core.FeatureMap.features(None, one),

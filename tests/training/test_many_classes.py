@@ -246,3 +246,9 @@ def test_new_classes_get_codes_that_every_modality_can_predict(content):
 def test_hundreds_of_classes_follow_their_features_under_longer_codes_too():
     model = fitted(["vectors"], n_bits=640)
     assert right(model, "vectors", model.codes_) > 0.99
+
+
+def test_copies_that_learn_one_class_from_other_items_have_diverged():
+    model = fitted(["vectors"])
+    copies = [copy.deepcopy(model).partial_fit(X["vectors"][[row]], [5000]) for row in (0, 1)]
+    assert copies[0].encoder_.revision != copies[1].encoder_.revision

@@ -5,7 +5,6 @@ valid. The given model is never touched, so a refusal changes nothing.
 """
 
 import functools
-import hashlib
 import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -15,17 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from a2lh._base.checks import listing
-from a2lh._base.errors import warn
 from a2lh._base.progress import Progress
 from a2lh._base.threads import parallel_map, serial_blas
 from a2lh._base.types import Array, Matrix, Sparse
-from a2lh._data.blocks import Items, Partial, Scattered, Source
-from a2lh._data.codes import check_codes, pack_bits, unpack_bits
+from a2lh._data.blocks import Items, Partial, Source
+from a2lh._data.codes import check_codes, unpack_bits
 from a2lh._data.labels import Labels, parse_labels
 from a2lh._encoder.batches import check_query, encode_all, encode_items
 from a2lh._encoder.feature_map import Affine, FeatureMap
 from a2lh._encoder.hash_functions import HashFunction, HashFunctions
-from a2lh._training.class_codes import label_weights, made_distinct
 from a2lh._training.config import Config
 from a2lh._training.features import (
     choose_features,
@@ -35,29 +32,15 @@ from a2lh._training.features import (
     sum_over_items,
 )
 from a2lh._training.inputs import TrainingData, require_room
-from a2lh._training.linalg import root_mean_square, sign, with_length
+from a2lh._training.late_classes import with_codes_for_new_classes
+from a2lh._training.linalg import root_mean_square, sign
 from a2lh._training.model import FittedModel, ModalityReport, TrainingState
 from a2lh._training.outputs import are_labelled, signs_of, unit_rows
 from a2lh._training.regression import Regression
 from a2lh._training.statistics import Statistics
 from a2lh._training.tuning import Kernel
 
-# A new class takes the best of _CANDIDATES random codes, by their distance to so many others. More
-# of either keep the classes a little farther apart, and take time in proportion.
-_CANDIDATES = 16
-_CLASSES_COMPARED = 2000
-# With content, a new class's code is its items' mean code plus this much of the random one. More
-# sets it apart from the old classes, and less keeps it near to those that it resembles.
-_RANDOM_SHARE = 1.0
-# Heads that pair several modalities' content have not learned to pair a new class's, so its code
-# counts this many times as much as an old class's.
-_GAIN_OVER_PAIRS = 2.5
 _PROBES = 200
-# A new class's values are divided by this power of their covariance. Less favours the new classes
-# in a search, and more the old ones.
-_WHITENING = 0.7
-_WHITENING_FLOOR = 0.01  # As a share of the mean variance. Lesser directions are mostly noise.
-_MOST_DRAWN_CLASSES = 1000  # Beyond about this many, arbitrary codes lose to random hyperplanes.
 
 
 @serial_blas()
@@ -81,7 +64,7 @@ def learn_more(
     # New columns have a say in the new classes' codes only if every given modality can learn them.
     maps = [functions.modalities[name].feature_map for name in data.matrices]
     guide = widened if all(own.has_sparse_features for own in maps) else functions
-    functions, state = _with_codes_for_new_classes(widened, state, source, items, guide)
+    functions, state = with_codes_for_new_classes(widened, state, source, items, guide)
     with Progress() as progress:
         functions, state = _taught(functions, state, data, source, taught, n_threads, progress)
         codes = encode_all(functions, source, items, progress)
@@ -250,137 +233,6 @@ def _with_new_classes(classes: Array, labels: Labels) -> Array:
             f"{listing(classes.tolist(), 3)}"
         )
     return np.array([*classes.tolist(), *new]) if new else classes
-
-
-def _with_codes_for_new_classes(
-    functions: HashFunctions,
-    state: TrainingState,
-    source: Source,
-    items: Items,
-    guide: HashFunctions,
-) -> tuple[HashFunctions, TrainingState]:
-    """Each class that no earlier item had gets a code, and no other class's code moves.
-
-    Where the codes follow the features, they follow the values that ``guide`` gives the items.
-    """
-    n_bits = functions.n_bits
-    weights = functions.labels.weights.copy()
-    bias = functions.labels.bias
-    has_code = np.count_nonzero(weights, axis=0) > 0
-    used = np.unique(items.labels.indices)
-    new = used[~has_code[used]]
-    if len(new) == 0:
-        return functions, state
-    earlier = weights.T[has_code] + bias
-    names = [ascii(name).encode() for name in functions.classes[new].tolist()]
-    if state.follows_features:
-        step = _digest(names)
-        rng = np.random.default_rng(int(step, 16))
-        means = _mean_values(guide, source, items, new) @ _whitener(functions, state)
-        codes = sign(made_distinct(with_length(means, n_bits**0.5), earlier, rng))
-        codes *= label_weights(items.labels)[new, None]
-    else:
-        _warn_if_too_many(len(earlier), len(earlier) + len(new))
-        # With content, a late class's code depends on its items, which copies do not share.
-        is_compared = has_code.copy()
-        if functions.has_content and state.late_codes is not None:
-            is_compared[np.flatnonzero(state.late_codes.any(axis=1))] = False
-        codes = _distant_codes(weights.T[is_compared] + bias, names)
-        step = _digest([*names, pack_bits(codes).tobytes()])
-        if functions.has_content:
-            members = _members(items, new)
-            own_codes = encode_all(functions, source, members, Progress(visible=False))
-            totals = members.labels[:, new].T @ unpack_bits(own_codes, n_bits, signed=True)
-            codes = with_length(totals, n_bits**0.5) + _RANDOM_SHARE * codes
-            codes = with_length(codes, n_bits**0.5)
-    weights[:, new] = (root_mean_square(earlier) / n_bits**0.5 * codes - bias).T
-
-    late_codes = np.zeros((len(functions.classes), n_bits), np.float32)
-    if state.late_codes is None:
-        state = _with_late_outputs(state)
-    else:
-        late_codes[: len(state.late_codes)] = state.late_codes
-    late_codes[new] = codes
-    history = (*functions.history, step)
-    functions = replace(functions, labels=Affine(weights, bias), history=history)
-    return functions, replace(state, late_codes=late_codes)
-
-
-def _digest(parts: list[bytes]) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:8]
-
-
-def _members(items: Items, classes: Array) -> Items:
-    return items[np.flatnonzero(np.diff(items.labels[:, classes].indptr))]
-
-
-def _mean_values(functions: HashFunctions, source: Source, items: Items, classes: Array) -> Array:
-    """For each of the classes, the direction of its items' values from their features alone."""
-    members = _members(items, classes)
-    members = replace(members, labels=members.labels[:, classes])
-    return source.reduce(functools.partial(_sum_values, functions), members, lambda _: None).sums
-
-
-def _whitener(functions: HashFunctions, state: TrainingState) -> Array:
-    """The ridges shrink their less certain directions, and this restores them.
-
-    Without it, the new classes' codes would crowd where the queries are, and hide the old ones.
-    """
-    covariance = np.zeros((functions.n_bits, functions.n_bits))
-    for name, regression in state.regressions.items():
-        weights = functions.modalities[name].alone.weights.T
-        covariance += weights.T @ regression.statistics.centred_gram_times(weights)
-    variances, axes = np.linalg.eigh(covariance)
-    floor = _WHITENING_FLOOR * variances.mean() + 1e-30
-    return axes / (np.maximum(variances, 0) + floor) ** _WHITENING @ axes.T
-
-
-def _sum_values(functions: HashFunctions, block: dict[str, Matrix], items: Items) -> Partial:
-    """Each modality counts the same, where the fusion would let the surest one decide."""
-    terms = [items.spread(name, functions.project({name: rows})) for name, rows in block.items()]
-    return Partial(Scattered.product(items.labels, np.sum(terms, axis=0)))
-
-
-def _warn_if_too_many(before: int, after: int) -> None:
-    if before <= _MOST_DRAWN_CLASSES < after:
-        warn(
-            f"the model now has {after:,} classes, but its first fit gave them arbitrary codes, "
-            "and it cannot tell so many of those apart: fit a new A2LH() on items of many classes"
-        )
-
-
-def _distant_codes(earlier: Array, names: list[bytes]) -> Array:
-    """For each new class, the one of a few random codes that is farthest from its nearest.
-
-    They are drawn from its name, so copies of a model agree on one class, and differ on two.
-    """
-    taken = sign(earlier[-_CLASSES_COMPARED:])
-    codes = np.empty((len(names), earlier.shape[1]))
-    for i, name in enumerate(names):
-        rng = np.random.default_rng([*name])
-        candidates = sign(rng.standard_normal((_CANDIDATES, earlier.shape[1])))
-        others = np.vstack([taken, codes[max(i - _CLASSES_COMPARED, 0) : i]])
-        codes[i] = candidates[(candidates @ others.T).max(axis=1).argmin()]
-    return codes
-
-
-def _with_late_outputs(state: TrainingState) -> TrainingState:
-    """A late class is to move the bits as far as one of the first classes does."""
-    outputs = state.outputs
-    size = outputs.n_label_outputs
-    gain = _GAIN_OVER_PAIRS if len(outputs.content_maps) > 1 and not state.follows_features else 1
-    singles = sparse.csr_array(sparse.identity(outputs.targets.n_classes, np.float32))
-    of_classes = outputs.of_labels(singles[:_CLASSES_COMPARED])
-    regressions = dict(state.regressions)
-    for name in regressions.keys() - set(state.added):
-        regression = regressions[name]
-        centred = of_classes - regression.centre[:size]
-        gains = [
-            gain * root_mean_square(centred @ head.weights[:, :size].T) / len(head.bias) ** 0.5
-            for head in (regression.alone, regression.fused)
-        ]
-        regressions[name] = regression.with_direct_outputs(gains)
-    return replace(state, regressions=regressions)
 
 
 @serial_blas()
