@@ -9,7 +9,7 @@ from a2lh._base.spans import spans
 from a2lh._base.threads import checkpoint, parallel_map
 from a2lh._base.types import Array, Matrix
 from a2lh._data.blocks import Items, LocalSource
-from a2lh._data.matrices import columns_of, join
+from a2lh._data.matrices import columns_of, is_sparse, join
 from a2lh._encoder.feature_map import SCALINGS, FeatureMap
 from a2lh._training.config import Config, ModalityConfig
 from a2lh._training.linalg import principal_axes, root_mean_square, with_length
@@ -27,6 +27,7 @@ _SPARSE_SCALINGS = ("unit", "root-unit", "none")
 # can learn new columns. With few, a linear map must have this share less error than the anchors.
 _LEAD_OF_ANCHORS = 0.01
 _LEAD_OF_LINEAR = 0.01
+_LEAST_UNSEEN = 0.02  # With few classes, anchors that see all but this share of the entries stay.
 _MOST_CLASS_SUMS = 2**28  # Anchors are not tried if their sums over each class would be larger.
 
 
@@ -80,12 +81,14 @@ class _Modality:
     is_lone: bool
 
     def for_given_outputs(self) -> Kernel:
-        """Anchors can do all that a linear map can, unless the columns outnumber them."""
+        """Anchors can do all that a linear map can, unless they lack many of the columns."""
         kernel = self._tuned(self._outputs(self.head.shape[0]))
         scaling = kernel.feature_map.scaling
         n_anchors = kernel.feature_map.size
         is_wide = scaling.is_sparse and min(scaling.width, len(self.items)) > n_anchors
         if not (is_wide and self._may_be_linear):
+            return kernel
+        if self._share_unseen_by(kernel) < _LEAST_UNSEEN:
             return kernel
         [linear] = self._linear_maps((scaling.kind,))
         settings = self.config.features
@@ -128,6 +131,15 @@ class _Modality:
             is_each_an_anchor = kernel.feature_map.size >= len(self.items)
             return kernel if is_each_an_anchor and not maps[best].has_sparse_features else linear
         return kernel if kernel.verdict.score > verdict.score + _LEAD_OF_ANCHORS else linear
+
+    def _share_unseen_by(self, kernel: Kernel) -> float:
+        """The share of some other rows' entries that lie in a column which no anchor has."""
+        feature_map = kernel.feature_map
+        others = self.items.rows[feature_map.size :][:_ROWS_AT_ONCE]
+        rows = self.source.read_in_order(self.name, others)
+        columns = rows.indices if is_sparse(rows) else np.nonzero(rows)[1]
+        seen = columns_of(self.head[: feature_map.size])
+        return np.count_nonzero(~np.isin(columns, seen)) / max(len(columns), 1)
 
     def _could_anchors_beat(self, linear: FeatureMap) -> bool:
         """Not where they would lose most of the rare words, and most classes would have none."""
