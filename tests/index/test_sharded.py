@@ -14,8 +14,9 @@ from scipy import sparse
 from a2lh import A2LH, FormatError, HammingIndex
 from a2lh._base import scheduling
 from a2lh._data import blocks, dask_blocks
+from a2lh._training import inputs
 from a2lh.cluster import ShardedIndex
-from tests.samples import LOOPBACK, assert_same, make_items, random_codes, rows
+from tests.samples import LOOPBACK, assert_same, make_items, make_offers, random_codes, rows
 
 X, Y = make_items(4000)
 TRAIN, NEW = slice(2500), slice(2500, None)
@@ -63,6 +64,19 @@ def test_the_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [c for p in processes for c in p.net_connections()]
     assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize(("names", "content"), [("words vectors", 0), ("words", 0.5), ("words", 1)])
+def test_linear_maps_are_fitted_and_taught_on_workers(client, names, content, monkeypatch):
+    monkeypatch.setattr(inputs, "_SAMPLE_ROWS", 400)
+    every, y = make_offers(300)
+    given = {name: every[name] for name in names.split()}
+    projections = []
+    for wrap in (lambda x: x, lambda x: da.from_array(x, chunks=(250, -1), asarray=False)):
+        old, new = ({n: wrap(x[own]) for n, x in given.items()} for own in (y < 250, y >= 250))
+        model = A2LH(content=content, **OPTIONS).fit(old, y[y < 250]).partial_fit(new, y[y >= 250])
+        projections.append(model.project(given))
+    assert np.mean((projections[0] > 0) == (projections[1] > 0)) > 0.99
 
 
 def test_a_fit_on_workers_matches_the_local_one(client, local, monkeypatch):

@@ -252,3 +252,14 @@ def test_copies_that_learn_one_class_from_other_items_have_diverged():
     model = fitted(["vectors"])
     copies = [copy.deepcopy(model).partial_fit(X["vectors"][[row]], [5000]) for row in (0, 1)]
     assert copies[0].encoder_.revision != copies[1].encoder_.revision
+
+
+def test_a_few_labelled_items_among_many_reach_the_sample(monkeypatch):
+    monkeypatch.setattr(inputs, "_SAMPLE_ROWS", 600)
+    bare = np.random.default_rng(1).standard_normal((60_000, 48))
+    is_kept = Y[TRAIN] < 80
+    x = np.vstack([X["vectors"][TRAIN][is_kept], bare])
+    y = np.r_[Y[TRAIN][is_kept], np.full(len(bare), np.nan)]
+    model = A2LH(content=0.5, **OPTIONS).fit(x, y)
+    queries = model.encode(X["vectors"][NEW][:80])
+    assert first_hits_right(queries, model.codes_[:240], Y[:80], y[:240]) > 0.95

@@ -51,7 +51,7 @@ def choose_kernels(
 
     def choose(name: str) -> Kernel:
         own = shuffled[shuffled.having(name)]
-        if len(own) < 2:
+        if (np.count_nonzero(are_labelled(own)) if follows_features else len(own)) < 2:
             raise ValueError(f"modality {name!r} is present in too few items to be learned")
         given = settings.modalities[name]
         if is_lone and settings.content == 1:

@@ -18,7 +18,7 @@ from a2lh._training.choice import choose_kernels
 from a2lh._training.class_codes import ranks_in_class, rarest_classes, should_follow_features
 from a2lh._training.config import Config
 from a2lh._training.inputs import TrainingData, sample_size
-from a2lh._training.outputs import Targets, are_complete
+from a2lh._training.outputs import Targets, are_complete, are_labelled
 from a2lh._training.regression import OMEGAS, Predictions, Ridge, choose_omega, lightest
 from a2lh._training.statistics import Statistics
 from a2lh._training.tuning import FIRST_OMEGA, Kernel
@@ -97,11 +97,16 @@ def choose_features(config: Config, data: TrainingData, items: Items) -> Feature
 def draw_sample(config: Config, items: Items, by_class: bool, rng: np.random.Generator) -> Array:
     """The places of some items, in order. Drawn one by one, few would share a small class."""
     size = sample_size(config, len(items))
-    if not by_class or items.labels.shape[1] * _SAMPLED_PER_CLASS <= size:
+    n_labelled = np.count_nonzero(are_labelled(items)) if by_class else 0
+    n_expected = size * n_labelled / len(items)
+    if not by_class or items.labels.shape[1] * _SAMPLED_PER_CLASS <= n_expected:
         return np.sort(rng.choice(len(items), size, replace=False))
     shuffled = rng.permutation(len(items))
     classes = rarest_classes(items.labels)[shuffled]
     is_surplus = ranks_in_class(classes) >= 2 * _SAMPLED_PER_CLASS
+    # Items without labels must not crowd out the others.
+    is_bare = ~are_labelled(items)[shuffled]
+    is_surplus |= is_bare & (np.cumsum(is_bare) > size // 2)
     turns = rng.permutation(classes.max() + 1)[classes]
     return np.sort(shuffled[np.lexsort((turns, is_surplus))[:size]])
 
