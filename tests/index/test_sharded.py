@@ -71,12 +71,13 @@ def test_linear_maps_are_fitted_and_taught_on_workers(client, names, content, mo
     monkeypatch.setattr(inputs, "_SAMPLE_ROWS", 400)
     every, y = make_offers(300)
     given = {name: every[name] for name in names.split()}
-    projections = []
+    scores = []
     for wrap in (lambda x: x, lambda x: da.from_array(x, chunks=(250, -1), asarray=False)):
         old, new = ({n: wrap(x[own]) for n, x in given.items()} for own in (y < 250, y >= 250))
         model = A2LH(content=content, **OPTIONS).fit(old, y[y < 250]).partial_fit(new, y[y >= 250])
-        projections.append(model.project(given))
-    assert np.mean((projections[0] > 0) == (projections[1] > 0)) > 0.99
+        scores.append(model.score(given, y))
+    # Sums in another order may turn the bits differently, so the codes themselves can differ.
+    assert scores[1] == pytest.approx(scores[0], rel=0.05)
 
 
 def test_a_fit_on_workers_matches_the_local_one(client, local, monkeypatch):
