@@ -91,13 +91,8 @@ class Snapshot:
         """The position of each id, or -1 where it is not in the index."""
         positions = self.ids.positions_of(ids)
         if self.live is not None:
-            positions[~self.is_live(positions)] = -1
+            positions[~bits_at(self.live, positions)] = -1
         return positions
-
-    def is_live(self, positions: Ids) -> Array:
-        if self.live is None:
-            return np.ones(len(positions), bool)
-        return bits_at(self.live, positions)
 
     def positions_of(self, ids: Ids) -> Ids:
         positions = self.find(ids)

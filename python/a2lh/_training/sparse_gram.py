@@ -20,7 +20,7 @@ from a2lh._training.linalg import conjugate_gradients, sign, squared_lengths
 MOST_ENTRIES = 4_000_000
 _MOST_STEPS = 100
 _ROUGH_STEPS = 15
-_TOLERANCE = 1e-5  # Of the squared residual. An error this small flips a few bits in a thousand.
+_TOLERANCE = 1e-5  # Of the squared residual, as a share of the first.
 _PROBES = 128  # These give each leverage to about 0.04.
 
 
