@@ -4,6 +4,7 @@ import os
 import signal
 import time
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -26,7 +27,12 @@ OPTIONS = {"n_anchors": 150, "random_state": 0}
 @pytest.fixture(scope="module")
 def cluster():
     options = {"threads_per_worker": 1, **LOOPBACK}
-    with LocalCluster(n_workers=2, processes=True, silence_logs=50, **options) as started:
+    # Some time after a worker dies, Dask gives it up for good if it is away at that moment. It may
+    # be, since a later test kills it again.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"}),
+        LocalCluster(n_workers=2, processes=True, silence_logs=50, **options) as started,
+    ):
         yield started
 
 
