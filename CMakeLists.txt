@@ -53,6 +53,7 @@ add_library(kernels STATIC
   cpp/hamming/scanner.cpp
   cpp/index/bm25.cpp
   cpp/index/distinct.cpp
+  cpp/index/ids.cpp
   cpp/index/layout.cpp
   cpp/index/lookup.cpp
   cpp/index/rerank.cpp
@@ -100,7 +101,9 @@ if(SKBUILD)
     cpp/bindings/collection.cpp
     cpp/bindings/encoder.cpp
     cpp/bindings/hamming.cpp
+    cpp/bindings/ids.cpp
     cpp/bindings/index.cpp
+    cpp/bindings/mapping.cpp
     cpp/bindings/metrics.cpp
     cpp/bindings/module.cpp
     cpp/bindings/partitions.cpp

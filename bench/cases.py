@@ -6,6 +6,8 @@ takes at most a few tenths of a second, since a shared machine is seldom steady 
 """
 
 import functools
+import pickle
+import tempfile
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -202,6 +204,57 @@ def filter_after_a_change(_):
         return index.search(~codes[:1], 1, allow=allow, n_threads=1)
 
     return Case(work, lambda hits: hits[1].tolist() == [[0]])
+
+
+def folder_of(folder, n_items):
+    """A build that has no folders fails here, and so counts as lacking the case."""
+    codes = random_codes(n_items)
+    index = HammingIndex.open(tempfile.mkdtemp(dir=folder), 64)
+    index.add(codes, np.random.default_rng(0).permutation(n_items))
+    return index, codes
+
+
+@case
+def folder_search(folder):
+    index, codes = folder_of(folder, 2000)
+    work = functools.partial(index.search, codes[:1], 1)
+    return Case(work, lambda hits: hits[1].item() == index.ids[0])
+
+
+@case
+def folder_commit(folder):
+    """The time includes that of the disk."""
+    index, codes = folder_of(folder, 200_000)
+    allow = index.filter(range(0, len(codes), 10))
+
+    def work():
+        index.add(~codes[:1], [0], replace=True)
+        return index.search(~codes[:1], 1, allow=allow, n_threads=1)
+
+    return Case(work, lambda hits: hits[1].tolist() == [[0]])
+
+
+@case
+def folder_open(folder):
+    index, codes = folder_of(folder, 50_000)
+    for own in range(1000):
+        index.add(~codes[own : own + 1], [own], replace=True)
+    data = pickle.dumps(index)
+    return Case(
+        lambda: pickle.loads(data).search(~codes[9], 1, n_threads=1),
+        lambda hits: hits[1].item() == 9,
+    )
+
+
+@case
+def folder_optimize(folder):
+    index, codes = folder_of(folder, 100_000)
+
+    def work():
+        index.add(codes[:1], index.ids[:1], replace=True)
+        index.optimize(n_threads=1)
+
+    return Case(work, lambda _: len(index) == len(codes) and index.nbytes < 25 * len(codes))
 
 
 @case

@@ -4,7 +4,9 @@ PYBIND11_MODULE(_core, module) {
   module.doc() = "The native kernels of a2lh. Private: see _core.pyi.";
   a2lh::bindings::register_simd(module);
   a2lh::bindings::register_hamming(module);
+  a2lh::bindings::register_ids(module);
   a2lh::bindings::register_index(module);
+  a2lh::bindings::register_mapping(module);
   a2lh::bindings::register_partitions(module);
   a2lh::bindings::register_encoder(module);
   a2lh::bindings::register_training(module);

@@ -201,3 +201,50 @@ def test_a_folder_of_photos_is_called_that(a2lh):
     Path("album").mkdir()
     Path("album/a.jpg").touch()
     assert "is a folder of photos" in a2lh("duplicates album --radius 4", fails=True)
+
+
+@pytest.fixture
+def _in_a_folder(_started):
+    with HammingIndex.open("folder", 64) as index:
+        index.merge(HammingIndex.load("index.a2lh"))
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_every_command_takes_a_folder(a2lh):
+    write("more.csv", ("é.jpg", D), ("d.jpg", A))
+    for target in ("index.a2lh", "folder"):
+        facts = a2lh(f"index more.csv --add-to {target} --remove c.jpg --tables --json")
+        assert (facts["items"], facts["removed"], facts["replaced"]) == (3, 1, 1)
+        a2lh(f"index more.csv --add-to {target} --remove nobody", fails=True)
+        a2lh(f"index {target} --optimize")
+    with HammingIndex.open("folder") as index:
+        index.add(index[[0]], [0], replace=True)  # A new code keeps its name.
+        index.remove([3])
+        index.add(index[[0]], [3])  # An id that comes back does not.
+    a2lh("index folder -o copy.a2lh")
+    assert held("copy.a2lh") == [("d.jpg", A), ("a.jpg", A), ("3", A)]
+    for command in (f"search {{}} {A} -k 2 --json", "duplicates {} --radius 0 --json"):
+        assert a2lh(command.format("folder")) == a2lh(command.format("copy.a2lh")) != []
+    facts = a2lh("info folder --json")
+    assert (facts["kind"], facts["items"], facts["tables"]) == ("index", 3, True)
+
+
+@pytest.mark.usefixtures("_in_a_folder")
+def test_a_folder_is_not_overwritten_or_taken_for_an_index(a2lh):
+    assert "--add-to folder" in a2lh("index first.csv -o folder", fails=True)
+    Path("empty").mkdir()
+    assert "not one that an index lives in" in a2lh(f"search empty {A}", fails=True)
+    Path("folder/index.sqlite").unlink()
+    assert "index.sqlite is missing" in a2lh("info folder", fails=True)
+
+
+def test_the_names_of_a_large_addition_reach_a_folder(a2lh):
+    HammingIndex.open("folder", 64).close()
+    rows = [(f"{n}.jpg", f"{n:015x}f") for n in range(50_000)]
+    for part in (rows[:3], rows[2:]):
+        write("many.csv", *part)
+        a2lh("index many.csv --add-to folder")
+    for options in ("", "--optimize"):
+        a2lh(f"index folder {options}")
+        a2lh("index folder -o copy.a2lh")
+        assert held("copy.a2lh") == rows

@@ -14,6 +14,7 @@ N_BITS = 14  # Short, so that there are many ties.
 CODES, QUERIES = random_codes(3000, N_BITS), random_codes(7, N_BITS, seed=1)
 IDS = np.r_[:2000, -1:-501:-1, 2000:2500]
 KINDS = ["plain", "loaded", "mapped", "pickled", "sharded", "sharded, mapped"]
+KINDS += ["folder", "folder, pickled", "folder, optimized", "folder, loaded"]
 KINDS += [f"{kind}, with tables" for kind in KINDS]
 
 
@@ -24,7 +25,9 @@ def client():
 
 
 @pytest.fixture(params=KINDS)
-def empty(request):
+def empty(request, tmp_path):
+    if "folder" in request.param:
+        return request.param, HammingIndex.open(tmp_path / "folder", N_BITS)
     if "sharded" in request.param:
         return request.param, ShardedIndex(N_BITS, request.getfixturevalue("client"))
     return request.param, HammingIndex(N_BITS)
@@ -38,6 +41,8 @@ def index(empty, tmp_path):
         index.build_tables()
     index.add(CODES[2000:2500], IDS[2000:2500])
     index.add(CODES[2500:])
+    if "optimized" in kind:
+        index.optimize()
     if "loaded" in kind or "mapped" in kind:
         index.save(tmp_path / "index")
         return type(index).load(tmp_path / "index", mmap="mapped" in kind)

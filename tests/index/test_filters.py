@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from a2lh import FormatError, HammingIndex, _core, pack_bits
-from a2lh._index import filters
+from a2lh._index import listing
 from a2lh._index.ids import IdMap
 from tests import fuzz
 from tests.samples import assert_same, index_of, nearest, random_codes, within
@@ -18,7 +18,7 @@ from tests.samples import assert_same, index_of, nearest, random_codes, within
 @pytest.mark.parametrize("exclude", [False, True])
 @pytest.mark.parametrize("share", [0, 0.03, 0.3, 0.97])
 def test_random_edits_and_changes_against_a_set(share, exclude, tables, monkeypatch, tmp_path):
-    monkeypatch.setattr(filters, "_MOST_EDITS", 300)
+    monkeypatch.setattr(listing, "_MOST_EDITS", 300)
     rng = np.random.default_rng(0)
     every = rng.permutation(9000) - 100
     items = dict(zip(every[:5000].tolist(), random_codes(5000, 12), strict=True))
@@ -33,6 +33,8 @@ def test_random_edits_and_changes_against_a_set(share, exclude, tables, monkeypa
     for step in range(80):
         ids = rng.choice(every, rng.choice([1, 1, 20, 200, 3000]), replace=False).tolist()
         action = rng.choice(["add", "remove", "list", "unlist"])
+        if step % 7 == 0:
+            index.optimize()
         if action == "add":
             codes = random_codes(len(ids), 12, step)
             index.add(codes, ids, replace=True)

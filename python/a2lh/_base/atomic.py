@@ -29,7 +29,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    sync_folder(target.parent)
 
 
 @contextlib.contextmanager
@@ -72,7 +72,7 @@ def _copy_permissions(descriptor: int, old: os.stat_result) -> None:
         os.fchmod(descriptor, old.st_mode & (0o7777 if same_group else 0o7707))
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """Make the rename survive a power cut, on the systems that can open a folder."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

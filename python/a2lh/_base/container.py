@@ -6,6 +6,7 @@ import json
 import math
 import mmap
 import struct
+import sys
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
+from a2lh import _core
 from a2lh._base.atomic import atomic_write
 from a2lh._base.errors import FormatError
 from a2lh._base.machine import require_memory
@@ -73,6 +75,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def map_file(file: BinaryIO) -> Array:
+    """Its bytes, which cannot be written to. They stay mapped for as long as an array uses them."""
+    if sys.platform == "win32":
+        return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+    return _core.map_file(file.fileno(), file.seek(0, io.SEEK_END))
+
+
 def save(path: PathLike, contents: Contents) -> None:
     with atomic_write(path) as file:
         _write(file, contents)
@@ -101,7 +110,7 @@ def load(
     if Path(path).is_dir():
         raise IsADirectoryError(
             f"{path} is a folder, not an a2lh {kind}; "
-            "ShardedIndex.load and Collection.open open folders"
+            "HammingIndex.open, ShardedIndex.load and Collection.open open folders"
         )
     with Path(path).open("rb") as file, _blaming(path):
         return restore(_read(file, (kind, *other_kinds), skip, mapped, verify))
@@ -209,7 +218,7 @@ def _read(
     spans = _locate(header["arrays"], file.tell(), file.seek(0, io.SEEK_END))
     entries = [(e, s) for e, s in zip(header["arrays"], spans, strict=True) if not skip(e["name"])]
     if mapped:
-        whole = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+        whole = map_file(file)
     else:
         size = sum(end - first for _, (first, end) in entries)
         require_memory(size, "loading this file", "an index can be loaded with mmap=True")

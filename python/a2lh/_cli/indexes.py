@@ -20,8 +20,15 @@ from a2lh._datasets.formats.tables import TableOptions
 from a2lh._datasets.readers import STANDARD_INPUT, is_stream
 from a2lh._datasets.writing import check_suffix, write_table
 from a2lh._encoder.encoder import Encoder
-from a2lh._index.index import HammingIndex, require_length, snapshot_of
-from a2lh._index.named import Items, add_items, has_names, remove_named, titles_of
+from a2lh._index.folder import is_folder_of_an_index
+from a2lh._index.index import (
+    HammingIndex,
+    index_over,
+    require_length,
+    snapshot_of,
+    verified_snapshot_of,
+)
+from a2lh._index.named import Items, change_items, has_names, titles_of
 from a2lh._index.partitions import check_recall
 
 
@@ -44,42 +51,76 @@ def build_or_change(arguments: Namespace) -> None:
     inputs = [split_variable(other)[0] for other in others if other]
     if inputs.count(Path(STANDARD_INPUT)) > 1:
         raise ValueError("standard input is named twice, but can be read only once")
-    guard_output(output, [*inputs, *data.paths_of(arguments)])
+    is_in_a_folder = start is not None and output.is_dir() and output.samefile(start)
+    if is_folder_of_an_index(output) and not is_in_a_folder:
+        raise ValueError(f"{output} holds an index; to add to it, give FILE --add-to {output}")
+    if not is_in_a_folder:
+        guard_output(output, [*inputs, *data.paths_of(arguments)])
 
     # The input is read before the lock is taken, since a pipe may take any time to fill.
-    known_bits = None if start is None else HammingIndex.load(start, mmap=True).n_bits
+    known_bits = None if start is None else _length_in(start)
     items = None if is_index else _items(arguments, known_bits)
-    # Two commands that change one file at once must not lose each other's items.
-    with contextlib.nullcontext() if start is None else locked(output.resolve().parent):
-        facts = _write(arguments, start, items, output)
+    if is_in_a_folder:
+        with HammingIndex.open(output) as index:
+            facts = _change(arguments, index, items, is_new=False)
+    else:
+        # Two commands that change one file at once must not lose each other's items.
+        with contextlib.nullcontext() if start is None else locked(output.resolve().parent):
+            index = _copy_of(start, items)
+            facts = _change(arguments, index, items, is_new=start is None)
+            with working("saving"):
+                index.save(output)
     print_facts({"index": output, **facts}, arguments.json)
 
 
-def _write(
-    arguments: Namespace, start: Path | None, items: Items | None, output: Path
-) -> dict[str, int]:
-    """Makes the changes, saves the index, and returns what there is to say of it."""
+def _open(folder: Path) -> HammingIndex:
+    if not is_folder_of_an_index(folder):
+        raise IsADirectoryError(f"{folder} is a folder, but not one that an index lives in")
+    return HammingIndex.open(folder)
+
+
+def _length_in(path: Path) -> int:
+    with _open(path) if path.is_dir() else HammingIndex.load(path, mmap=True) as index:
+        return index.n_bits
+
+
+def checked_index(path: Path) -> HammingIndex:
+    """The index in a file or a folder, as it is now, with all its checksums read."""
+    if not path.is_dir():
+        return HammingIndex.load(path, mmap=True, verify=True)
+    with _open(path) as index:
+        return index_over(verified_snapshot_of(index))
+
+
+def _copy_of(start: Path | None, items: Items | None) -> HammingIndex:
     if start is not None:
-        index = HammingIndex.load(start)
-    else:
-        assert items is not None
-        index = HammingIndex(items.n_bits)
+        return checked_index(start) if start.is_dir() else HammingIndex.load(start)
+    assert items is not None
+    return HammingIndex(items.n_bits)
+
+
+def _change(
+    arguments: Namespace, index: HammingIndex, items: Items | None, is_new: bool
+) -> dict[str, int]:
+    """Makes the changes, and returns what there is to say of the index."""
     sample = _sample(arguments, index)
-    counts = {}
-    if arguments.remove:
-        counts["removed"] = remove_named(index, arguments.remove)
     if items is not None:
         require_length(index, items.n_bits)
-        n_replaced = add_items(index, items)
-        if start is not None:
+    counts = {}
+    if items is not None or arguments.remove:
+        n_removed, n_replaced = change_items(index, arguments.remove or (), items)
+        if arguments.remove:
+            counts["removed"] = n_removed
+        if items is not None and not is_new:
             counts |= {"given": len(items.codes), "replaced": n_replaced}
+    if arguments.optimize:
+        with working("optimizing"):
+            index.optimize(arguments.threads)
     if arguments.tables:
         with working("building the tables"):
             index.build_tables(n_threads=arguments.threads)
     if arguments.partitions:
         index.build_partitions(sample, n_threads=arguments.threads)
-    with working("saving"):
-        index.save(output)
     return {"items": len(index), "bits": index.n_bits, **counts}
 
 
@@ -140,6 +181,8 @@ def _items_in_file(arguments: Namespace, known_bits: int | None) -> Items:
 
 def _saved_kind(path: Path) -> str | None:
     """What a file of ours holds. A pipe is not looked into, as that would use it up."""
+    if is_folder_of_an_index(path):
+        return "index"
     return container.kind_of(path) if path.is_file() else None
 
 
@@ -149,11 +192,11 @@ def duplicates(arguments: Namespace) -> None:
     if arguments.output:
         check_suffix(arguments.output)
     if _saved_kind(path):
-        index = HammingIndex.load(path, mmap=True, verify=True)
+        index = checked_index(path)
     else:
         items = _items_in_file(arguments, None)
         index = HammingIndex(items.n_bits)
-        add_items(index, items)
+        change_items(index, (), items)
     if arguments.groups:
         groups = index.groups(arguments.radius, n_threads=arguments.threads)
         sizes = [*map(len, groups)]
@@ -189,7 +232,7 @@ def search(arguments: Namespace) -> None:
     if arguments.recall is not None and arguments.radius is not None:
         raise ValueError("--recall does not go with --radius: a search by radius is always exact")
     recall = check_recall(arguments.recall)
-    index = HammingIndex.load(arguments.index, mmap=True, verify=True)
+    index = checked_index(arguments.index)
     if recall < 1 and not index.has_partitions:
         remark(f"the search is exact, since {arguments.index} was built without --partitions")
     queries, names = _queries(arguments, index)

@@ -7,14 +7,16 @@ from typing import Any
 from scipy import sparse
 
 from a2lh._base import container
+from a2lh._base.sqlite import stamp_of
 from a2lh._cli import data
+from a2lh._cli.indexes import checked_index
 from a2lh._cli.output import print_facts
 from a2lh._collection import COLLECTION_FILE
 from a2lh._datasets.dataset import Dataset
 from a2lh._datasets.readers import is_stream
 from a2lh._encoder.encoder import Encoder
 from a2lh._index import shards
-from a2lh._index.index import HammingIndex
+from a2lh._index.folder import is_folder_of_an_index
 
 
 def run(arguments: Namespace) -> None:
@@ -24,6 +26,8 @@ def run(arguments: Namespace) -> None:
     ]
     file = inside[0] if inside else path
     kind = None if others or is_stream(file) or file.is_dir() else container.kind_of(file)
+    if not others and is_folder_of_an_index(file):
+        kind = "index"
     facts = _saved(kind, file) if kind else _dataset(data.read(arguments))
     if not arguments.json:
         facts.pop("roles", None)  # The variables' lines say the same in words.
@@ -31,9 +35,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _saved(kind: str, path: Path) -> dict[str, Any]:
-    facts: dict[str, Any] = {"bytes": path.stat().st_size}
+    files = path.iterdir() if path.is_dir() else [path]
+    facts: dict[str, Any] = {"bytes": sum(stamp[2] for stamp in map(stamp_of, files) if stamp)}
     if kind == "index":
-        index = HammingIndex.load(path, mmap=True, verify=True)
+        index = checked_index(path)
         return facts | {
             "items": len(index),
             "bits": index.n_bits,

@@ -235,6 +235,7 @@ def _index(commands: Any) -> None:
         "index codes.mat:B --bits 64 -o index.a2lh       # any tool's codes",
         "index new_hashes.csv --add-to index.a2lh        # add or replace, in place",
         "index index.a2lh --remove old.jpg --partitions  # change it in place",
+        "index products --optimize                       # an index in a folder",
     )
     add = parser.add_argument
     add("source", help="a model, an index, or a file of codes or hashes; - is standard input")
@@ -255,6 +256,11 @@ def _index(commands: Any) -> None:
         metavar="NAME",
         help="first remove the items with these names; an item without a name goes by its id",
     )
+    add(
+        "--optimize",
+        action="store_true",
+        help="drop removed items, and bring the tables and partitions up to date",
+    )
     add("--tables", action="store_true", help="build hash tables, for faster exact searches")
     add("--partitions", action="store_true", help="build partitions, for search --recall")
     add("--queries", metavar="FILE", help="codes of real queries, to measure the recall on")
@@ -271,7 +277,7 @@ def _search(commands: Any) -> None:
         "search index.a2lh c3a1e0f09b5d2e47 --radius 4",
         "search index.a2lh wikiData.mat --model model.a2lh --modality T -o hits.csv",
     )
-    parser.add_argument("index", type=Path, help="the index file")
+    parser.add_argument("index", type=Path, help="the index's file or folder")
     parser.add_argument(
         "data",
         nargs="+",

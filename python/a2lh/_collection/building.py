@@ -22,10 +22,11 @@ from a2lh._base.container import Contents
 from a2lh._base.errors import DataWarning, FormatError, warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
+from a2lh._base.sqlite import blaming, connect
 from a2lh._base.types import Array, Codes
 from a2lh._collection import COLLECTION_FILE, changes, learning, old_formats, search
 from a2lh._collection.coding import Coder
-from a2lh._collection.database import blaming, connect, publish
+from a2lh._collection.database import publish
 from a2lh._collection.entries import Entry, Roles, column_of_ids, image_root_of
 from a2lh._collection.features import WORK_FOLDER, Batch, Extractors, Unreadable, searchable_text
 from a2lh._collection.schema import Types, separators_of, type_of_stored, typed

@@ -20,11 +20,12 @@ import numpy as np
 
 from a2lh._base import container
 from a2lh._base.container import Contents
+from a2lh._base.sqlite import connect
 from a2lh._base.types import Array, Ids, Matrix
 from a2lh._collection import cells, words
 from a2lh._collection.cells import CellTable, select_slots
 from a2lh._collection.coding import Query, code_of, nothing_known
-from a2lh._collection.database import AMONG, connect
+from a2lh._collection.database import AMONG
 from a2lh._collection.entries import Roles
 from a2lh._collection.features import Extractors, key_of, text_key
 from a2lh._collection.schema import type_of_stored

@@ -2,7 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,15 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from a2lh._base import container
 from a2lh._base.checks import check_integer
-from a2lh._base.locks import ForkSafeLock
 from a2lh._base.machine import resolve_threads
 from a2lh._base.pickles import public
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
+from a2lh._index import changes
 from a2lh._index.filters import IdFilter, searcher_for
+from a2lh._index.homes import Home, InMemory
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
-from a2lh._index.partitions import check_recall, check_sample
+from a2lh._index.partitions import Partitions, check_recall, check_sample
 from a2lh._index.searcher import Searcher
 from a2lh._index.segments import Tables
 from a2lh._index.snapshot import Snapshot
@@ -31,6 +33,8 @@ class HammingIndex:
     Answers are sorted by distance, then by order of insertion, on every CPU and thread count.
     Any number of threads may search, add and remove at once; a search sees the index as it was
     when the search began.
+
+    This index lives in memory. `open` gives one that lives in a folder, which processes can share.
 
     Parameters
     ----------
@@ -50,28 +54,76 @@ class HammingIndex:
     """
 
     def __init__(self, n_bits: int, *, space_id: str | None = None) -> None:
-        self._start_from(Snapshot.empty(check_n_bits(n_bits), check_space_id(space_id)))
+        self._home: Home = InMemory(Snapshot.empty(check_n_bits(n_bits), check_space_id(space_id)))
 
-    def _start_from(self, snapshot: Snapshot) -> Self:
-        self._searcher = Searcher.of_all(dataclasses.replace(snapshot, numbering=object()))
-        self._write_lock = ForkSafeLock()
+    @classmethod
+    def _living_in(cls, home: Home) -> Self:
+        index = cls.__new__(cls)
+        index._home = home
+        return index
+
+    @classmethod
+    def open(
+        cls, folder: PathLike, n_bits: int | None = None, *, space_id: str | None = None
+    ) -> Self:
+        """Open an index that lives in a folder, which any number of processes may share.
+
+        Each change is one transaction, and is on disk when its call returns. Each search sees
+        every change that was made before it began, by any process. Changes never cluster, so call
+        `optimize` now and then; a search warns once when that is overdue. The index may be used
+        after a fork, and its pickle opens the folder again.
+
+        The folder must be on a local file system. One that cannot be written can still be searched.
+        A change raises `TimeoutError` if another keeps it waiting for 30 seconds. Opening reads the
+        checksums of up to 32 MB of files; `save` and ``a2lh info`` read them all.
+
+        Parameters
+        ----------
+        folder : path
+            The index's own folder.
+        n_bits : int, optional
+            The length of the codes. With it, the index is created if there is none. An index of
+            another length is refused.
+        space_id : str, optional
+            The ``space_id_`` of the codes' model. A new or empty index records it, unless it has
+            one. An index of another space is refused.
+
+        Examples
+        --------
+        >>> with HammingIndex.open("products", n_bits=8) as index:
+        ...     index.add(from_hex(["f0", "0f"]), ids=[7, 19])
+        >>> with HammingIndex.open("products") as index:
+        ...     index.search(from_hex(["f1"]), k=1)[1].tolist()
+        [[7]]
+        """
+        from a2lh._index.folder.home import Folder  # It imports SQLite, which others need not.
+
+        length = None if n_bits is None else check_n_bits(n_bits)
+        return cls._living_in(Folder.open(Path(folder), length, check_space_id(space_id)))
+
+    def close(self) -> None:
+        """Let go of the index's files and memory. It cannot be used afterwards.
+
+        A ``with`` block does this at its end. A filter holds on to what it was last used with,
+        until it is deleted too.
+        """
+        self._home.close()
+
+    def __enter__(self) -> Self:
+        self._home.snapshot()
         return self
 
-    def _change(self, change: Callable[[Snapshot], Snapshot], n_threads: int | None = None) -> None:
-        """Searches see the new snapshot only once it is whole."""
-        threads = resolve_threads(n_threads)
-        with self._write_lock:
-            changed = change(self._snapshot).with_current_segments(threads)
-            self._searcher = Searcher.of_all(changed, self._searcher)
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     @property
     def _snapshot(self) -> Snapshot:
-        return self._searcher.snapshot
+        return self._home.snapshot()
 
     @property
     def n_bits(self) -> int:
         """The length of the codes."""
-        return self._snapshot.planes.n_bits
+        return self._home.n_bits
 
     @property
     def ids(self) -> Ids:
@@ -130,6 +182,8 @@ class HammingIndex:
         return codes[0] if isinstance(ids, numbers.Integral) else codes
 
     def __repr__(self) -> str:
+        if self._home.is_closed:
+            return f"<closed HammingIndex of {self.n_bits} bits>"
         return f"<HammingIndex of {len(self):,} codes of {self.n_bits} bits>"
 
     def add(
@@ -157,21 +211,18 @@ class HammingIndex:
             one from another fit, or from a copy of the model that learned other classes.
         n_threads : int, optional
             The most threads to use, if the call has to extend the tables or the partitions. The
-            default is one per core.
+            default is one per core. In a folder, only `optimize` extends them.
         """
         checked = check_codes(codes, self.n_bits)
         given = None if ids is None else check_ids(ids)
         if replace and given is None:
             raise ValueError("replace=True needs the ids of the items")
-
-        def change(snapshot: Snapshot) -> Snapshot:
-            if revision is not None:
-                snapshot = snapshot.at_revision(revision)
-            if replace and given is not None:
-                snapshot = snapshot.removed(given[snapshot.find(given) >= 0])
-            return snapshot.added(checked, given)
-
-        self._change(change, n_threads)
+        changes.require_an_id_each(len(checked), given)
+        threads = None if n_threads is None else resolve_threads(n_threads)
+        plan = changes.addition(
+            checked, len(checked) if given is None else given, replace, revision
+        )
+        self._home.commit(plan, len(checked), threads)
 
     def remove(self, ids: IdsLike) -> None:
         """Remove items. The others keep their ids.
@@ -181,8 +232,7 @@ class HammingIndex:
         ids : integers
             If any of them is not in the index, `UnknownIdError` is raised and nothing is removed.
         """
-        checked = check_ids(ids)
-        self._change(lambda snapshot: snapshot.without(checked))
+        self._home.commit(changes.removal(check_ids(ids)), 0, None)
 
     def merge(self, other: "HammingIndex", *, keep_ids: bool = True) -> None:
         """Add the items of another index, in their order. If any is refused, nothing changes.
@@ -197,20 +247,32 @@ class HammingIndex:
         """
         if not isinstance(other, HammingIndex) or other.n_bits != self.n_bits:
             raise ValueError(f"only an index of {self.n_bits} bits can be merged, not {other!r}")
-        source = other._snapshot
+        source = other._home.verified()
+        self._home.commit(changes.merger(source, keep_ids), len(source), None)
 
-        def change(snapshot: Snapshot) -> Snapshot:
-            snapshot = snapshot.in_space(source.space_id)
-            if source.revision or snapshot.revision:
-                snapshot = snapshot.at_revision(source.revision or source.space_id)
-            for codes, ids in source.batches():
-                new_ids = ids if keep_ids else snapshot.next_id + np.arange(len(ids))
-                snapshot = snapshot.added(codes, ids if keep_ids else None)
-                if source.names:
-                    snapshot = snapshot.named(new_ids, source.names.of(ids).tolist())
-            return snapshot
+    def optimize(self, n_threads: int | None = None) -> None:
+        """Drop the removed items, and bring the tables and partitions up to date.
 
-        self._change(change)
+        Exact answers stay the same. In a folder, any process may call this while the others go on
+        searching and changing the index, and it deletes the files that are no longer needed. There
+        its work follows what has changed: in a stretch of more than 262,144 items, removed ones
+        keep their room until they are a sixteenth of it. A second call waits for the first.
+
+        Parameters
+        ----------
+        n_threads : int, optional
+            The most threads to use. The default is one per core.
+
+        Examples
+        --------
+        >>> with HammingIndex.open("stock", n_bits=8) as index:
+        ...     index.add(from_hex(["f0", "0f"]))
+        ...     index.remove([0])
+        ...     index.optimize()
+        ...     index.ids.tolist()
+        [1]
+        """
+        self._home.optimize(resolve_threads(n_threads))
 
     def build_tables(self, *, n_threads: int | None = None) -> None:
         """Build hash tables, so that a search need not read every code. Answers stay the same.
@@ -232,14 +294,11 @@ class HammingIndex:
         >>> index.range_search(from_hex(["ff00ff00ff00ff00"]), radius=2)[2].tolist()
         [0, 1]
         """
-        threads = resolve_threads(n_threads)
-        self._change(
-            lambda s: dataclasses.replace(s, tables=Tables.build(s.planes, threads)), threads
-        )
+        self._restructure(n_threads, tables=Tables())
 
     def drop_tables(self) -> None:
         """Free the memory of the tables."""
-        self._change(lambda snapshot: dataclasses.replace(snapshot, tables=None))
+        self._restructure(None, tables=None)
 
     def build_partitions(
         self, queries: ArrayLike | None = None, *, n_threads: int | None = None
@@ -268,12 +327,17 @@ class HammingIndex:
         [[2, 0]]
         """
         sample = check_sample(queries, self.n_bits)
-        threads = resolve_threads(n_threads)
-        self._change(lambda snapshot: snapshot.with_partitions(sample, threads), threads)
+
+        def with_new_partitions(snapshot: Snapshot) -> Snapshot:
+            return dataclasses.replace(
+                snapshot, partitions=Partitions((), sample, snapshot.n_slots)
+            )
+
+        self._home.restructure(with_new_partitions, resolve_threads(n_threads))
 
     def drop_partitions(self) -> None:
         """Free the memory of the partitions. Every search is then exact."""
-        self._change(lambda snapshot: dataclasses.replace(snapshot, partitions=None))
+        self._restructure(None, partitions=None)
 
     def filter(self, ids: IdsLike, exclude: bool = False) -> IdFilter:
         """Prepare a set of eligible ids, to pass as ``allow=`` to many searches.
@@ -382,8 +446,8 @@ class HammingIndex:
         distances : int32 array of shape (n_queries, min(k, eligible items))
         ids : int64 array of the same shape
         """
-        searcher = self._searcher if allow is None else self._searcher_for(allow)
-        codes = check_codes(queries, searcher.snapshot.planes.n_bits, "queries")
+        searcher = self._home.searcher() if allow is None else self._searcher_for(allow)
+        codes = check_codes(queries, self._home.n_bits, "queries")
         return searcher.nearest(codes, check_integer("k", k, 0), check_recall(recall), n_threads)
 
     def range_search(
@@ -461,15 +525,14 @@ class HammingIndex:
         )
 
     def save(self, path: PathLike) -> None:
-        """Write the index to one file.
+        """Write the index to one file. Of an index in a folder, this is a copy of one moment.
 
         Parameters
         ----------
         path : path
             A file that is already there is replaced in one step.
         """
-        with self._write_lock:
-            container.save(path, self._snapshot.to_contents())
+        container.save(path, self._home.verified().to_contents())
 
     @classmethod
     def load(cls, path: PathLike, mmap: bool = False, *, verify: bool = False) -> Self:
@@ -488,24 +551,33 @@ class HammingIndex:
         snapshot = container.load(
             path, "index", Snapshot.from_contents, mapped=mmap, verify=verify or not mmap
         )
-        return cls.__new__(cls)._start_from(snapshot)
+        return cls._living_in(InMemory(snapshot))
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._write_lock:
-            return {"file": container.dumps(self._snapshot.to_contents())}
+        return self._home.pickled()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._start_from(container.loads(state["file"], "index", Snapshot.from_contents))
+        if "file" in state:
+            self._home = InMemory(container.loads(state["file"], "index", Snapshot.from_contents))
+            return
+        self._home = HammingIndex.open(state["folder"], space_id=state["space_id"])._home
+        if self.n_bits != state["n_bits"]:
+            raise ValueError(f"{state['folder']} now holds codes of another length")
+
+    def _restructure(self, n_threads: int | None, **parts: Any) -> None:
+        threads = resolve_threads(n_threads)
+        self._home.restructure(lambda snapshot: dataclasses.replace(snapshot, **parts), threads)
 
     def _radius(self, radius: int) -> int:
         return min(check_integer("radius", radius, 0), self.n_bits)
 
     def _searcher_for(self, allow: IdsLike | IdFilter | None) -> Searcher:
+        searcher = self._home.searcher()
         if allow is None:
-            return self._searcher
+            return searcher
         if isinstance(allow, IdFilter):
-            return searcher_for(allow, self._snapshot)
-        return Searcher.of_some(self._snapshot, check_ids(allow, "allow"))
+            return searcher_for(allow, searcher.snapshot)
+        return Searcher.of_some(searcher.snapshot, check_ids(allow, "allow"))
 
 
 # What follows is for the package's other layers, which must not reach into the index.
@@ -516,11 +588,15 @@ def snapshot_of(index: HammingIndex) -> Snapshot:
 
 
 def index_over(snapshot: Snapshot) -> HammingIndex:
-    return HammingIndex(snapshot.planes.n_bits)._start_from(snapshot)
+    return HammingIndex._living_in(InMemory(dataclasses.replace(snapshot, numbering=object())))
 
 
-def apply(index: HammingIndex, function: Callable[[Snapshot], Snapshot]) -> None:
-    index._change(function)
+def commit(index: HammingIndex, plan: changes.Plan, n_added: int) -> None:
+    index._home.commit(plan, n_added, None)
+
+
+def verified_snapshot_of(index: HammingIndex) -> Snapshot:
+    return index._home.verified()
 
 
 def require_length(index: HammingIndex, n_bits: int) -> None:

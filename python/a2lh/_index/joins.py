@@ -91,7 +91,9 @@ def find_groups(snapshot: Snapshot, radius: int, n_threads: int) -> list[Ids]:
     numbers, firsts = _core.distinct(codes)
     parents = np.arange(len(firsts))
     if radius > 0:
-        distinct = Snapshot.empty(snapshot.planes.n_bits).added(codes[firsts], None)
+        distinct = Snapshot.empty(snapshot.planes.n_bits).appended(
+            codes[firsts], range(len(firsts))
+        )
         rest = _flood_dense_groups(distinct, codes[firsts], parents, radius, n_threads)
         for a, b, _ in _pairs_in_batches(
             rest, rest.live_positions(), rest, True, radius, n_threads

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_codes
-from a2lh._index.ids import check_ids
-from a2lh._index.index import HammingIndex, apply, snapshot_of
+from a2lh._index.changes import Change, NewIds, counted_ids, require_an_id_each
+from a2lh._index.ids import NO_IDS, check_ids, distinct, refuse_taken
+from a2lh._index.index import HammingIndex, commit, snapshot_of
 from a2lh._index.snapshot import Snapshot
 
 
@@ -28,62 +28,82 @@ class Items(NamedTuple):
     revision: str | None = None
 
 
-def add_items(index: HammingIndex, items: Items) -> int:
-    """Add items in place of those that have the same names. Returns how many those were."""
-    codes = check_codes(items.codes, index.n_bits)
-    ids = None if items.ids is None else check_ids(items.ids)
-    names = None if items.names is None else items.names.tolist()
-    n_before = len(index)
-
-    def change(snapshot: Snapshot) -> Snapshot:
-        snapshot = snapshot.in_space(items.space_id)
-        if items.revision:
-            snapshot = snapshot.at_revision(items.revision)
-        if names is not None:
-            return _with_named(snapshot.without(snapshot.ids_called(names)), codes, ids, names)
-        if ids is None:
-            return _with_free_ids(snapshot, len(codes)).added(codes, None)
-        if not items.ids_are_names:
-            return snapshot.added(codes, ids)
-        titles = [*map(str, ids.tolist())]
-        if len(snapshot):
-            snapshot = snapshot.without(snapshot.ids_called(titles))
-        # The numbers are kept as names if they repeat, or if items of other names have those ids.
-        if len(np.unique(ids)) < len(ids) or (snapshot.find(ids) >= 0).any():
-            return _with_named(snapshot, codes, None, titles)
-        return snapshot.added(codes, ids)
-
-    apply(index, change)
-    return n_before + len(codes) - len(index)
+class Counts(NamedTuple):
+    removed: int
+    replaced: int
 
 
-def _with_free_ids(snapshot: Snapshot, count: int) -> Snapshot:
-    """The same, with a running count that no name can be taken for."""
-    while snapshot.names is not None:
-        titles = [*map(str, range(snapshot.next_id, snapshot.next_id + count))]
-        clashing = snapshot.names.of(snapshot.ids_called(titles))
-        if len(clashing) == 0:
-            break
-        snapshot = replace(snapshot, next_id=max(map(int, clashing)) + 1)
-    return snapshot
+def change_items(index: HammingIndex, to_remove: Sequence[str], items: Items | None) -> Counts:
+    """In one change, remove some names, and add items in place of those that have their names."""
+    if items is not None:
+        ids = None if items.ids is None else check_ids(items.ids)
+        items = items._replace(codes=check_codes(items.codes, index.n_bits), ids=ids)
+        require_an_id_each(len(items.codes), ids)
+    counts = []
+
+    def plan(snapshot: Snapshot) -> Change:
+        removed = _ids_to_remove(snapshot, to_remove)
+        rest = _without(snapshot, removed)
+        change = Change() if items is None else _addition(rest, items)
+        counts.append(Counts(len(removed), len(change.unnamed)))
+        gone = np.concatenate([removed, change.unnamed])
+        return change._replace(removed=snapshot.positions_of(gone), unnamed=gone)
+
+    commit(index, plan, 0 if items is None else len(items.codes))
+    return counts[-1]
 
 
-def _with_named(
-    snapshot: Snapshot, codes: Codes, ids: Ids | None, names: Sequence[str]
-) -> Snapshot:
-    numbers = snapshot.next_id + np.arange(len(codes)) if ids is None else ids
-    return snapshot.added(codes, ids).named(numbers, names)
+def _without(snapshot: Snapshot, ids: Ids) -> Snapshot:
+    return Change(snapshot.positions_of(ids), unnamed=ids).applied_to(snapshot)
 
 
-def remove_named(index: HammingIndex, names: Sequence[str]) -> int:
-    """Remove the items with these names, or none if a name is unknown. Returns their number."""
-    ids = snapshot_of(index).ids_called(names)
-    known = {unicodedata.normalize("NFC", str(title)) for title in titles_of(index, ids)}
+def _ids_to_remove(snapshot: Snapshot, names: Sequence[str]) -> Ids:
+    if not names:
+        return NO_IDS
+    ids = snapshot.ids_called(names)
+    known = {unicodedata.normalize("NFC", str(title)) for title in _titles(snapshot, ids)}
     unknown = [name for name in names if unicodedata.normalize("NFC", name) not in known]
     if unknown:
         raise ValueError(f"the index has no item called {listing(unknown)}; nothing was changed")
-    index.remove(ids)
-    return len(ids)
+    return ids
+
+
+def _addition(snapshot: Snapshot, items: Items) -> Change:
+    """Its ``unnamed`` are the items that the new ones replace."""
+    origin = Change().of_codes_from(snapshot, items.space_id, items.revision or None)
+    ids = items.ids
+    names = None if items.names is None else items.names.tolist()
+    titles = names
+    if names is None and ids is not None and items.ids_are_names:
+        titles = [*map(str, ids.tolist())]
+    replaced = snapshot.ids_called(titles) if titles and len(snapshot) else NO_IDS
+    rest = _without(snapshot, replaced)
+    # The numbers are kept as names if they repeat, or if items of other names have those ids.
+    if ids is not None and titles is not names:
+        has_clash = len(distinct(ids)) < len(ids) or (rest.find(ids) >= 0).any()
+        ids, names = (None, titles) if has_clash else (ids, None)
+    if ids is not None:
+        refuse_taken(rest.ids.ids_at(NewIds(ids).positions_in(rest)))
+    count = len(items.codes)
+    first_id = _first_free_id(rest, count) if names is ids is None else rest.next_id
+    own_ids = counted_ids(first_id, count) if ids is None else ids
+    return origin._replace(ids=own_ids, codes=items.codes, names=names, unnamed=replaced)
+
+
+def _first_free_id(snapshot: Snapshot, count: int) -> int:
+    """The start of a running count that no name can be taken for."""
+    first = snapshot.next_id
+    while snapshot.names is not None:
+        titles = [*map(str, range(first, first + count))]
+        clashing = _titles(snapshot, snapshot.ids_called(titles))
+        if len(clashing) == 0:
+            break
+        first = max(map(int, clashing)) + 1
+    return first
+
+
+def _titles(snapshot: Snapshot, ids: Ids) -> Array:
+    return ids if snapshot.names is None else snapshot.names.joined.of(ids)
 
 
 def has_names(index: HammingIndex) -> bool:
@@ -92,5 +112,4 @@ def has_names(index: HammingIndex) -> bool:
 
 def titles_of(index: HammingIndex, ids: Ids) -> Array:
     """The names of some items; or their ids, if the index has no names."""
-    names = snapshot_of(index).names
-    return ids if names is None else names.of(ids)
+    return _titles(snapshot_of(index), ids)

@@ -1,15 +1,17 @@
 """Names such as file names, which the command line keeps for the items of an index."""
 
+import functools
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Ids
+from a2lh._index.ids import NO_IDS
 
 
 @dataclass(frozen=True)
@@ -77,22 +79,24 @@ class Names:
 
     def updated(self, ids: Ids, names: Sequence[str]) -> "Names":
         """The same with these names for these ids, which are distinct."""
-        old = self.without(ids)
         order = np.argsort(ids)
         encoded = _encoded([names[row] for row in order.tolist()])
-        new_text = np.frombuffer(b"".join(encoded), np.uint8)
-        new_lengths = np.array([*map(len, encoded)], np.int64)
+        text = np.frombuffer(b"".join(encoded), np.uint8)
+        ends = np.cumsum([*map(len, encoded)], dtype=np.int64)
+        return self.overlaid_with(Names(ids[order], text, ends))
 
-        places = np.searchsorted(old.ids, ids[order])
-        lengths = np.insert(old._lengths(), places, new_lengths)
+    def overlaid_with(self, new: "Names") -> "Names":
+        old = self.without(new.ids)
+        places = np.searchsorted(old.ids, new.ids)
+        lengths = np.insert(old._lengths(), places, new._lengths())
         if (places == len(old.ids)).all():
-            text = np.concatenate([old.text, new_text])
+            text = np.concatenate([old.text, new.text])
         else:
             is_new = np.repeat(np.insert(np.zeros(len(old.ids), bool), places, True), lengths)
             text = np.empty(len(is_new), np.uint8)
-            text[is_new] = new_text
+            text[is_new] = new.text
             text[~is_new] = old.text
-        return Names(np.insert(old.ids, places, ids[order]), text, np.cumsum(lengths))
+        return Names(np.insert(old.ids, places, new.ids), text, np.cumsum(lengths))
 
     def _lengths(self) -> Ids:
         return np.diff(self.ends, prepend=0)
@@ -110,6 +114,30 @@ class Names:
         return cls(
             ids, contents.array("text", np.uint8, None), contents.array("ends", np.int64, len(ids))
         )
+
+
+@dataclass(frozen=True)
+class EditedNames:
+    """Edits stand apart until the names are read, so that a service never copies the saved ones."""
+
+    saved: Names = field(default_factory=Names.none)
+    gone: Ids = field(default_factory=NO_IDS.copy)
+    later: Names = field(default_factory=Names.none)
+
+    @property
+    def nbytes(self) -> int:
+        return self.saved.nbytes + self.gone.nbytes + self.later.nbytes
+
+    @functools.cached_property
+    def joined(self) -> Names:
+        kept = self.saved.without(self.gone)
+        return kept.overlaid_with(self.later) if len(self.later.ids) else kept
+
+    def without(self, ids: Ids) -> "EditedNames":
+        return EditedNames(self.saved, np.concatenate([self.gone, ids]), self.later.without(ids))
+
+    def updated(self, ids: Ids, names: Sequence[str]) -> "EditedNames":
+        return EditedNames(self.saved, self.gone, self.later.updated(ids, names))
 
 
 def _encoded(names: Sequence[str]) -> list[bytes]:

@@ -88,16 +88,12 @@ class Partitions(Segmented):
         "n_blocks_read": (np.float32, 2),
     }
 
-    @classmethod
-    def build(cls, planes: Planes, queries: Codes | None, n_threads: int) -> Self:
-        return cls((), queries, planes.n_items).after_adding(planes, n_threads)
-
     @property
     def nbytes(self) -> int:
         return super().nbytes + (0 if self.queries is None else self.queries.nbytes)
 
-    def emptied(self) -> Self:
-        return replace(super().emptied(), n_items_seen=0)
+    def before(self, position: int) -> Self:
+        return replace(super().before(position), n_items_seen=0)
 
     def to_contents(self) -> Contents:
         contents = super().to_contents()

@@ -53,6 +53,16 @@ class Planes:
         *full, last = self.chunks
         return [*full, last[: blocks_for(self.n_items) - sum(map(len, full))]]
 
+    def to_save(self) -> list[Codes]:
+        """The last block is a copy, since another thread may append to it meanwhile."""
+        *full, last = self.used_blocks()
+        return [*full, last[:-1], last[-1:].copy()]
+
+    def followed_by(self, other: "Planes") -> "Planes":
+        """These items must fill their last block."""
+        own = self.used_blocks() if self.n_items else []
+        return Planes(self.n_bits, self.n_items + other.n_items, (*own, *other.chunks))
+
     def append(self, codes: Codes) -> "Planes":
         if len(codes) == 0:
             return self

@@ -10,7 +10,7 @@ from a2lh._base.errors import FormatError, TooLargeError
 from a2lh._base.machine import require_memory, resolve_threads, usable_memory
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import pack_bits
-from a2lh._index.masks import Mask, bits_at, set_bits, with_room
+from a2lh._index.masks import Mask, bits_at, empty_mask, list_bits, set_bits
 from a2lh._index.planes import Planes
 from a2lh._index.snapshot import Snapshot
 
@@ -37,7 +37,7 @@ class Searcher:
 
     @classmethod
     def of_all(cls, snapshot: Snapshot, earlier: "Searcher | None" = None) -> "Searcher":
-        is_kin = earlier is not None and earlier.snapshot.numbering is snapshot.numbering
+        is_kin = earlier is not None and snapshot.n_shared_with(earlier.snapshot) > 0
         native = snapshot.native(earlier.native if earlier and is_kin else None)
         return cls(snapshot, native, len(snapshot), snapshot.live)
 
@@ -47,7 +47,7 @@ class Searcher:
         planes = snapshot.planes
         positions = np.sort(snapshot.find(np.sort(ids)))
         positions = positions[np.diff(positions, prepend=-1) > 0]
-        eligible = with_room(None, planes.n_items)
+        eligible = empty_mask(planes.n_items)
         set_bits(eligible, positions, True)
         copy = None
         if len(positions) * _COPIED <= planes.n_items:
@@ -91,7 +91,7 @@ class Searcher:
         snapshot = self.snapshot
         n_items = snapshot.planes.n_items
         if 2 * self.n_eligible < n_items and self.eligible is not None:
-            positions = rng.choice(_core.list_bits(self.eligible.view(np.uint64), n_items), size)
+            positions = rng.choice(list_bits(self.eligible, 0, n_items), size)
         else:
             positions = rng.integers(n_items, size=size)
             if self.eligible is not None:
@@ -121,8 +121,7 @@ class Searcher:
 
     def _explained(self, error: ValueError) -> Exception:
         """A mapped file's arrays are not checked when it is loaded, so a search may find damage."""
-        parts = {"tables": self.snapshot.tables, "partitions": self.snapshot.partitions}
-        suspects = " or ".join(name for name, part in parts.items() if part)
+        suspects = " or ".join(self.snapshot.structures)
         if not suspects:
             return error
         return FormatError(f"the index's {suspects} are damaged ({error}): build them again")

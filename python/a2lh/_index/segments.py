@@ -18,13 +18,14 @@ from a2lh._index.planes import Planes
 
 # Each segment is more than this many times as large as the next. A higher ratio leaves a search
 # fewer segments to visit, and rebuilds each item more often.
-_GROWTH = 4
+GROWTH = 4
 
 
 @dataclass(frozen=True)
 class Segment:
     arrays: dict[str, Array]  # As they are named in a file.
     native: Any
+    file: str = ""  # Its name in an index's folder, once it is there.
 
     def __len__(self) -> int:
         return len(self.arrays["members"])
@@ -61,19 +62,32 @@ class Segmented(ABC):
     def native(self) -> tuple[Any, ...]:
         return tuple(segment.native for segment in self.segments)
 
-    def emptied(self) -> Self:
-        """The same without its segments, for items whose positions have changed."""
-        return replace(self, segments=())
+    def before(self, position: int) -> Self:
+        """The same without the segments that reach past the position, where items have moved."""
+        kept = self
+        while kept.end > position:
+            kept = replace(kept, segments=kept.segments[:-1])
+        return kept
+
+    def is_due(self, n_items: int) -> bool:
+        """Whether there are enough new items for a segment."""
+        return n_items - self.end >= self.MOST_SCANNED
+
+    def kept_with(self, n_items: int) -> Self:
+        """The same without the segments that one for the new items would take in."""
+        if not self.is_due(n_items):
+            return self
+        size = n_items - self.end
+        kept = list(self.segments)
+        while kept and len(kept[-1]) <= min(GROWTH * size, _core.MAX_SEGMENT_ITEMS - size):
+            size += len(kept.pop())
+        return replace(self, segments=tuple(kept))
 
     def after_adding(self, planes: Planes, n_threads: int) -> Self:
         """The same with a segment for the new items, if there are enough of them."""
-        size = planes.n_items - self.end
-        if size < self.MOST_SCANNED:
+        if not self.is_due(planes.n_items):
             return self
-        kept = list(self.segments)
-        while kept and len(kept[-1]) <= min(_GROWTH * size, _core.MAX_SEGMENT_ITEMS - size):
-            size += len(kept.pop())
-        return replace(self, segments=tuple(kept)).extended(planes, n_threads)
+        return self.kept_with(planes.n_items).extended(planes, n_threads)
 
     def extended(self, planes: Planes, n_threads: int) -> Self:
         """The same with every further item covered, in as few segments as can be."""
@@ -81,12 +95,20 @@ class Segmented(ABC):
         for first in range(self.end, planes.n_items, _core.MAX_SEGMENT_ITEMS):
             count = min(planes.n_items - first, _core.MAX_SEGMENT_ITEMS)
             arrays = self._build(planes, first, count, n_threads)
-            extended = extended._with_segment(planes.n_bits, arrays)
+            native = self._native(first, planes.n_bits, arrays)
+            extended = extended.followed_by(Segment(arrays, native))
         return extended
 
-    def _with_segment(self, n_bits: int, arrays: dict[str, Array]) -> Self:
-        segment = Segment(arrays, self._native(self.end, n_bits, arrays))
+    def followed_by(self, segment: Segment) -> Self:
         return replace(self, segments=(*self.segments, segment))
+
+    def next_segment(self, contents: Contents, n_bits: int) -> Segment:
+        """A saved segment, as the one that follows these."""
+        arrays = {
+            name: contents.array(name, dtype, *[None] * n_dimensions)
+            for name, (dtype, n_dimensions) in self.ARRAYS.items()
+        }
+        return Segment(arrays, self._native(self.end, n_bits, arrays))
 
     def to_contents(self) -> Contents:
         arrays = {
@@ -100,11 +122,9 @@ class Segmented(ABC):
     def from_contents(cls, contents: Contents, n_bits: int) -> Self:
         loaded = cls()
         for number in range(contents.meta["n_segments"]):
-            arrays = {
-                name: contents.array(f"{number}/{name}", dtype, *[None] * n_dimensions)
-                for name, (dtype, n_dimensions) in cls.ARRAYS.items()
-            }
-            loaded = loaded._with_segment(n_bits, arrays)
+            loaded = loaded.followed_by(
+                loaded.next_segment(contents.nested(str(number), {}), n_bits)
+            )
         return loaded
 
 
@@ -125,6 +145,10 @@ class Tables(Segmented):
     @classmethod
     def build(cls, planes: Planes, n_threads: int) -> "Tables":
         return cls().extended(planes, n_threads)
+
+    def is_due(self, n_items: int) -> bool:
+        """Tables help even a small index, so the first items get them at once."""
+        return super().is_due(n_items) or self.end == 0 < n_items
 
     @staticmethod
     def _native(first: int, n_bits: int, arrays: dict[str, Array]) -> _core.Segment:

@@ -19,8 +19,8 @@ from a2lh._base.scheduling import dask, distributed, gather, large_graphs, ship
 from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, later_revision
 from a2lh._index import shards as tasks
-from a2lh._index.filters import IdFilter, Rule, rule_of, shifted
-from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_repeats
+from a2lh._index.filters import IdFilter, n_edits_of, shifted
+from a2lh._index.ids import MAX_ID, IdsLike, check_ids, refuse_taken, sorted_without_repeats
 from a2lh._index.index import HammingIndex
 from a2lh._index.partitions import check_recall, check_sample
 from a2lh._index.shards import SHARD_FILE, Entry, Manifest
@@ -72,7 +72,7 @@ class ShardedIndex:
         self._has_tables = False
         self._has_partitions = False
         self._sample: Codes | None = None
-        self._filters: weakref.WeakKeyDictionary[IdFilter, tuple[Rule, dict[str, Any]]] = (
+        self._filters: weakref.WeakKeyDictionary[IdFilter, tuple[int, dict[str, Any]]] = (
             weakref.WeakKeyDictionary()
         )
         self.n_bits = check_n_bits(n_bits)
@@ -355,14 +355,14 @@ class ShardedIndex:
         if not isinstance(allow, IdFilter):
             ids = None if allow is None else check_ids(allow, "allow")
             return self._start(function, ids, *arguments)
-        rule = rule_of(allow)
-        earlier_rule, known = self._filters.get(allow, (None, {}))
-        known = known if earlier_rule is rule else {}
+        n_edits = n_edits_of(allow)
+        n_edits_seen, known = self._filters.get(allow, (None, {}))
+        known = known if n_edits_seen == n_edits else {}
         own = {
-            s.future.key: known.get(s.future.key) or self._submit(shifted, rule, s.offset)
+            s.future.key: known.get(s.future.key) or self._submit(shifted, allow, s.offset)
             for s in self._shards
         }
-        self._filters[allow] = rule, own
+        self._filters[allow] = n_edits, own
         return [
             self._submit(function, s.future, s.offset, own[s.future.key], *arguments)
             for s in self._shards
@@ -381,7 +381,7 @@ class ShardedIndex:
         given = check_ids(ids)
         if len(given) != n_codes:
             raise ValueError(f"there are {n_codes} codes but {len(given)} ids")
-        refuse_repeats(
-            given, np.concatenate([given[:0], *([] if replace else self._ask(tasks.holds, given))])
-        )
+        sorted_without_repeats(given)
+        if not replace:
+            refuse_taken(np.concatenate([given[:0], *self._ask(tasks.holds, given)]))
         return given

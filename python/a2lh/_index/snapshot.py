@@ -5,7 +5,7 @@ and a change that fails or is interrupted leaves nothing half done.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,16 +15,18 @@ from a2lh import _core
 from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
+from a2lh._base.machine import resolve_threads
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id, later_revision
-from a2lh._index.ids import MAX_ID, IdMap, distinct, refuse_repeats
-from a2lh._index.masks import Mask, bits_at, mask_bytes, set_bits, with_room
-from a2lh._index.names import Names
+from a2lh._index.ids import MAX_ID, IdMap, distinct
+from a2lh._index.masks import Mask, Removals, count_bits, list_bits, mask_bytes
+from a2lh._index.names import EditedNames, Names
 from a2lh._index.partitions import Partitions
 from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
-from a2lh._index.segments import Tables
+from a2lh._index.segments import Segmented, Tables
 
-_BATCH = 1 << 20
+BATCH = 1 << 20  # Items that are copied together.
+STRUCTURES: dict[str, type[Segmented]] = {"tables": Tables, "partitions": Partitions}
 _ID = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
@@ -33,12 +35,10 @@ class Snapshot:
     planes: Planes
     ids: IdMap
     next_id: int = 0
-    n_removed: int = 0
-    # One bit a position, cleared on removal and set past the end. None until something is removed.
-    live: Mask | None = None
+    removals: Removals = field(default_factory=Removals)
     tables: Tables | None = None
     space_id: str | None = None
-    names: Names | None = None
+    names: EditedNames | None = None
     partitions: Partitions | None = None
     revision: str = ""  # The latest that any codes came with.
     # Snapshots share this for as long as no item's position changes.
@@ -49,14 +49,31 @@ class Snapshot:
         return cls(Planes(n_bits), IdMap(), space_id=space_id)
 
     def __len__(self) -> int:
-        return self.planes.n_items - self.n_removed
+        return self.n_slots - self.n_removed
+
+    @property
+    def n_slots(self) -> int:
+        """The number of positions, with those of removed items."""
+        return self.planes.n_items
+
+    @property
+    def n_removed(self) -> int:
+        return self.removals.count
+
+    @property
+    def live(self) -> Mask | None:
+        return self.removals.live(self.n_slots)
+
+    @property
+    def structures(self) -> dict[str, Segmented]:
+        """The tables and the partitions, where it has them."""
+        return {name: getattr(self, name) for name in STRUCTURES if getattr(self, name)}
 
     @property
     def nbytes(self) -> int:
-        mask = 0 if self.live is None else self.live.nbytes
-        parts = (self.ids, self.tables, self.partitions, self.names)
+        parts = (self.ids, self.removals, self.tables, self.partitions, self.names)
         others = sum(part.nbytes for part in parts if part)
-        return sum(chunk.nbytes for chunk in self.planes.chunks) + others + mask
+        return sum(chunk.nbytes for chunk in self.planes.chunks) + others
 
     def native(self, earlier: _core.Index | None = None) -> _core.Index:
         """The kernels' view of all the items."""
@@ -83,15 +100,31 @@ class Snapshot:
             database, tables, partitions, n_eligible, is_prepared, subset, earlier
         )
 
-    def is_later_than(self, other: "Snapshot") -> bool:
-        """Of the same numbering, in which items and removals only ever grow in number."""
-        return self.planes.n_items + self.n_removed >= other.planes.n_items + other.n_removed
+    def is_earlier_than(self, other: "Snapshot") -> bool:
+        """Within one numbering, the items and the removals only ever grow in number."""
+        is_behind = self.n_slots + self.n_removed < other.n_slots + other.n_removed
+        return is_behind and self.numbering is other.numbering
+
+    def n_shared_with(self, old: "Snapshot") -> int:
+        """How many of the first positions hold the same items, apart from those removed since."""
+        if self.numbering is old.numbering:
+            return 0 if self.is_earlier_than(old) else old.n_slots
+        n_bytes = self.ids.n_shared_with(old.ids) // 8
+        before = old.live
+        if before is None:
+            return 8 * n_bytes
+        now = 255 if self.live is None else self.live[:n_bytes]
+        return 0 if (now & ~before[:n_bytes]).any() else 8 * n_bytes
+
+    def has_the_parts_of(self, other: "Snapshot") -> bool:
+        has_the_structures = self.tables is other.tables and self.partitions is other.partitions
+        return has_the_structures and self.numbering is other.numbering
 
     def find(self, ids: Ids) -> Ids:
         """The position of each id, or -1 where it is not in the index."""
         positions = self.ids.positions_of(ids)
-        if self.live is not None:
-            positions[~bits_at(self.live, positions)] = -1
+        if self.removals.count:
+            positions[self.removals.holds(positions)] = -1
         return positions
 
     def positions_of(self, ids: Ids) -> Ids:
@@ -101,38 +134,24 @@ class Snapshot:
             raise UnknownIdError(f"these ids are not in the index: {listing(missing.tolist())}")
         return positions
 
-    def live_positions(self) -> Ids:
-        if self.live is None:
-            return np.arange(self.planes.n_items)
-        return _core.list_bits(self.live.view(np.uint64), self.ids.size)
-
-    def batches(self) -> Iterator[tuple[Codes, Ids]]:
-        """The codes and ids of the items, in order."""
-        positions = self.live_positions()
-        for first in range(0, len(positions), _BATCH):
-            part = positions[first : first + _BATCH]
-            yield self.planes.read(part), self.ids.ids_at(part)
-
-    def added(self, codes: Codes, ids: Ids | None) -> "Snapshot":
-        """The tables and partitions stay as they are until `with_current_segments`."""
-        if ids is not None and len(ids) != len(codes):
-            raise ValueError(f"there are {len(codes)} codes but {len(ids)} ids")
-        if len(codes) == 0:
-            return self
-        if ids is None:
-            next_id = self.next_id + len(codes)
-            if next_id - 1 > MAX_ID:
-                raise ValueError("the running count of ids would overflow int64: pass ids")
-            id_map = self.ids.append_counted(self.next_id, len(codes))
-        else:
-            suspects = np.sort(ids[ids < self.next_id])  # Sorted, they are found faster.
-            refuse_repeats(ids, suspects[self.find(suspects) >= 0])
-            next_id = max(self.next_id, int(ids.max()) + 1)
-            id_map = self.ids.append(ids)
-        live = None if self.live is None else with_room(self.live, id_map.size, 255)
-        return replace(
-            self, planes=self.planes.append(codes), ids=id_map, next_id=next_id, live=live
+    def live_positions(self, first: int = 0, end: int | None = None) -> Ids:
+        end = self.n_slots if end is None else min(end, self.n_slots)
+        live = self.live
+        return (
+            np.arange(first, end, dtype=np.int64) if live is None else list_bits(live, first, end)
         )
+
+    def appended(self, codes: Codes, ids: Ids | range) -> "Snapshot":
+        """The ids must be free, or be those of items that the same change removes."""
+        largest = ids[-1] if isinstance(ids, range) or len(ids) == 1 else ids.max()
+        next_id = max(self.next_id, int(largest) + 1)
+        planes = self.planes.append(codes)
+        return replace(self, planes=planes, ids=self.ids.append(ids), next_id=next_id)
+
+    def without(self, positions: Ids) -> "Snapshot":
+        if len(positions) == 0:
+            return self
+        return replace(self, removals=self.removals.plus(positions, self.n_slots))
 
     def in_space(self, space_id: str | None) -> "Snapshot":
         """The same, ready for codes of the given space. Only an empty index takes on a space."""
@@ -150,50 +169,58 @@ class Snapshot:
             self, revision=later_revision(self.revision or self.space_id or "", revision)
         )
 
-    def named(self, ids: Ids, names: Sequence[str]) -> "Snapshot":
-        return replace(self, names=(self.names or Names.none()).updated(ids, names))
-
-    def without(self, ids: Ids) -> "Snapshot":
-        """The same without these items, and without their names, which `removed` keeps."""
-        return replace(self.removed(ids), names=self.names and self.names.without(ids))
-
     def ids_called(self, names: Sequence[str]) -> Ids:
         """The ids of the items with these names. An item without a name goes by its id."""
-        known = self.names or Names.none()
+        known = self.names.joined if self.names else Names.none()
         numbers = [int(name) for name in names if _ID.fullmatch(name)]
         ids = np.array([number for number in numbers if -MAX_ID - 1 <= number <= MAX_ID], np.int64)
         ids = np.union1d(ids[known.rows_of(ids) < 0], known.ids_named(names))
         return ids[self.find(ids) >= 0]
 
-    def with_partitions(self, queries: Codes | None, n_threads: int) -> "Snapshot":
-        return replace(self, partitions=Partitions.build(self.planes, queries, n_threads))
-
-    def with_current_segments(self, n_threads: int) -> "Snapshot":
+    def with_current_segments(self, n_threads: int | None) -> "Snapshot":
         """The same, with tables and partitions that have caught up with the items."""
         if self.tables is None and self.partitions is None:
             return self
-        tables = self.tables and self.tables.after_adding(self.planes, n_threads)
-        partitions = self.partitions and self.partitions.after_adding(self.planes, n_threads)
+        threads = resolve_threads(n_threads)
+        tables = self.tables and self.tables.after_adding(self.planes, threads)
+        partitions = self.partitions and self.partitions.after_adding(self.planes, threads)
         return replace(self, tables=tables, partitions=partitions)
 
     def removed(self, ids: Ids) -> "Snapshot":
-        positions = distinct(self.positions_of(ids))
-        if len(positions) == 0:
+        return self.without(self.positions_of(distinct(ids))).compacted_if_sparse()
+
+    def compacted_if_sparse(self) -> "Snapshot":
+        return self.compacted() if self.n_removed > len(self) else self
+
+    def compacted(self) -> "Snapshot":
+        """The same without the removed items. Its tables and partitions lose their segments."""
+        if self.n_removed == 0:
             return self
-        live = with_room(None, self.ids.size, 255) if self.live is None else self.live.copy()
-        set_bits(live, positions, False)
-        marked = replace(self, n_removed=self.n_removed + len(positions), live=live)
-        return marked._compacted() if marked.n_removed > len(marked) else marked
+        kept = Snapshot.empty(self.planes.n_bits)
+        for first in range(0, self.n_slots, BATCH):
+            positions = self.live_positions(first, first + BATCH)
+            if len(positions):
+                kept = kept.appended(self.planes.read(positions), self.ids.ids_at(positions))
+        return replace(
+            self,
+            planes=kept.planes,
+            ids=kept.ids,
+            removals=Removals(),
+            numbering=object(),
+            tables=self.tables and self.tables.before(0),
+            partitions=self.partitions and self.partitions.before(0),
+        )
 
     def to_contents(self) -> Contents:
-        arrays: dict[str, Array | Sequence[Array]] = {"planes": self.planes.used_blocks()}
+        arrays: dict[str, Array | Sequence[Array]] = {"planes": self.planes.to_save()}
         ids = self.ids.to_contents()
         arrays |= ids.arrays
         if self.live is not None:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
         more: dict[str, object] = {"space_id": self.space_id, "revision": self.revision}
-        parts = {"tables": self.tables, "partitions": self.partitions, "names": self.names}
+        names = self.names.joined if self.names else None
+        parts = {"tables": self.tables, "partitions": self.partitions, "names": names}
         for name, part in parts.items():
             if part is not None:
                 contents = part.to_contents()
@@ -207,40 +234,27 @@ class Snapshot:
         size = check_integer("n_slots", contents.meta["n_slots"], 0)
         blocks = contents.array("planes", np.uint64, blocks_for(size), n_bits, PLANE_WORDS)
         ids = IdMap.from_contents(contents, size)
-        lowest = 0 if "ids" in contents.arrays else size
+        lowest = 0 if "ids" in contents.arrays else max(contents.meta.get("first_id", 0) + size, 0)
         next_id = check_integer("next_id", contents.meta["next_id"], lowest, MAX_ID + 1)
         parts: dict[str, Any] = {
             name: kind.from_contents(contents.nested(name, contents.meta[name]), n_bits)
-            for name, kind in (("tables", Tables), ("partitions", Partitions))
+            for name, kind in STRUCTURES.items()
             if name in contents.meta
         }
         if "names" in contents.meta:
-            parts["names"] = Names.from_contents(contents.nested("names", {}))
+            parts["names"] = EditedNames(Names.from_contents(contents.nested("names", {})))
         space_id = check_space_id(contents.meta.get("space_id"))
         snapshot = cls(Planes.over(blocks, size), ids, next_id, space_id=space_id, **parts)
         snapshot = replace(snapshot, revision=later_revision("", contents.meta.get("revision")))
         snapshot.native()  # This checks that the tables and partitions fit the codes.
-        if "live" not in contents.arrays:
-            return snapshot
-        live = contents.array("live", np.uint8, mask_bytes(size))
-        if size == 0 or not np.unpackbits(live[size // 8 :], bitorder="little")[size % 8 :].all():
-            raise ValueError("it marks items past its end as removed")
-        n_live = _core.count_bits(live.view(np.uint64), size)
-        return replace(snapshot, n_removed=size - n_live, live=live)
+        return replace(snapshot, removals=removals_in(contents, size))
 
-    def _compacted(self) -> "Snapshot":
-        planes = Planes(self.planes.n_bits)
-        id_map = IdMap()
-        for codes, ids in self.batches():
-            planes = planes.append(codes)
-            id_map = id_map.append(ids)
-        return replace(
-            self,
-            planes=planes,
-            ids=id_map,
-            n_removed=0,
-            live=None,
-            numbering=object(),
-            tables=self.tables and self.tables.emptied(),
-            partitions=self.partitions and self.partitions.emptied(),
-        )
+
+def removals_in(contents: Contents, n_slots: int) -> Removals:
+    if "live" not in contents.arrays:
+        return Removals()
+    live = contents.array("live", np.uint8, mask_bytes(n_slots))
+    n_past_the_end = 8 * len(live) - n_slots
+    if n_slots == 0 or count_bits(live, n_slots, 8 * len(live)) < n_past_the_end:
+        raise ValueError("it marks items past its end as removed")
+    return Removals(n_slots - count_bits(live, 0, n_slots), live)

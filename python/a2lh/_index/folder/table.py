@@ -1,0 +1,230 @@
+"""The folder's SQLite table of changes, which also decides whose turn it is to write."""
+
+import contextlib
+import mmap
+import os
+import sqlite3
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+from a2lh._base import container
+from a2lh._base.atomic import sync_folder
+from a2lh._base.errors import FormatError
+from a2lh._base.sqlite import Link, blaming, connect, stamp_of, uri_of
+from a2lh._index.folder import DATABASE_FILE, LATEST_FILE
+from a2lh._index.folder.rows import Row, checksum_of, joined
+
+SECONDS_TO_WAIT = 30
+_APPLICATION_ID = int.from_bytes(b"A2LI", "big")
+_NUMBER_BYTES = 8
+_SCHEMA = f"""
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {container.VERSION};
+CREATE TABLE changes (
+    number INTEGER PRIMARY KEY, checksum INTEGER NOT NULL,
+    removed BLOB NOT NULL, unnamed BLOB NOT NULL, ids BLOB NOT NULL, codes BLOB NOT NULL,
+    details BLOB NOT NULL
+);
+"""
+_INSERT = "INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?, ?)"
+_SELECT = "SELECT * FROM changes WHERE number > ? ORDER BY number"
+
+
+class Rows(NamedTuple):
+    """The rows that were committed from one number to another, in their order."""
+
+    first: int
+    last: int
+    rows: Sequence[Row]
+
+
+def create(folder: Path, first_row: Row) -> None:
+    """The file appears whole, so one that lacks its table has been damaged. Hold a `Claim`."""
+    temporary = folder / f".{DATABASE_FILE}.{os.urandom(6).hex()}.tmp"
+    try:
+        with blaming(temporary), contextlib.closing(connect(uri_of(temporary, "mode=rwc"))) as new:
+            new.executescript(f"PRAGMA journal_mode = MEMORY; {_SCHEMA}")
+            new.execute(_INSERT, (1, checksum_of(1, first_row), *first_row))
+            [mode] = new.execute("PRAGMA journal_mode = WAL").fetchone()
+        if mode != "wal":
+            raise OSError(f"{folder} is on a file system that processes cannot share memory on")
+        temporary.replace(folder / DATABASE_FILE)
+    finally:
+        temporary.unlink(missing_ok=True)
+    sync_folder(folder)
+    sync_folder(folder.parent)
+
+
+class _Link(Link):
+    def __init__(self, table: "Table") -> None:
+        self._connection: Connection | None = None
+        super().__init__(table.path)
+        self.seconds_to_wait = SECONDS_TO_WAIT
+        self._inode = table.inode
+        self._log = Path(f"{self.path}-wal")
+        self._log_inode: int | None = None
+
+    def __del__(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+
+    def connection(self) -> Connection:
+        if self._connection is None:
+            _require_in_place(self.path, self._inode)
+            self._connection = _opened(self.path, "mode=rw")
+            self._log_inode = _inode_of(self._log)
+        return self._connection
+
+    def close(self) -> None:
+        with self.lock:
+            connection = self._connection
+            self._connection = None
+            if connection is not None:
+                connection.close()
+
+    def require_the_log_in_place(self) -> None:
+        """A commit to a log that has been deleted would be lost."""
+        _require_in_place(self._log, self._log_inode)
+
+
+class Table:
+    """Reading and writing have a connection each, so that no search waits for a commit.
+
+    Asking SQLite for news would take a fifth of a search's time. So before each commit, the writer
+    puts its number in a small mapped file, and a reader that has that number need not ask.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / DATABASE_FILE
+        self.inode = _inode_of(self.path)
+        self.is_writable = os.access(folder, os.W_OK) and os.access(self.path, os.W_OK)
+        self._latest_path = folder / LATEST_FILE
+        self.latest = _map_latest(self._latest_path, self.is_writable)
+        self._latest_inode = _inode_of(self._latest_path)
+        self._reader = _Link(self)
+        self._writer = _Link(self)
+
+    def close(self) -> None:
+        self._writer.close()
+        self._reader.close()
+        self.latest = _UNKNOWN
+
+    def require_in_place(self) -> None:
+        _require_in_place(self.path, self.inode)
+        if self.latest is not _UNKNOWN:
+            _require_in_place(self._latest_path, self._latest_inode)
+
+    def rows_after(self, number: int, connection: Connection | None = None) -> Rows:
+        """A writer passes the connection of its transaction."""
+        if connection is not None:
+            return self._checked(number, connection.execute(_SELECT, (number,)).fetchall())
+        with self._reader.lock, blaming(self.path):
+            if not self.is_writable:
+                return self._checked(number, self._read_without_writing(number))
+            found = self._reader.connection().execute(_SELECT, (number,)).fetchall()
+        return self._checked(number, found)
+
+    def require_writable(self) -> None:
+        if not self.is_writable:
+            raise PermissionError(f"{self.path.parent} is read-only, so it can only be searched")
+
+    def writing(self) -> contextlib.AbstractContextManager[Connection]:
+        return self._writer.transaction(write=True)
+
+    def append(self, connection: Connection, last: int, rows: Sequence[Row]) -> None:
+        """Add rows within `writing`, after the row that the caller knows as the last."""
+        self.require_in_place()
+        self._writer.require_the_log_in_place()
+        if connection.execute("SELECT max(number) FROM changes").fetchone() != (last,):
+            raise FormatError(f"{self.path} has lost changes since it was opened; open it again")
+        for number, row in enumerate(rows, last + 1):
+            connection.execute(_INSERT, (number, checksum_of(number, row), *row))
+        self.latest[0] = last + len(rows)
+
+    def start_anew(self, connection: Connection, last: int, rows: Sequence[Row]) -> None:
+        """The same as `append`, for rows that take the place of all the others."""
+        self.append(connection, last, rows)
+        connection.execute("DELETE FROM changes WHERE number <= ?", (last,))
+
+    def _checked(self, after: int, found: list[Any]) -> Rows:
+        if not found:
+            return Rows(after + 1, after, ())
+        fields = [row[2:] for row in found]
+        try:
+            computed = [*map(checksum_of, range(found[0][0], found[-1][0] + 1), fields)]
+        except TypeError:
+            computed = []
+        if computed != [row[1] for row in found] or found[0][0] + len(found) != found[-1][0] + 1:
+            raise FormatError(f"{self.path} is damaged: a change is missing or fails its checksum")
+        return Rows(found[0][0], found[-1][0], [*joined(fields)])
+
+    def _read_without_writing(self, number: int) -> list[Any]:
+        """SQLite can share the file only while a writer's side files are there.
+
+        Without them it reads with no locks, so the read is repeated if a writer came meanwhile.
+        """
+        paths = [Path(f"{self.path}{suffix}") for suffix in ("", "-wal", "-shm")]
+        while True:
+            _require_in_place(self.path, self.inode)
+            _, log, shared = stamps = [*map(stamp_of, paths)]
+            is_locked = log is not None and shared is not None
+            options = "mode=ro" if is_locked else _WITHOUT_LOCKS if log else "immutable=1"
+            try:
+                with contextlib.closing(_opened(self.path, options)) as connection:
+                    found = connection.execute(_SELECT, (number,)).fetchall()
+            except sqlite3.Error:
+                if stamps == [*map(stamp_of, paths)]:
+                    raise
+                continue
+            if is_locked or stamps == [*map(stamp_of, paths)]:
+                return found
+
+
+_WITHOUT_LOCKS = f"mode=ro&vfs={'win32' if sys.platform == 'win32' else 'unix'}-none"
+_UNKNOWN = memoryview(bytearray(_NUMBER_BYTES)).cast("q")  # No row has the number 0.
+
+
+def _opened(path: Path, options: str) -> Connection:
+    with contextlib.ExitStack() as on_failure:
+        uri = uri_of(path, options)
+        if options == _WITHOUT_LOCKS:
+            connection = sqlite3.connect(uri, uri=True)
+            on_failure.callback(connection.close)
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # It then needs no shared memory.
+        else:
+            connection = connect(uri, SECONDS_TO_WAIT)
+            on_failure.callback(connection.close)
+        connection.execute("PRAGMA cache_size = -512")  # Each row is read only once.
+        [application] = connection.execute("PRAGMA application_id").fetchone()
+        [version] = connection.execute("PRAGMA user_version").fetchone()
+        if application != _APPLICATION_ID:
+            raise FormatError(f"{path} is damaged, or is not the database of an a2lh index")
+        if version > container.VERSION:
+            raise FormatError(f"{path} has format version {version}, from a newer a2lh; upgrade it")
+        on_failure.pop_all()
+    return connection
+
+
+def _map_latest(path: Path, is_writable: bool) -> memoryview:
+    if not is_writable and not (path.is_file() and path.stat().st_size >= _NUMBER_BYTES):
+        return _UNKNOWN
+    with path.open("a+b" if is_writable else "rb", buffering=0) as file:
+        if file.seek(0, os.SEEK_END) < _NUMBER_BYTES:
+            file.write(bytes(_NUMBER_BYTES))
+        access = mmap.ACCESS_WRITE if is_writable else mmap.ACCESS_READ
+        return memoryview(mmap.mmap(file.fileno(), _NUMBER_BYTES, access=access)).cast("q")
+
+
+def _inode_of(path: Path) -> int | None:
+    stamp = stamp_of(path)
+    return stamp and stamp[0]
+
+
+def _require_in_place(path: Path, inode: int | None) -> None:
+    if _inode_of(path) != inode:
+        raise FormatError(
+            f"{path} was moved, replaced or deleted while the index was open; open the index again"
+        )
