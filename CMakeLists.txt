@@ -104,6 +104,7 @@ if(SKBUILD)
     cpp/bindings/ids.cpp
     cpp/bindings/index.cpp
     cpp/bindings/mapping.cpp
+    cpp/bindings/masks.cpp
     cpp/bindings/metrics.cpp
     cpp/bindings/module.cpp
     cpp/bindings/partitions.cpp

@@ -28,6 +28,7 @@ nav:
       - guides/models.md
       - guides/updating.md
       - guides/hashes.md
+      - guides/service.md
       - guides/databases.md
       - guides/scale.md
       - guides/command-line.md

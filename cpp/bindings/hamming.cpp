@@ -35,66 +35,6 @@ void write_planes(const Array<Word>& array, Size n_bits, Size first, Array<Word>
   });
 }
 
-// Calls visit(start, word) for each word of a mask, with only its bits from `first` to `end`.
-template <class Visit>
-void for_each_word(const Array<Word>& mask, Size first, Size end, const Visit& visit) {
-  require(first >= 0 && first <= end && words_for(end) <= mask.size(), "the mask is too short");
-  const Word* words = vector(mask, mask.size());
-  for (Size start = first - first % kWordBits; start < end; start += kWordBits) {
-    Word word = words[start / kWordBits];
-    if (start < first) word &= ~Word{0} << (first - start);
-    if (end - start < kWordBits) word &= (Word{1} << (end - start)) - 1;
-    if (word != 0) visit(start, word);
-  }
-}
-
-void list_word(Size start, Word word, std::vector<Size>& positions) {
-  for (; word != 0; word &= word - 1) positions.push_back(start + lowest_bit(word));
-}
-
-Size count_bits(const Array<Word>& mask, Size first, Size end) {
-  Size count = 0;
-  for_each_word(mask, first, end, [&](Size /*start*/, Word word) { count += count_ones(word); });
-  return count;
-}
-
-Array<Size> list_bits(const Array<Word>& mask, Size first, Size end) {
-  std::vector<Size> positions;
-  positions.reserve(count_bits(mask, first, end));
-  for_each_word(mask, first, end,
-                [&](Size start, Word word) { list_word(start, word, positions); });
-  return to_array(std::move(positions));
-}
-
-void set_bits(Array<Word>& mask, const Array<Size>& array, bool value) {
-  const Size n_bits = mask.size() * kWordBits;
-  vector(mask, mask.size());
-  Word* words = mask.mutable_data();
-  const Size* positions = vector(array, array.size());
-  for (Size i = 0, count = array.size(); i < count; ++i) {
-    const Size position = positions[i];
-    require(position >= 0 && position < n_bits, "a position is out of range");
-    const Word bit = Word{1} << (position % kWordBits);
-    Word& word = words[position / kWordBits];
-    word = value ? word | bit : word & ~bit;
-  }
-}
-
-// Clears the bits that the other mask lacks, and returns their positions.
-Array<Size> keep_bits(Array<Word>& mask, const Array<Word>& other) {
-  const Size n_words = mask.size();
-  vector(mask, n_words);
-  Word* words = mask.mutable_data();
-  const Word* kept = vector(other, n_words);
-  std::vector<Size> positions;
-  for (Size i = 0; i < n_words; ++i) {
-    if ((words[i] & ~kept[i]) == 0) continue;
-    list_word(i * kWordBits, words[i] & ~kept[i], positions);
-    words[i] &= kept[i];
-  }
-  return to_array(std::move(positions));
-}
-
 Array<std::int32_t> distance_matrix(const Array<Word>& a, const Array<Word>& b, Size n_threads) {
   const Codes left = matrix(a);
   const Codes right = matrix(b);
@@ -121,11 +61,6 @@ void register_hamming(py::module_& module) {
   module.def("write_planes", write_planes, py::arg("codes"), py::arg("n_bits"), py::arg("first"),
              py::arg("blocks").noconvert());
   module.def("distance_matrix", distance_matrix);
-  module.def("count_bits", count_bits);
-  module.def("list_bits", list_bits);
-  module.def("set_bits", set_bits, py::arg("mask").noconvert(), py::arg("positions"),
-             py::arg("value"));
-  module.def("keep_bits", keep_bits, py::arg("mask").noconvert(), py::arg("other"));
   module.def("last_vector_bits", hamming::last_vector_bits);
 }
 

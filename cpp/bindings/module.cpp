@@ -7,6 +7,7 @@ PYBIND11_MODULE(_core, module) {
   a2lh::bindings::register_ids(module);
   a2lh::bindings::register_index(module);
   a2lh::bindings::register_mapping(module);
+  a2lh::bindings::register_masks(module);
   a2lh::bindings::register_partitions(module);
   a2lh::bindings::register_encoder(module);
   a2lh::bindings::register_training(module);

@@ -24,12 +24,27 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             if old is not None:
                 _copy_permissions(file.fileno(), old)
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            sync(file)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
     sync_folder(target.parent)
+
+
+def sync(file: BinaryIO) -> None:
+    file.flush()
+    _sync_descriptor(file.fileno())
+
+
+def _sync_descriptor(descriptor: int) -> None:
+    """On macOS, `os.fsync` leaves the data in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Some file systems lack it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 @contextlib.contextmanager
@@ -77,6 +92,6 @@ def sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync_descriptor(descriptor)
         finally:
             os.close(descriptor)

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.atomic import atomic_write
+from a2lh._base.atomic import atomic_write, sync
 from a2lh._base.errors import FormatError
 from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, PathLike
@@ -26,6 +26,7 @@ SQLITE_ID = b"A2LH"  # A collection is an SQLite file, with this as its applicat
 VERSION = 4
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
+_PIECE_BYTES = 8 << 20
 _DTYPES = ("|u1", "<u4", "<i8", "<u8", "<f4", "<f8")
 
 _T = TypeVar("_T")
@@ -82,15 +83,19 @@ def map_file(file: BinaryIO) -> Array:
     return _core.map_file(file.fileno(), file.seek(0, io.SEEK_END))
 
 
-def save(path: PathLike, contents: Contents) -> None:
+def save(path: PathLike, contents: Contents, *, is_gentle: bool = False) -> None:
+    """A gentle save reaches the disk in pieces, so that no one else's sync waits for all of it."""
     with atomic_write(path) as file:
-        _write(file, contents)
+        n_unsynced = 0
+        for piece in _pieces_of(contents):
+            n_unsynced += file.write(piece)
+            if is_gentle and n_unsynced >= _PIECE_BYTES:
+                sync(file)
+                n_unsynced = 0
 
 
 def dumps(contents: Contents) -> bytes:
-    buffer = io.BytesIO()
-    _write(buffer, contents)
-    return buffer.getvalue()
+    return b"".join(_pieces_of(contents))
 
 
 def load(
@@ -151,7 +156,7 @@ def _bytes_of(array: Array) -> memoryview:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
-def _write(file: BinaryIO, contents: Contents) -> None:
+def _pieces_of(contents: Contents) -> Iterator[bytes | memoryview]:
     sliced = {n: [a] if isinstance(a, np.ndarray) else a for n, a in contents.arrays.items()}
     entries = []
     for name, slices in sliced.items():
@@ -162,11 +167,15 @@ def _write(file: BinaryIO, contents: Contents) -> None:
         dtype = slices[0].dtype.str
         entries.append({"name": name, "dtype": dtype, "shape": shape, "crc32": checksum})
     header = json.dumps({"kind": contents.kind, "meta": contents.meta, "arrays": entries}).encode()
-    file.write(_PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header)) + header)
+    yield _PREAMBLE.pack(MAGIC, VERSION, len(header), zlib.crc32(header)) + header
+    end = _PREAMBLE.size + len(header)
     for slices in sliced.values():
-        file.write(bytes(-file.tell() % _ALIGNMENT))
-        for part in slices:
-            file.write(_bytes_of(part))
+        yield bytes(-end % _ALIGNMENT)
+        end += -end % _ALIGNMENT
+        for data in map(_bytes_of, slices):
+            end += len(data)
+            for first in range(0, len(data), _PIECE_BYTES):
+                yield data[first : first + _PIECE_BYTES]
 
 
 def _read_header(file: BinaryIO) -> dict[str, Any]:

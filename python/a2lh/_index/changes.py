@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from a2lh._base.spans import spans
 from a2lh._base.types import Codes, Ids
 from a2lh._index.ids import MAX_ID, NO_IDS, as_array, distinct, refuse_taken, sorted_without_repeats
 from a2lh._index.listing import Listing
@@ -64,12 +63,14 @@ class Change(NamedTuple):
         if self.revision is not None:
             snapshot = replace(snapshot, revision=self.revision)
         if self.codes is not None:
-            for span in spans(len(self.ids), BATCH):
+            for first in range(0, len(self.ids), BATCH):
+                span = slice(first, first + BATCH)
                 snapshot = snapshot.appended(self.codes[span], self.ids[span])
         return renamed(snapshot.without(self.removed), self.unnamed, self.ids, self.names)
 
 
 Plan = Callable[[Snapshot], Change]
+_NONE = Change()
 
 
 def renamed(
@@ -117,12 +118,12 @@ def addition(
     new = None if isinstance(ids, int) else NewIds(ids)
 
     def plan(snapshot: Snapshot) -> Change:
-        change = Change().of_codes_from(snapshot, None, revision)
+        origin = _NONE.of_codes_from(snapshot, None, revision)
         taken = NO_IDS if new is None else new.positions_in(snapshot)
         if len(taken) and not replaces:
             refuse_taken(snapshot.ids.ids_at(taken))
         own_ids = counted_ids(snapshot.next_id, ids) if isinstance(ids, int) else ids
-        return change._replace(removed=taken, ids=own_ids, codes=codes)
+        return Change(taken, own_ids, codes, revision=origin.revision)
 
     return plan
 
@@ -146,7 +147,7 @@ def merger(source: Snapshot, keeps_ids: bool) -> Plan:
     def plan(snapshot: Snapshot) -> Change:
         has_revision = source.revision or snapshot.revision
         revision = (source.revision or source.space_id) if has_revision else None
-        origin = Change().of_codes_from(snapshot, source.space_id, revision)
+        origin = _NONE.of_codes_from(snapshot, source.space_id, revision)
         return add(snapshot)._replace(
             names=names, space_id=origin.space_id, revision=origin.revision
         )

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from a2lh import _core
 from a2lh._base.types import Array, Ids
-from a2lh._index.ids import NO_IDS, are_in
+from a2lh._index.ids import NO_IDS
 from a2lh._index.planes import blocks_for
 
 Mask = NDArray[np.uint8]
@@ -61,12 +61,10 @@ class Removals:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self._parts)
 
-    def holds(self, positions: Ids) -> Array:
+    def strike_out(self, positions: Ids) -> None:
+        """Put -1 in the place of each position that is removed."""
         live, recent = self._parts
-        is_removed = are_in(recent, positions)
-        if len(live):
-            is_removed |= (positions < 8 * len(live)) & ~bits_at(live, positions % (8 * len(live)))
-        return is_removed
+        _core.strike_out(positions, live.view(np.uint64), recent)
 
     def plus(self, positions: Ids, n_items: int) -> "Removals":
         """The same with these positions, which are distinct and not yet removed."""

@@ -66,6 +66,10 @@ class Planes:
     def append(self, codes: Codes) -> "Planes":
         if len(codes) == 0:
             return self
+        if self.chunks and self._has_room_for(len(codes)):
+            first = self.n_items - sum(map(len, self.chunks[:-1])) * _core.BLOCK_ITEMS
+            _core.write_planes(native(codes), self.n_bits, first, self.chunks[-1])
+            return Planes(self.n_bits, self.n_items + len(codes), self.chunks)
         capacity = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
         full, last = self._split()
         first = self.n_items - sum(map(len, full)) * _core.BLOCK_ITEMS
@@ -79,6 +83,10 @@ class Planes:
             last = None
             first = 0
         return Planes(self.n_bits, self.n_items + done, tuple(full))
+
+    def _has_room_for(self, count: int) -> bool:
+        capacity = sum(map(len, self.chunks)) * _core.BLOCK_ITEMS
+        return self.n_items + count <= capacity and self.chunks[-1].flags.writeable
 
     def _split(self) -> tuple[list[Codes], Codes | None]:
         """The chunks that stay as they are, and the one that may grow."""

@@ -124,7 +124,7 @@ class Snapshot:
         """The position of each id, or -1 where it is not in the index."""
         positions = self.ids.positions_of(ids)
         if self.removals.count:
-            positions[self.removals.holds(positions)] = -1
+            self.removals.strike_out(positions)
         return positions
 
     def positions_of(self, ids: Ids) -> Ids:

@@ -93,7 +93,7 @@ class NewFiles:
     def write(self, kind: str, contents: Contents) -> str:
         name = f"{kind}-{os.urandom(8).hex()}.a2lh"
         self._names.append(name)
-        container.save(self.folder / name, contents)
+        container.save(self.folder / name, contents, is_gentle=True)
         return name
 
     def write_items(

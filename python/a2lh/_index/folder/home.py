@@ -39,6 +39,7 @@ class Folder(Home):
         self._lock = ForkSafeLock()  # For going on to a later state.
         self._next_check = 0.0
         self._has_warned = False
+        self._own = Rows(0, 0, ())  # The last small commit, which need not be read back.
         try:
             if self._catch_up().number == 0:
                 raise FormatError(f"{self._table.path} is damaged: it has no rows")
@@ -82,10 +83,12 @@ class Folder(Home):
             self._commit_with_files(plan)
             return
         with self._table.writing() as connection:
-            state = self._catch_up(connection)
+            state = self._state_to_change(connection)
             row = Row.of(plan(state.snapshot))
-            if any(row):
-                self._table.append(connection, state.number, [row])
+            if not any(row):
+                return
+            self._table.append(connection, state.number, [row])
+        self._own = Rows(state.number + 1, state.number + 1, [row])
 
     def restructure(self, restructuring: Restructuring, n_threads: int) -> None:
         self._require_writable()
@@ -166,6 +169,17 @@ class Folder(Home):
             except FileNotFoundError as error:
                 self._require_optimized_since(new.last, error, connection)
 
+    def _state_to_change(self, connection: Connection) -> State:
+        last = self._table.last_number(connection)
+        with self._lock:
+            if self._own.first == self._state.number + 1 == last:
+                self._apply(self._own)
+            state = self._state
+        state = state if state.number == last else self._catch_up(connection)
+        if state.number != last:
+            raise FormatError(f"{self.path} has lost changes since it was opened; open it again")
+        return state
+
     def _apply(self, new: Rows) -> None:
         try:
             state = self._state.after(new, self.path)
@@ -190,7 +204,7 @@ class Folder(Home):
         with claims.claim(self.path, claims.ADDING), NewFiles.within(self.path) as new:
             written = self._write(change, new)
             with self._table.writing() as connection:
-                state = self._catch_up(connection)
+                state = self._state_to_change(connection)
                 final = plan(state.snapshot)
                 if isinstance(final.ids, range) and isinstance(change.ids, range):
                     written = _counting_from(final.ids.start, written)

@@ -37,14 +37,12 @@ class Row(NamedTuple):
     def of(cls, change: Change, files: Sequence[ItemFile] = (), **details: Any) -> "Row":
         ids = as_array(change.ids)
         codes = b"" if change.codes is None else change.codes[:].tobytes()
-        details |= {
-            "files": files or None,
-            "names": change.names,
-            "space_id": change.space_id,
-            "revision": change.revision,
-        }
-        given = {name: value for name, value in details.items() if value is not None}
-        text = json.dumps(given).encode() if given else b""
+        text = b""
+        if files or details or change.names is not None or change.space_id or change.revision:
+            details |= {"files": files or None, "names": change.names}
+            details |= {"space_id": change.space_id, "revision": change.revision}
+            given = {name: value for name, value in details.items() if value is not None}
+            text = json.dumps(given).encode()
         return cls(change.removed.tobytes(), change.unnamed.tobytes(), ids.tobytes(), codes, text)
 
     @property

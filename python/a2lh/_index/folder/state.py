@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -33,12 +34,11 @@ def n_fillers(n_slots: int) -> int:
     return -n_slots % _core.BLOCK_ITEMS
 
 
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     number: int  # Of the last row that is applied.
     snapshot: Snapshot
     start: int = 0  # The number of the row that holds the layout, which `optimize` wrote.
-    mapped: Mapping[str, Any] = field(default_factory=dict)  # What each file holds, by its name.
+    mapped: Mapping[str, Any] = MappingProxyType({})  # What each file holds, by its name.
     leading: tuple[ItemFile, ...] = ()  # The files whose items stand side by side from position 0.
     n_in_rows: int = 0  # Items that are in no file, and so in each process's own memory.
 
@@ -58,7 +58,7 @@ class State:
                 state = state._with(row, reader)
             else:
                 state = _laid_out(new.first, layout, row, reader)
-        return replace(state, number=new.last)
+        return state._replace(number=new.last)
 
     def items_of(self, row: Row, folder: Path) -> Snapshot:
         """The items of one row alone."""
@@ -75,7 +75,7 @@ class State:
         if names is not None:
             positions = np.arange(snapshot.n_slots - len(names), snapshot.n_slots)
             snapshot = renamed(snapshot, positions[:0], snapshot.ids.ids_at(positions), names)
-        return replace(state, snapshot=snapshot, n_in_rows=self.n_in_rows + row.n_own_items)
+        return state._replace(snapshot=snapshot, n_in_rows=self.n_in_rows + row.n_own_items)
 
     def _with_file(self, file: ItemFile, items: Snapshot) -> "State":
         snapshot = self.snapshot
@@ -95,7 +95,7 @@ class State:
         )
         leading = (*self.leading, file) if is_leading else self.leading
         mapped = {**self.mapped, file.name: items}
-        return replace(self, snapshot=snapshot, mapped=mapped, leading=leading)
+        return self._replace(snapshot=snapshot, mapped=mapped, leading=leading)
 
 
 class _Marks(NamedTuple):
@@ -157,7 +157,7 @@ def _laid_out(number: int, layout: dict[str, Any], row: Row, reader: "_Reader") 
     parts |= {"next_id": next_id, "removals": marks.removals, "names": marks.names}
     snapshot = replace(state.snapshot, **parts)
     snapshot.native()  # This checks that the tables and partitions fit the codes.
-    return replace(state, snapshot=snapshot, mapped=mapped)
+    return state._replace(snapshot=snapshot, mapped=mapped)
 
 
 class _Reader:

@@ -58,14 +58,36 @@ def create(folder: Path, first_row: Row) -> None:
     sync_folder(folder.parent)
 
 
+class _Place:
+    """A path, and the file that was there when the index was opened."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = str(path)
+        self._inode = self._present_inode()
+
+    def require_unchanged(self) -> None:
+        if self._present_inode() != self._inode:
+            raise _replaced(self.path)
+
+    def _present_inode(self) -> int | None:
+        try:
+            return os.stat(self.path).st_ino  # noqa: PTH116 - A Path would slow each commit.
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+
+def _replaced(path: str) -> FormatError:
+    return FormatError(
+        f"{path} was moved, replaced or deleted while the index was open; open the index again"
+    )
+
+
 class _Link(Link):
-    def __init__(self, table: "Table") -> None:
+    def __init__(self, database: _Place) -> None:
         self._connection: Connection | None = None
-        super().__init__(table.path)
+        super().__init__(Path(database.path))
         self.seconds_to_wait = SECONDS_TO_WAIT
-        self._inode = table.inode
-        self._log = Path(f"{self.path}-wal")
-        self._log_inode: int | None = None
+        self._database = database
 
     def __del__(self) -> None:
         if self._connection is not None:
@@ -73,9 +95,8 @@ class _Link(Link):
 
     def connection(self) -> Connection:
         if self._connection is None:
-            _require_in_place(self.path, self._inode)
-            self._connection = _opened(self.path, "mode=rw")
-            self._log_inode = _inode_of(self._log)
+            self._database.require_unchanged()
+            self._connection = self._opened()
         return self._connection
 
     def close(self) -> None:
@@ -85,9 +106,26 @@ class _Link(Link):
             if connection is not None:
                 connection.close()
 
-    def require_the_log_in_place(self) -> None:
-        """A commit to a log that has been deleted would be lost."""
-        _require_in_place(self._log, self._log_inode)
+    def _opened(self) -> Connection:
+        return _opened(self.path, "mode=rw")
+
+
+class _Writer(_Link):
+    def require_its_log(self) -> None:
+        """A commit to a log that has been deleted would be lost.
+
+        Asking for more than its existence would make Linux write its times at each commit.
+        """
+        if not os.access(f"{self._database.path}-wal", os.F_OK):
+            raise _replaced(f"{self.path}-wal")
+
+    def _opened(self) -> Connection:
+        connection = super()._opened()
+        connection.execute("PRAGMA busy_timeout = 0")  # With a log, only beginning has to wait.
+        return connection
+
+    def _begin_writing(self, connection: Connection) -> None:
+        connection.execute("BEGIN IMMEDIATE")
 
 
 class Table:
@@ -99,13 +137,12 @@ class Table:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / DATABASE_FILE
-        self.inode = _inode_of(self.path)
         self.is_writable = os.access(folder, os.W_OK) and os.access(self.path, os.W_OK)
-        self._latest_path = folder / LATEST_FILE
-        self.latest = _map_latest(self._latest_path, self.is_writable)
-        self._latest_inode = _inode_of(self._latest_path)
-        self._reader = _Link(self)
-        self._writer = _Link(self)
+        self._database = _Place(self.path)
+        self._reader = _Link(self._database)
+        self._writer = _Writer(self._database)
+        self.latest = _map_latest(folder / LATEST_FILE, self.is_writable)
+        self._latest_place = _Place(folder / LATEST_FILE)
 
     def close(self) -> None:
         self._writer.close()
@@ -113,9 +150,9 @@ class Table:
         self.latest = _UNKNOWN
 
     def require_in_place(self) -> None:
-        _require_in_place(self.path, self.inode)
+        self._database.require_unchanged()
         if self.latest is not _UNKNOWN:
-            _require_in_place(self._latest_path, self._latest_inode)
+            self._latest_place.require_unchanged()
 
     def rows_after(self, number: int, connection: Connection | None = None) -> Rows:
         """A writer passes the connection of its transaction."""
@@ -134,12 +171,13 @@ class Table:
     def writing(self) -> contextlib.AbstractContextManager[Connection]:
         return self._writer.transaction(write=True)
 
+    def last_number(self, connection: Connection) -> int:
+        return connection.execute("SELECT max(number) FROM changes").fetchone()[0] or 0
+
     def append(self, connection: Connection, last: int, rows: Sequence[Row]) -> None:
-        """Add rows within `writing`, after the row that the caller knows as the last."""
+        """Add rows within `writing`, after the last one."""
         self.require_in_place()
-        self._writer.require_the_log_in_place()
-        if connection.execute("SELECT max(number) FROM changes").fetchone() != (last,):
-            raise FormatError(f"{self.path} has lost changes since it was opened; open it again")
+        self._writer.require_its_log()
         for number, row in enumerate(rows, last + 1):
             connection.execute(_INSERT, (number, checksum_of(number, row), *row))
         self.latest[0] = last + len(rows)
@@ -168,7 +206,7 @@ class Table:
         """
         paths = [Path(f"{self.path}{suffix}") for suffix in ("", "-wal", "-shm")]
         while True:
-            _require_in_place(self.path, self.inode)
+            self._database.require_unchanged()
             _, log, shared = stamps = [*map(stamp_of, paths)]
             is_locked = log is not None and shared is not None
             options = "mode=ro" if is_locked else _WITHOUT_LOCKS if log else "immutable=1"
@@ -216,15 +254,3 @@ def _map_latest(path: Path, is_writable: bool) -> memoryview:
             file.write(bytes(_NUMBER_BYTES))
         access = mmap.ACCESS_WRITE if is_writable else mmap.ACCESS_READ
         return memoryview(mmap.mmap(file.fileno(), _NUMBER_BYTES, access=access)).cast("q")
-
-
-def _inode_of(path: Path) -> int | None:
-    stamp = stamp_of(path)
-    return stamp and stamp[0]
-
-
-def _require_in_place(path: Path, inode: int | None) -> None:
-    if _inode_of(path) != inode:
-        raise FormatError(
-            f"{path} was moved, replaced or deleted while the index was open; open the index again"
-        )
