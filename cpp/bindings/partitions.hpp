@@ -14,14 +14,14 @@ class Partitions {
   [[nodiscard]] const partitions::Segment& view() const { return view_; }
 
  private:
-  Array<Word> centres_;
-  Array<Word> centre_references_;
-  Array<Word> planes_;
-  Array<Word> references_;
-  Array<std::uint32_t> starts_;
-  Array<std::uint32_t> members_;
-  Array<float> margins_;
-  Array<float> n_blocks_read_;
+  template <class T>
+  Array<T> kept(py::handle object) {
+    auto array = object.cast<Array<T>>();
+    arrays_.push_back(array);
+    return array;
+  }
+
+  std::vector<py::object> arrays_;
   partitions::Segment view_{};
 };
 

@@ -89,6 +89,28 @@ bool BlockReader::compare(const hamming::Kernel& kernel, Size radius, const Word
   return kernel.compare(comparison_, radius, out);
 }
 
+void find_nearest(const Blocks& centres, Codes codes, std::uint32_t* labels) {
+  const hamming::Kernel kernel = hamming::active_kernel();
+  const int n_digits = digits_for(centres.n_bits);
+  BlockReader reader(centres);
+  alignas(64) BlockDistances distances;
+  alignas(64) Word nearest[kPlaneWords];
+  std::vector<Size> least(codes.rows, centres.n_bits + 1);
+  // Each block of centres stays in the first-level cache while all the codes visit it.
+  for (Size block = 0; block < centres.size(); ++block) {
+    for (Size i = 0; i < codes.rows; ++i) {
+      if (least[i] == 0) continue;
+      reader.open(block, codes[i]);
+      if (!reader.compare(kernel, least[i] - 1, nullptr, distances)) continue;
+      least[i] = kernel.take_nearest(distances, n_digits, nearest);
+      for_each_item(nearest, [&](Size item) {
+        labels[i] = static_cast<std::uint32_t>(block * kBlockItems + item);
+        return false;
+      });
+    }
+  }
+}
+
 CentreOrder::CentreOrder(const Blocks& centres)
     : centres_(centres),
       reader_(centres),

@@ -81,12 +81,19 @@ class BlockReader {
   Size n_items_ = 0;
 };
 
+// Comparing every code with every centre would make a large build too slow. So a code first finds
+// the nearest of a few coarse centres, its cell, and then the nearest of that cell's candidates.
+struct Cells {
+  Blocks centres;
+  Matrix<const Word> candidates;  // For each cell, a bit for each of the partitions' centres.
+};
+
+// Writes the nearest centre of each code. Of equals, it is the first.
+void find_nearest(const Blocks& centres, Codes codes, std::uint32_t* labels);
+
 // A limit on the centres' distances may be fractional. For it, each distance grows by a fraction
 // that depends on the centre's number, so that a margin can take some of many equal distances.
 constexpr Size kFractions = 8;
-inline double fraction_of(Size centre) {
-  return static_cast<double>(centre % kFractions) / kFractions;
-}
 
 // The distances of the centres from one query.
 class CentreOrder {

@@ -15,14 +15,17 @@ constexpr double kPlanesPerBit = 1.5;
 constexpr double kPlanesPerBlock = 150;
 constexpr double kPlaneNanoseconds = 0.65;
 
+// A near copy is nearer than this share of the distance of a query's kMostK-th neighbour.
+constexpr double kNearCopy = 0.6;
+
+Size row_below(double k) { return std::min(static_cast<Size>(std::floor(std::log2(k))), kRows - 1); }
+
 // The widest margin of the rows from just below one k to just above another.
-double margin_of(const Segment& segment, double least_k, double most_k, Size column) {
-  const Size first = std::min(static_cast<Size>(std::floor(std::log2(least_k))), kRows - 1);
+double margin_of(const float* table, double least_k, double most_k, Size column) {
+  const Size first = row_below(least_k);
   const Size last = std::min(static_cast<Size>(std::ceil(std::log2(most_k))), kRows - 1);
-  float margin = segment.margins[first * kColumns + column];
-  for (Size row = first; row <= last; ++row) {
-    margin = std::max(margin, segment.margins[row * kColumns + column]);
-  }
+  float margin = table[first * kColumns + column];
+  for (Size row = first; row <= last; ++row) margin = std::max(margin, table[row * kColumns + column]);
   return margin;
 }
 
@@ -33,63 +36,98 @@ double n_blocks_of(const Segment& segment, double k, Size column) {
   return segment.n_blocks_read[row * kColumns + column] * growth;
 }
 
-// For each block, the least distance plus fraction of the centres of its partitions.
-std::vector<double> block_distances(const Segment& segment, const Word* query) {
-  std::vector<double> distances(segment.items.size(), std::numeric_limits<double>::infinity());
-  CentreOrder order(segment.centres);
-  order.start(query);
-  std::vector<Size> centres;
-  for (Size distance = order.next(centres); distance >= 0; distance = order.next(centres)) {
-    for (const Size centre : centres) {
-      const double fractional = static_cast<double>(distance) + fraction_of(centre);
-      segment.for_each_block(
-          centre, [&](Size block) { distances[block] = std::min(distances[block], fractional); });
+Size bin_of(double margin, Size n_bits) {
+  const double share = (margin + static_cast<double>(n_bits)) / static_cast<double>(2 * n_bits);
+  return static_cast<Size>(std::clamp<double>(share * Gains::kBins, 0, Gains::kBins - 1));
+}
+
+// For each block, the least distance of the centres of its partitions from a query.
+struct BlockOrder {
+  BlockOrder(const Segment& segment, const Word* query)
+      : n_bits(segment.items.n_bits),
+        distances(segment.items.size(), (n_bits + 1) * kFractions - 1),
+        counts((n_bits + 1) * kFractions) {
+    CentreOrder order(segment.centres);
+    order.start(query);
+    std::vector<Size> centres;
+    for (Size whole = order.next(centres); whole >= 0; whole = order.next(centres)) {
+      for (const Size centre : centres) {
+        const Size distance = std::min(whole, n_bits) * kFractions + centre % kFractions;
+        segment.for_each_block(
+            centre, [&](Size block) { distances[block] = std::min(distances[block], distance); });
+      }
     }
+    for (const Size distance : distances) ++counts[distance];
   }
-  return distances;
-}
 
-// For each block, the bin of the least margin with which a search for k neighbours reads it.
-std::vector<Size> block_bins(Route route, const Word* query, Size k,
-                             const std::vector<double>& distances) {
-  route.n_first_blocks = first_round_blocks(static_cast<double>(k));
-  const auto n_bits = static_cast<double>(route.segment->items.n_bits);
-  Walk walk(route);
-  Candidates found(k, route.segment->items.n_bits);
-  walk.read_first_round(query, found);
-  const auto radius = static_cast<double>(found.radius);
-  std::vector<Size> bins(distances.size());
-  for (std::size_t block = 0; block < bins.size(); ++block) {
-    const double share = (distances[block] - radius + n_bits) / (2 * n_bits);
-    bins[block] = static_cast<Size>(std::clamp<double>(share * Gains::kBins, 0, Gains::kBins - 1));
+  // The bin of the least margin with which the second round reads a block at this distance.
+  [[nodiscard]] Size bin_at(Size distance, double radius) const {
+    return bin_of(static_cast<double>(distance) / kFractions - radius, n_bits);
   }
-  for (const Size block : walk.first_blocks()) bins[block] = 0;
-  return bins;
-}
 
-// The bins in which the k true neighbours are found, in ascending order. An item that ties with
-// the k-th is as good as that one. `truth` holds slots, and is sorted.
-std::vector<Size> bins_of_neighbours(const Hits& truth, Size k, const std::vector<Size>& bins) {
-  // If there are too few, the other items are copies of the query, which are found at once.
-  const auto n_true = static_cast<Size>(truth.size());
-  std::vector<Size> found(std::max<Size>(k - n_true, 0), 0);
-  for (Size i = 0; i < n_true; ++i) {
-    if (i >= k && distance_of(truth[i]) > distance_of(truth[k - 1])) break;
-    found.push_back(bins[indexing::position_of(truth[i]) / kBlockItems]);
+  Size n_bits;
+  std::vector<Size> distances;  // In fractions of a bit.
+  std::vector<Size> counts;     // The blocks at each distance.
+};
+
+// The first round of one query's search for k neighbours.
+class FirstRound {
+ public:
+  FirstRound(Route route, const Word* query, Size k, Size least_distance) {
+    route.n_first_blocks = first_round_blocks(static_cast<double>(k));
+    Walk walk(route);
+    Candidates found(k, route.segment->items.n_bits);
+    found.least_distance = least_distance;
+    reach = walk.read_first_round(query, found);
+    const double slope = route.mask == nullptr ? kReachSlope : 0;
+    radius_ = static_cast<double>(found.radius) - slope * static_cast<double>(reach);
+    blocks_ = walk.first_blocks();
   }
-  std::partial_sort(found.begin(), found.begin() + k, found.end());
-  found.resize(k);
-  return found;
-}
+
+  // The bins in which the k true neighbours are found, in ascending order. An item that ties with
+  // the k-th is as good as that one. `truth` holds slots, and is sorted.
+  [[nodiscard]] std::vector<Size> bins_of(const Hits& truth, Size k, const BlockOrder& order) const {
+    // If there are too few, the other items are copies of the query, which are found at once.
+    const auto n_true = static_cast<Size>(truth.size());
+    std::vector<Size> found(std::max<Size>(k - n_true, 0), 0);
+    for (Size i = 0; i < n_true; ++i) {
+      if (i >= k && distance_of(truth[i]) > distance_of(truth[k - 1])) break;
+      const Size block = indexing::position_of(truth[i]) / kBlockItems;
+      const bool is_first = std::binary_search(blocks_.begin(), blocks_.end(), block);
+      found.push_back(is_first ? 0 : order.bin_at(order.distances[block], radius_));
+    }
+    std::partial_sort(found.begin(), found.begin() + k, found.end());
+    found.resize(k);
+    return found;
+  }
+
+  void count_blocks(const BlockOrder& order, Size* bins) const {
+    for (Size distance = 0; distance < static_cast<Size>(order.counts.size()); ++distance) {
+      if (order.counts[distance] != 0) bins[order.bin_at(distance, radius_)] += order.counts[distance];
+    }
+    for (const Size block : blocks_) --bins[order.bin_at(order.distances[block], radius_)];
+    bins[0] += static_cast<Size>(blocks_.size());
+  }
+
+  Size reach;
+
+ private:
+  double radius_;  // The margin is counted from here.
+  std::vector<Size> blocks_;
+};
 
 // The nearest items of each query among all the blocks.
-std::vector<Candidates> true_neighbours(const Route& route, Codes queries, Workers& workers) {
+std::vector<Candidates> true_neighbours(const Route& route, Codes queries, bool are_stored,
+                                        Workers& workers) {
   const Blocks& items = route.segment->items;
-  std::vector<Candidates> found(queries.rows, Candidates(kMostK, items.n_bits));
+  Candidates none(are_stored ? 2 * kMostK : kMostK, items.n_bits);
+  none.least_distance = are_stored ? 1 : 0;
+  std::vector<Candidates> found(queries.rows, none);
   Walk walk(route);
   std::vector<Walk::Visit> visits(queries.rows);
   for (Size block = 0; block < items.size(); ++block) {
     workers.checkpoint();
+    if (walk.is_empty(block)) continue;
     for (Size q = 0; q < queries.rows; ++q) {
       visits[q] = {static_cast<std::uint32_t>(block), static_cast<std::uint32_t>(q)};
     }
@@ -97,6 +135,15 @@ std::vector<Candidates> true_neighbours(const Route& route, Codes queries, Worke
   }
   for (Candidates& own : found) std::sort(own.hits.begin(), own.hits.end());
   return found;
+}
+
+void leave_out_near_copies(Candidates& truth) {
+  Hits& hits = truth.hits;
+  if (static_cast<Size>(hits.size()) < kMostK) return;
+  const auto typical = static_cast<double>(distance_of(hits[kMostK - 1]));
+  truth.least_distance = std::max<Size>(std::lround(kNearCopy * typical), 1);
+  const Hit first = indexing::hit_of(truth.least_distance, 0);
+  hits.erase(hits.begin(), std::lower_bound(hits.begin(), hits.end(), first));
 }
 
 }  // namespace
@@ -114,8 +161,11 @@ Plan plan_search(const std::vector<const Segment*>& segments, Size k, double rec
   Plan plan;
   double n_blocks = 0;
   for (const Segment* segment : segments) {
-    const double margin = margin_of(*segment, static_cast<double>(k), wider_k, column);
-    plan.routes.push_back({segment, first_round_blocks(wider_k), margin});
+    const double margin = margin_of(segment->margins, static_cast<double>(k), wider_k, column);
+    const double far = margin_of(segment->far_margins, static_cast<double>(k), wider_k, column);
+    const double far_margin = n_eligible < n_items ? std::max(far, margin) : margin;
+    const double usual_reach = segment->usual_reaches[row_below(wider_k)];
+    plan.routes.push_back({segment, first_round_blocks(wider_k), margin, far_margin, usual_reach});
     n_blocks +=
         static_cast<double>(segment->centres.size()) + n_blocks_of(*segment, wider_k, column);
   }
@@ -129,23 +179,25 @@ Plan plan_search(const std::vector<const Segment*>& segments, Size k, double rec
   return walk_planes < scan_planes ? plan : Plan{};
 }
 
-void measure_gains(const Segment& segment, Codes queries, bool ignores_copies, Workers& workers,
-                   const Gains& gains) {
-  Route route{&segment, 0, 0};
-  route.least_distance = ignores_copies ? 1 : 0;
+void measure_gains(const Segment& segment, Codes queries, bool are_stored, const Word* mask,
+                   Workers& workers, const Gains& gains) {
+  Route route{&segment, 0, 0, 0, 0};
+  route.mask = mask;
   const Size step = std::max<Size>(ceil_div(queries.rows, workers.size()), 1);
   std::mutex mutex;
   workers.run(ceil_div(queries.rows, step), [&](Size task) {
     const Codes own = queries.slice(task * step, std::min(step, queries.rows - task * step));
-    const std::vector<Candidates> truths = true_neighbours(route, own, workers);
+    std::vector<Candidates> truths = true_neighbours(route, own, are_stored, workers);
     for (Size q = 0; q < own.rows; ++q) {
-      const std::vector<double> distances = block_distances(segment, own[q]);
+      if (are_stored) leave_out_near_copies(truths[q]);
+      const BlockOrder order(segment, own[q]);
       for (Size row = 0; row < kRows; ++row) {
         const Size k = Size{1} << row;
-        const std::vector<Size> bins = block_bins(route, own[q], k, distances);
-        const std::vector<Size> found = bins_of_neighbours(truths[q].hits, k, bins);
+        const FirstRound round(route, own[q], k, truths[q].least_distance);
+        const std::vector<Size> found = round.bins_of(truths[q].hits, k, order);
         const std::scoped_lock lock(mutex);
-        for (const Size bin : bins) ++gains.blocks[row][bin];
+        round.count_blocks(order, gains.blocks[row]);
+        ++gains.reaches[row][bin_of(static_cast<double>(round.reach), order.n_bits)];
         for (Size i = 0; i < k; ++i) {
           gains.found[row][found[i]] += 1;
           gains.squares[row][found[i]] += 2 * i + 1;

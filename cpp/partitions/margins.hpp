@@ -1,8 +1,15 @@
 // How far a walk must go for a given k and recall.
 //
-// A segment holds two tables, which are measured when it is built: the margin, and the mean number
-// of blocks that a walk then reads. Row i is for k = 2^i, and column j for a share of missed
-// neighbours of 2^(-j / 8).
+// A segment holds tables that are measured when it is built: the margin, and the mean number of
+// blocks that a walk then reads. Row i is for k = 2^i, and column j for a share of missed neighbours
+// of 2^(-j / 8).
+//
+// A query's reach is how much farther its k-th hit of the first round is than its nearest centre.
+// The margins are those of a query of the usual reach, which is stored for each k.
+//
+// A filter may leave out the items around a query. Its neighbours then lie on the near edges of
+// distant partitions, and it needs a wider margin, which has a table of its own. Such a query is
+// known by its reach, which is beyond the usual one.
 #pragma once
 
 #include <vector>
@@ -39,11 +46,13 @@ struct Gains {
   Matrix<Size> found;    // True neighbours.
   Matrix<Size> squares;  // The growth of the squares of each query's count of those.
   Matrix<Size> blocks;   // Blocks that are read.
+  Matrix<Size> reaches;  // Queries whose reach falls in the step.
 };
 
-// Adds to the gains, by walking each query through all of the segment. For stored codes,
-// `ignores_copies` leaves out the items at distance zero.
-void measure_gains(const Segment& segment, Codes queries, bool ignores_copies, Workers& workers,
-                   const Gains& gains);
+// Adds to the gains, by walking each query through all of the segment, or through the slots of a
+// mask. A stored code would be an easier query than a new one, since it finds itself and its near
+// copies at once. So for those, `are_stored` leaves out the items that are unusually near.
+void measure_gains(const Segment& segment, Codes queries, bool are_stored, const Word* mask,
+                   Workers& workers, const Gains& gains);
 
 }  // namespace a2lh::partitions

@@ -34,10 +34,12 @@ std::vector<Answer> Walk::search(Codes queries, Size k) {
   std::vector<Answer> answers(queries.rows, Hits());
   std::vector<Visit> visits;
   for (Size q = 0; q < queries.rows; ++q) {
-    read_first_round(queries[q], found[q]);
+    const auto reach = static_cast<double>(read_first_round(queries[q], found[q]));
     // Equal codes share a partition, so there are no further copies of the query.
     if (found[q].radius == 0) continue;
-    const double limit = static_cast<double>(found[q].radius) + route_.margin;
+    const double spare = route_.usual_reach - reach;
+    const double margin = spare < 0 ? route_.far_margin : route_.margin + kReachSlope * spare;
+    const double limit = static_cast<double>(found[q].radius) + margin;
     const std::size_t n_before = visits.size();
     list_second_round(limit, static_cast<std::uint32_t>(q), visits);
     if (static_cast<Size>(visits.size() - n_before) <= route_.most_blocks) continue;
@@ -56,7 +58,7 @@ std::vector<Answer> Walk::search(Codes queries, Size k) {
   return answers;
 }
 
-void Walk::read_first_round(const Word* query, Candidates& found) {
+Size Walk::read_first_round(const Word* query, Candidates& found) {
   order_.start(query);
   first_blocks_.clear();
   first_visits_.clear();
@@ -71,15 +73,34 @@ void Walk::read_first_round(const Word* query, Candidates& found) {
     first_visits_.clear();
   };
 
-  // The first partition is the one that holds every copy of the query.
-  while (found.n_within < found.k && order_.next(centres_) >= 0) {
+  // The first candidate's partition is the one that holds every copy of the query.
+  const Word* candidates = candidates_of(query);
+  const auto is_candidate = [&](Size centre) {
+    return candidates == nullptr || bit_at(candidates, centre) != 0;
+  };
+  bool has_the_copies = false;
+  const Size nearest = order_.next(centres_);
+  do {
+    const auto home = std::find_if(centres_.begin(), centres_.end(), is_candidate);
+    if (!has_the_copies && home != centres_.end()) {
+      segment_.for_each_block(*home, add);
+      has_the_copies = true;
+    }
     for (const Size partition : centres_) {
+      if (found.n_within >= found.k) break;
       segment_.for_each_block(partition, add);
       if (static_cast<Size>(first_blocks_.size()) >= route_.n_first_blocks) read_added();
-      if (found.n_within >= found.k) break;
     }
-  }
+  } while ((found.n_within < found.k || !has_the_copies) && order_.next(centres_) >= 0);
   read_added();
+  return found.radius - nearest;
+}
+
+const Word* Walk::candidates_of(const Word* query) const {
+  if (!segment_.cells) return nullptr;
+  std::uint32_t cell = 0;
+  find_nearest(segment_.cells->centres, {query, 1, segment_.items.references.cols}, &cell);
+  return segment_.cells->candidates[cell];
 }
 
 bool Walk::is_empty(Size block) const {
@@ -156,7 +177,7 @@ void Walk::take_hits(Size block, Candidates& found) {
   for (Size n_taken = 0; n_taken < found.k;) {
     const Size distance = kernel_.take_nearest(distances_, n_digits_, nearest);
     if (distance < 0 || distance > found.radius) return;
-    if (distance < route_.least_distance) continue;
+    if (distance < found.least_distance) continue;
     for_each_item(nearest, [&](Size item) {
       const Size slot = block * kBlockItems + item;
       if (eligible != nullptr && bit_at(eligible, segment_.position_of(slot)) == 0) return true;

@@ -27,8 +27,11 @@ struct Segment {
   Blocks items;                  // One partition follows another, so they may share a block.
   const std::uint32_t* starts;   // The slot at which each partition begins, and then the end.
   const std::uint32_t* members;  // Each slot's position, less `first`. They ascend within a block.
-  const float* margins;          // See margins.hpp for these two.
+  const float* margins;          // See margins.hpp for these four.
   const float* n_blocks_read;
+  const float* far_margins;
+  const float* usual_reaches;
+  std::optional<Cells> cells;  // Without them, each item is in the partition of its nearest centre.
 
   [[nodiscard]] Size end() const { return first + items.n_slots; }
   [[nodiscard]] Size position_of(Size slot) const {
@@ -52,16 +55,22 @@ std::vector<Word> eligible_slots(const Segment& segment, const Word* eligible);
 // share them.
 Size first_round_blocks(double k);
 
+// The nearer a neighbour is, the more its centre's distance exceeds its own. So the margin grows by
+// this much for each bit by which a query's reach falls short of the usual one.
+constexpr double kReachSlope = 0.5;
+
 // How to search one segment.
 struct Route {
   const Segment* segment;
   Size n_first_blocks;
   double margin;
+  // The margin is that of a query of the usual reach. One beyond it takes `far_margin`.
+  double far_margin;
+  double usual_reach;
   Size most_blocks = std::numeric_limits<Size>::max();  // Past this, a query gives up.
   const Word* eligible = nullptr;  // One bit for each position, which is checked for each hit.
   const Word* mask = nullptr;      // From `eligible_slots`. It changes the speed alone.
   bool is_mask_exact = false;      // Otherwise it may let through more than `eligible` does.
-  Size least_distance = 0;         // Nearer items do not count.
 };
 
 // One query's nearest items so far, with all that tie with the k-th. They are held as slots, since
@@ -71,6 +80,7 @@ struct Candidates {
 
   Size k;
   Size radius;                        // The distance of the k-th hit, or n_bits until there are k.
+  Size least_distance = 0;            // Nearer items do not count.
   Size n_within = 0;                  // The hits within that radius.
   std::vector<std::uint32_t> counts;  // The hits at each distance.
   Hits hits;
@@ -87,8 +97,8 @@ class Walk {
   // What follows are the steps of `search`, which the measure of the recall takes one by one.
 
   // The second round takes the partitions whose centres are nearer than the radius that this
-  // leaves in `found`, plus the margin.
-  void read_first_round(const Word* query, Candidates& found);
+  // leaves in `found`, plus the margin. Returns the query's reach; see margins.hpp.
+  Size read_first_round(const Word* query, Candidates& found);
   [[nodiscard]] const std::vector<Size>& first_blocks() const { return first_blocks_; }
 
   // A query of a batch is to read a block.
@@ -97,9 +107,10 @@ class Walk {
     std::uint32_t query;
   };
   void read(const std::vector<Visit>& visits, Codes queries, Candidates* found);
+  [[nodiscard]] bool is_empty(Size block) const;
 
  private:
-  [[nodiscard]] bool is_empty(Size block) const;
+  [[nodiscard]] const Word* candidates_of(const Word* query) const;
   void list_second_round(double limit, std::uint32_t query, std::vector<Visit>& visits);
   [[nodiscard]] std::vector<Visit> by_block(const std::vector<Visit>& visits) const;
   void take_hits(Size block, Candidates& found);

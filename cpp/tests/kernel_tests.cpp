@@ -123,27 +123,36 @@ void test_partitions(Size n_items, Size n_bits, Size n_centres) {
   };
   expect(std::equal(nearest.begin(), nearest.end(), labels.begin(), is_label), "the centres");
 
-  std::vector<std::uint32_t> members(n_items);
-  std::iota(members.begin(), members.end(), 0);
-  std::sort(members.begin(), members.end(), [&](Size a, Size b) { return labels[a] < labels[b]; });
+  const Size n_cells = (n_centres + 9) / 10;
+  const Codes cell_codes = codes.slice(n_items - n_cells, n_cells);
+  const OwnedBlocks cell_blocks(cell_codes, n_bits);
+  const Size mask_words = centres.n_blocks * hamming::kPlaneWords;
+  std::vector<Word> candidates(n_cells * mask_words);
+  partitions::choose_candidates(cell_codes, codes.slice(0, n_centres), (n_centres + 2) / 3, workers,
+                                {candidates.data(), n_cells, mask_words});
+  const partitions::Cells cells{cell_blocks.view, {candidates.data(), n_cells, mask_words}};
+  partitions::assign(cells, codes.slice(0, n_centres), codes, workers, labels.data());
+
   std::vector<std::uint32_t> starts(n_centres + 1);
   for (const std::uint32_t label : labels) ++starts[label + 1];
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
-  for (Size first = 0; first < n_items; first += hamming::kBlockItems) {
-    const Size end = std::min(first + hamming::kBlockItems, n_items);
-    std::sort(members.begin() + first, members.begin() + end);
-  }
-  std::vector<Word> sorted;
-  for (const Size member : members) sorted.insert(sorted.end(), codes[member], codes[member + 1]);
-  const OwnedBlocks items({sorted.data(), n_items, codes.cols}, n_bits);
+  std::vector<Size> next_slots(starts.begin(), starts.end());
+  OwnedBlocks items(codes, n_bits);
+  const Size row_words = hamming::kBlockItems * codes.cols;
+  std::vector<Word> rows(items.n_blocks * row_words);
+  std::vector<std::uint32_t> members(n_items);
+  const partitions::Slots slots{{rows.data(), items.n_blocks, row_words}, members.data(), n_items};
+  partitions::scatter(codes, labels.data(), 0, next_slots.data(), slots);
+  partitions::pack_slots(slots, n_bits, workers, items.planes.data(),
+                         {items.references.data(), items.n_blocks, codes.cols});
   const partitions::Segment segment{
-      0, centres.view, items.view, starts.data(), members.data(), nullptr, nullptr};
+      0, centres.view, items.view, starts.data(), members.data(), nullptr, nullptr, nullptr, nullptr, cells};
 
   const std::vector<Word> asked = random_codes(9, n_bits, 9, random);
   const Codes queries{asked.data(), 9, codes.cols};
   const auto widest = static_cast<double>(n_bits + 1);
   const auto is_exact = [&](double margin, Codes some, Size k) {
-    const auto found = partitions::search({{&segment, 1, margin}}, some, k);
+    const auto found = partitions::search({{&segment, 1, margin, margin, -widest}}, some, k);
     const std::vector<Hits> expected = sort_everything(some, codes, k, n_bits);
     return std::equal(found.begin(), found.end(), expected.begin(), expected.end());
   };

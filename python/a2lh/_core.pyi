@@ -52,10 +52,13 @@ class Segment:
 class Partitions:
     @staticmethod
     def of(first: int, n_bits: int, arrays: dict[str, NDArray[Any]], /) -> Partitions: ...
-    def measure_gains(self, queries: _Words, ignores_copies: bool, n_threads: int, /) -> _Int64: ...
+    def measure_gains(
+        self, queries: _Words, are_stored: bool, mask: _Words | None, n_threads: int, /
+    ) -> _Int64: ...
 
 MARGINS_SHAPE: tuple[int, int]
 COLUMNS_PER_HALVING: float
+REACH_SLOPE: float
 
 def pack_blocks(codes: _Words, n_bits: int, planes: _Words, references: _Words) -> None: ...
 def assign_to_centres(
@@ -67,6 +70,33 @@ def assign_to_centres(
     n_threads: int,
     /,
 ) -> NDArray[np.uint32]: ...
+def choose_candidates(cells: _Words, centres: _Words, count: int, n_threads: int, /) -> _Words: ...
+def assign_through_cells(
+    planes: _Words,
+    references: _Words,
+    candidates: _Words,
+    centres: _Words,
+    n_bits: int,
+    codes: _Words,
+    n_threads: int,
+    /,
+) -> NDArray[np.uint32]: ...
+def scatter(
+    codes: _Words,
+    labels: NDArray[np.uint32],
+    first: int,
+    next_slots: _Int64,
+    rows: _Words,
+    members: NDArray[np.uint32],
+) -> None: ...
+def pack_slots(
+    rows: _Words,
+    members: NDArray[np.uint32],
+    n_bits: int,
+    planes: _Words,
+    references: _Words,
+    n_threads: int,
+) -> None: ...
 def move_centres(
     centres: _Words, codes: _Words, labels: NDArray[np.uint32], n_threads: int
 ) -> None: ...

@@ -342,8 +342,11 @@ def test_what_open_refuses(folder, tmp_path):
     with pytest.raises(ValueError, match="holds a collection"):
         HammingIndex.open(tmp_path, 8)
     HammingIndex.open(tmp_path / "unknown", 8).add(random_codes(1, 8))
-    with pytest.warns(DataWarning, match="records no space"):
+    with pytest.warns(DataWarning, match="records no space") as caught:
         assert HammingIndex.open(tmp_path / "unknown", space_id="ours").space_id is None
+    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="belongs to the index"):
+        HammingIndex(8).save(folder / "index.sqlite")
 
 
 @pytest.mark.parametrize("in_a_folder", [False, True])

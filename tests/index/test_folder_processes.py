@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from a2lh import HammingIndex
+from a2lh import FormatError, HammingIndex
 from tests.index.folder_worker import STRIDE, steps_of
 from tests.samples import assert_same, nearest, run_python
 
@@ -241,3 +241,42 @@ for line in sys.stdin:
             with read_only(folder):
                 assert count() == 49_998
         shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize("n_bytes_kept", [0, 20_000])
+def test_changes_that_a_damaged_log_has_lost_are_missed(tmp_path, n_bytes_kept):
+    run_python(f"""
+import os, numpy as np, a2lh
+index = a2lh.HammingIndex.open({str(tmp_path)!r}, 64)
+for _ in range(20):
+    index.add(np.ones((1, 1), np.uint64))
+os._exit(0)
+""")
+    os.truncate(tmp_path / "index.sqlite-wal", n_bytes_kept)
+    with pytest.raises(FormatError, match="lacks the last") as caught:
+        HammingIndex.open(tmp_path, 64)
+    (tmp_path / "index.latest").unlink()
+    assert f"the last {20 - len(HammingIndex.open(tmp_path))} of" in str(caught.value)
+
+
+@POSIX
+@pytest.mark.parametrize("opening", ["HammingIndex(64)", "HammingIndex.open('.', 64)"])
+def test_ctrl_c_at_any_moment_leaves_the_index_usable(tmp_path, opening):
+    code = f"""
+import random, signal, numpy as np
+from a2lh import HammingIndex
+index, one = {opening}, np.ones((1, 1), np.uint64)
+allow = index.filter([], exclude=True)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for _ in range(1500):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 1e-5 + random.random() / 1000)
+        while True:
+            index.add(one)
+            index.search(one, 1, allow=allow)
+    except KeyboardInterrupt:
+        pass
+index.add(one)
+print(index.search(one, 10**6, allow=allow)[1].tolist() == [[*range(len(index))]])
+"""
+    assert run_python(code, cwd=tmp_path, timeout=60) == "True"

@@ -1,5 +1,6 @@
 """The errors and the warning that a caller may want to tell apart."""
 
+import inspect
 import warnings
 
 from a2lh._base.pickles import public
@@ -59,4 +60,10 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    """It points at the line of the user's own code that led here."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "a2lh":
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -6,17 +6,14 @@ import weakref
 
 
 class ForkSafeLock:
-    """A forked child lacks the thread that may hold a lock, so there each one is free again."""
+    """A forked child lacks the thread that may hold a lock, so there each one is free again.
+
+    Write ``with lock.held``. With methods of our own in between, Ctrl-C could leave it locked.
+    """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self.held = threading.Lock()
         _LOCKS.add(self)
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
 
 
 _LOCKS: "weakref.WeakSet[ForkSafeLock]" = weakref.WeakSet()
@@ -24,7 +21,7 @@ _LOCKS: "weakref.WeakSet[ForkSafeLock]" = weakref.WeakSet()
 
 def _free_in_child() -> None:
     for lock in _LOCKS:
-        lock._lock = threading.Lock()
+        lock.held = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):

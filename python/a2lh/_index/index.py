@@ -17,6 +17,7 @@ from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
 from a2lh._index import changes
 from a2lh._index.filters import IdFilter, searcher_for
+from a2lh._index.folder import refuse_a_file_of_a_folder
 from a2lh._index.homes import Home, InMemory
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
@@ -71,7 +72,7 @@ class HammingIndex:
         Each change is one transaction, and is on disk when its call returns. Each search sees
         every change that was made before it began, by any process. Changes never cluster, so call
         `optimize` now and then; a search warns once when that is overdue. The index may be used
-        after a fork, and its pickle opens the folder again.
+        after a fork. Its pickle, or a copy from the module `copy`, opens the same folder again.
 
         The folder must be on a local file system. One that cannot be written can still be searched.
         A change raises `TimeoutError` if another keeps it waiting for 30 seconds. Opening reads the
@@ -80,13 +81,14 @@ class HammingIndex:
         Parameters
         ----------
         folder : path
-            The index's own folder.
+            The index's own folder. Other files in it are left alone.
         n_bits : int, optional
             The length of the codes. With it, the index is created if there is none. An index of
             another length is refused.
         space_id : str, optional
             The ``space_id_`` of the codes' model. A new or empty index records it, unless it has
-            one. An index of another space is refused.
+            one. An index of another space is refused, and one of items without a space draws a
+            warning.
 
         Examples
         --------
@@ -532,6 +534,7 @@ class HammingIndex:
         path : path
             A file that is already there is replaced in one step.
         """
+        refuse_a_file_of_a_folder(Path(path))
         container.save(path, self._home.verified().to_contents())
 
     @classmethod

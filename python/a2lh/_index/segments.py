@@ -4,14 +4,16 @@ A segment never changes. New items are scanned until there are enough for a segm
 which takes in the earlier ones of a similar size. So an item is rebuilt O(log n) times.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.container import Contents
+from a2lh._base.container import Contents, aligned_zeros
 from a2lh._base.machine import require_memory
 from a2lh._base.types import Array
 from a2lh._index.planes import Planes
@@ -19,6 +21,15 @@ from a2lh._index.planes import Planes
 # Each segment is more than this many times as large as the next. A higher ratio leaves a search
 # fewer segments to visit, and rebuilds each item more often.
 GROWTH = 4
+
+# It gives zeros of a shape and a type. An index in a folder takes the large ones from the disk.
+Allocate = Callable[[tuple[int, ...], type], Array]
+
+
+def in_memory(shape: tuple[int, ...], dtype: type) -> Array:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    require_memory(size, "building the partitions", "keep the index in a folder")
+    return aligned_zeros(shape, dtype)
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class Segmented(ABC):
 
     MOST_SCANNED: ClassVar[int]  # This many new items get a segment.
     ARRAYS: ClassVar[dict[str, tuple[type, int]]]  # Each array's type and number of dimensions.
+    OPTIONAL_ARRAYS: ClassVar[dict[str, tuple[type, int]]] = {}
 
     @staticmethod
     @abstractmethod
@@ -46,7 +58,9 @@ class Segmented(ABC):
         """The kernels' view of a segment, which checks that its arrays go together."""
 
     @abstractmethod
-    def _build(self, planes: Planes, first: int, count: int, n_threads: int) -> dict[str, Array]:
+    def _build(
+        self, planes: Planes, first: int, count: int, n_threads: int, allocate: Allocate
+    ) -> dict[str, Array]:
         """The arrays of a new segment."""
 
     @property
@@ -83,18 +97,18 @@ class Segmented(ABC):
             size += len(kept.pop())
         return replace(self, segments=tuple(kept))
 
-    def after_adding(self, planes: Planes, n_threads: int) -> Self:
+    def after_adding(self, planes: Planes, n_threads: int, allocate: Allocate = in_memory) -> Self:
         """The same with a segment for the new items, if there are enough of them."""
         if not self.is_due(planes.n_items):
             return self
-        return self.kept_with(planes.n_items).extended(planes, n_threads)
+        return self.kept_with(planes.n_items)._extended(planes, n_threads, allocate)
 
-    def extended(self, planes: Planes, n_threads: int) -> Self:
+    def _extended(self, planes: Planes, n_threads: int, allocate: Allocate) -> Self:
         """The same with every further item covered, in as few segments as can be."""
         extended = self
         for first in range(self.end, planes.n_items, _core.MAX_SEGMENT_ITEMS):
             count = min(planes.n_items - first, _core.MAX_SEGMENT_ITEMS)
-            arrays = self._build(planes, first, count, n_threads)
+            arrays = self._build(planes, first, count, n_threads, allocate)
             native = self._native(first, planes.n_bits, arrays)
             extended = extended.followed_by(Segment(arrays, native))
         return extended
@@ -106,7 +120,8 @@ class Segmented(ABC):
         """A saved segment, as the one that follows these."""
         arrays = {
             name: contents.array(name, dtype, *[None] * n_dimensions)
-            for name, (dtype, n_dimensions) in self.ARRAYS.items()
+            for name, (dtype, n_dimensions) in (self.ARRAYS | self.OPTIONAL_ARRAYS).items()
+            if name in self.ARRAYS or name in contents.arrays
         }
         return Segment(arrays, self._native(self.end, n_bits, arrays))
 
@@ -144,7 +159,7 @@ class Tables(Segmented):
 
     @classmethod
     def build(cls, planes: Planes, n_threads: int) -> "Tables":
-        return cls().extended(planes, n_threads)
+        return cls().after_adding(planes, n_threads)
 
     def is_due(self, n_items: int) -> bool:
         """Tables help even a small index, so the first items get them at once."""
@@ -154,7 +169,9 @@ class Tables(Segmented):
     def _native(first: int, n_bits: int, arrays: dict[str, Array]) -> _core.Segment:
         return _core.Segment.of(first, arrays)
 
-    def _build(self, planes: Planes, first: int, count: int, n_threads: int) -> dict[str, Array]:
+    def _build(
+        self, planes: Planes, first: int, count: int, n_threads: int, allocate: Allocate
+    ) -> dict[str, Array]:
         # While they are built, there are about three copies of the codes and an entry per 20 bits.
         size = (planes.n_items - first) * (planes.n_bits / 8 * 3 + min(planes.n_bits / 3, 250))
         require_memory(size, "building the tables", "search without tables, or in shards")

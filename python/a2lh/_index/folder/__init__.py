@@ -1,9 +1,12 @@
 """An index that lives in a folder. docs/internals/formats.md describes its files."""
 
+import re
 from pathlib import Path
 
 DATABASE_FILE = "index.sqlite"
 LATEST_FILE = "index.latest"
+CLAIMS_FILE = "index.claims"
+MAPPED_FILE = re.compile(r"(items|tables|partitions|marks)-[0-9a-f]{16}\.a2lh")
 
 
 def holds_an_index(path: Path) -> bool:
@@ -13,3 +16,10 @@ def holds_an_index(path: Path) -> bool:
 def is_folder_of_an_index(path: Path) -> bool:
     """Also if it has lost its database, so that opening it says so."""
     return holds_an_index(path) or (path / LATEST_FILE).is_file()
+
+
+def refuse_a_file_of_a_folder(path: Path) -> None:
+    name = path.resolve().name
+    is_own = name.startswith((DATABASE_FILE, LATEST_FILE, CLAIMS_FILE)) or MAPPED_FILE.fullmatch(name)
+    if is_own and holds_an_index(path.resolve().parent):
+        raise ValueError(f"cannot write {path}: it belongs to the index that lives in that folder")

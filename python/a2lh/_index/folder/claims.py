@@ -13,8 +13,8 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from a2lh._base.sqlite import NO_FORK, blaming, pause, succeeds, uri_of
+from a2lh._index.folder import CLAIMS_FILE
 
-CLAIMS_FILE = "index.claims"
 SECONDS_TO_WAIT = 3600  # Another process may be clustering a very large index.
 
 ADDING = "BEGIN; SELECT count(*) FROM sqlite_master"

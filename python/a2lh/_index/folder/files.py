@@ -1,28 +1,32 @@
 """The folder's files of items, tables and partitions. Each is written once, and then mapped."""
 
 import contextlib
+import math
+import mmap
 import os
 import re
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
+
+import numpy as np
 
 from a2lh import _core
 from a2lh._base import container
 from a2lh._base.container import Contents
-from a2lh._base.types import Codes, Ids
+from a2lh._base.types import Array, Codes, Ids
 from a2lh._index.changes import StoredCodes
+from a2lh._index.folder import MAPPED_FILE
 from a2lh._index.folder.rows import ItemFile
 from a2lh._index.ids import IdMap
 from a2lh._index.planes import Planes
 from a2lh._index.snapshot import BATCH, Snapshot
 
-MOST_BYTES = 512 << 20  # Of a file of items, which is put together in memory.
+MOST_BYTES = 512 << 20  # Of a file of items, or of any array, that is put together in memory.
 _BYTES_FOR_AN_ID = 16
-_KINDS = "items|tables|partitions|marks"
-_OWN = re.compile(rf"({_KINDS})-[0-9a-f]{{16}}\.a2lh")
-_TEMPORARY = re.compile(rf"\.({_OWN.pattern}|index\.sqlite)\.[0-9a-f]{{12}}\.tmp.*")
+_TEMPORARY = re.compile(rf"\.({MAPPED_FILE.pattern}|index\.sqlite)\.[0-9a-f]{{12}}\.tmp.*")
 _T = TypeVar("_T")
 
 
@@ -39,7 +43,7 @@ def most_items(n_bits: int) -> int:
 def names_in(folder: Path) -> set[str]:
     """The files that a2lh wrote, or began to write."""
     names = (path.name for path in folder.iterdir())
-    return {name for name in names if _OWN.fullmatch(name) or _TEMPORARY.fullmatch(name)}
+    return {name for name in names if MAPPED_FILE.fullmatch(name) or _TEMPORARY.fullmatch(name)}
 
 
 def delete(folder: Path, names: Iterable[str]) -> None:
@@ -50,7 +54,7 @@ def delete(folder: Path, names: Iterable[str]) -> None:
 
 
 def read(folder: Path, name: str, restore: Callable[[Contents], _T], verify: bool = False) -> _T:
-    if not _OWN.fullmatch(name):
+    if not MAPPED_FILE.fullmatch(name):
         raise ValueError(f"it names the file {name!r}")
     kind = name.partition("-")[0]
     kind = "index" if kind == "items" else kind
@@ -72,6 +76,18 @@ def items_in(contents: Contents, file: ItemFile, n_bits: int) -> Snapshot:
     return replace(items, ids=ids, next_id=file.first_id + file.size)
 
 
+def _reserve(file: BinaryIO, size: int) -> None:
+    """A full disk must be an error now. While writing to a mapped file, it would kill the process."""
+    if hasattr(os, "posix_fallocate"):
+        with contextlib.suppress(OSError):  # Writing then finds the cause, or does without it.
+            os.posix_fallocate(file.fileno(), 0, size)
+            return
+    zeros = bytes(1 << 20)
+    for first in range(0, size, len(zeros)):
+        file.write(zeros[: size - first])
+    file.flush()
+
+
 class NewFiles:
     """The files of one call. They are deleted if it fails before a row may name them."""
 
@@ -89,6 +105,15 @@ class NewFiles:
         finally:
             if not files.may_be_named:
                 delete(folder, files._names)
+
+    def allocate(self, shape: tuple[int, ...], dtype: type) -> Array:
+        """Zeros to work in. Large ones lie in a file without a name, which a kill does not leave."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size <= MOST_BYTES:
+            return container.aligned_zeros(shape, dtype)
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            _reserve(file, size)
+            return np.frombuffer(mmap.mmap(file.fileno(), size), dtype).reshape(shape)
 
     def write(self, kind: str, contents: Contents) -> str:
         name = f"{kind}-{os.urandom(8).hex()}.a2lh"

@@ -41,8 +41,7 @@ class Folder(Home):
         self._has_warned = False
         self._own = Rows(0, 0, ())  # The last small commit, which need not be read back.
         try:
-            if self._catch_up().number == 0:
-                raise FormatError(f"{self._table.path} is damaged: it has no rows")
+            self._require_every_change()
         except BaseException:
             self._table.close()
             raise
@@ -88,6 +87,7 @@ class Folder(Home):
             if not any(row):
                 return
             self._table.append(connection, state.number, [row])
+        self._table.acknowledge(state.number + 1)
         self._own = Rows(state.number + 1, state.number + 1, [row])
 
     def restructure(self, restructuring: Restructuring, n_threads: int) -> None:
@@ -117,8 +117,20 @@ class Folder(Home):
         self._next_check = 0.0
         super().close()
         self._table.close()
-        with self._lock:
+        with self._lock.held:
             self._state = State(-1, Snapshot.empty(1))  # No call takes this one for the latest.
+
+    def _require_every_change(self) -> None:
+        acknowledged = self._table.last_acknowledged
+        number = self._catch_up().number
+        if number == 0:
+            raise FormatError(f"{self._table.path} is damaged: it has no rows")
+        if number < acknowledged:
+            raise FormatError(
+                f"{self._table.path} is damaged: it lacks the last {acknowledged - number:,} of "
+                f"its changes, as it would if {DATABASE_FILE}-wal was lost. Restore a backup, or "
+                f"delete {LATEST_FILE} to go on without those changes"
+            )
 
     def _require(self, n_bits: int | None, space_id: str | None) -> None:
         if n_bits not in (None, self.n_bits):
@@ -161,7 +173,7 @@ class Folder(Home):
             if not new.rows:
                 return state
             try:
-                with self._lock:
+                with self._lock.held:
                     if self._state is state:
                         self._apply(new)
                     if self._state.number >= new.last:
@@ -171,7 +183,7 @@ class Folder(Home):
 
     def _state_to_change(self, connection: Connection) -> State:
         last = self._table.last_number(connection)
-        with self._lock:
+        with self._lock.held:
             if self._own.first == self._state.number + 1 == last:
                 self._apply(self._own)
             state = self._state
@@ -213,6 +225,7 @@ class Folder(Home):
                 row = Row.of(final.after(sum(file.size for file in written)), written)
                 self._table.append(connection, state.number, [row])
                 new.may_be_named = True
+            self._table.acknowledge(state.number + 1)
 
     def _write(self, change: Change, new: NewFiles) -> list[ItemFile]:
         assert change.codes is not None
@@ -233,6 +246,7 @@ class Folder(Home):
             rows += map(renumbering.of, later.rows)
             self._table.start_anew(connection, later.last, rows)
             new.may_be_named = True
+        self._table.acknowledge(later.last + len(rows))
 
     def _leftovers(self) -> set[str]:
         """The files that no row names, unless a process may be writing some."""

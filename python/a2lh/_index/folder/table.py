@@ -16,10 +16,11 @@ from a2lh._base.errors import FormatError
 from a2lh._base.sqlite import Link, blaming, connect, stamp_of, uri_of
 from a2lh._index.folder import DATABASE_FILE, LATEST_FILE
 from a2lh._index.folder.rows import Row, checksum_of, joined
+from a2lh._index.homes import closed_error
 
 SECONDS_TO_WAIT = 30
 _APPLICATION_ID = int.from_bytes(b"A2LI", "big")
-_NUMBER_BYTES = 8
+_LATEST_BYTES = 16
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {container.VERSION};
@@ -132,7 +133,8 @@ class Table:
     """Reading and writing have a connection each, so that no search waits for a commit.
 
     Asking SQLite for news would take a fifth of a search's time. So before each commit, the writer
-    puts its number in a small mapped file, and a reader that has that number need not ask.
+    puts its number in a small mapped file, and a reader that has that number need not ask. After
+    the commit it puts the number there once more, which shows if SQLite ever loses a change.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -171,6 +173,16 @@ class Table:
     def writing(self) -> contextlib.AbstractContextManager[Connection]:
         return self._writer.transaction(write=True)
 
+    def acknowledge(self, number: int) -> None:
+        """Call this once the row is committed."""
+        latest = self.latest
+        if latest is not _UNKNOWN:
+            latest[1] = number
+
+    @property
+    def last_acknowledged(self) -> int:
+        return self.latest[1]
+
     def last_number(self, connection: Connection) -> int:
         return connection.execute("SELECT max(number) FROM changes").fetchone()[0] or 0
 
@@ -180,7 +192,10 @@ class Table:
         self._writer.require_its_log()
         for number, row in enumerate(rows, last + 1):
             connection.execute(_INSERT, (number, checksum_of(number, row), *row))
-        self.latest[0] = last + len(rows)
+        latest = self.latest
+        if latest is _UNKNOWN:  # Another thread has closed the index.
+            raise closed_error()
+        latest[0] = last + len(rows)
 
     def start_anew(self, connection: Connection, last: int, rows: Sequence[Row]) -> None:
         """The same as `append`, for rows that take the place of all the others."""
@@ -222,7 +237,7 @@ class Table:
 
 
 _WITHOUT_LOCKS = f"mode=ro&vfs={'win32' if sys.platform == 'win32' else 'unix'}-none"
-_UNKNOWN = memoryview(bytearray(_NUMBER_BYTES)).cast("q")  # No row has the number 0.
+_UNKNOWN = memoryview(bytearray(_LATEST_BYTES)).cast("q")  # No row has the number 0.
 
 
 def _opened(path: Path, options: str) -> Connection:
@@ -247,10 +262,10 @@ def _opened(path: Path, options: str) -> Connection:
 
 
 def _map_latest(path: Path, is_writable: bool) -> memoryview:
-    if not is_writable and not (path.is_file() and path.stat().st_size >= _NUMBER_BYTES):
+    if not is_writable and not (path.is_file() and path.stat().st_size >= _LATEST_BYTES):
         return _UNKNOWN
     with path.open("a+b" if is_writable else "rb", buffering=0) as file:
-        if file.seek(0, os.SEEK_END) < _NUMBER_BYTES:
-            file.write(bytes(_NUMBER_BYTES))
+        if file.seek(0, os.SEEK_END) < _LATEST_BYTES:
+            file.write(bytes(_LATEST_BYTES))
         access = mmap.ACCESS_WRITE if is_writable else mmap.ACCESS_READ
-        return memoryview(mmap.mmap(file.fileno(), _NUMBER_BYTES, access=access)).cast("q")
+        return memoryview(mmap.mmap(file.fileno(), _LATEST_BYTES, access=access)).cast("q")

@@ -43,7 +43,7 @@ def what_is_overdue(state: State) -> str | None:
         n_new = snapshot.n_slots - structure.end
         most = min(_SCANNED_SEGMENTS * structure.MOST_SCANNED, structure.end // GROWTH)
         if n_new >= max(most, structure.MOST_SCANNED):
-            return f"{n_new:,} items are not in its {name}"
+            return f"about {n_new:,} items are not in its {name}"
     if snapshot.n_removed > max(_REMOVED_SHARE * snapshot.n_slots, _FEW_ITEMS // _ONE_IN):
         return f"it still holds {snapshot.n_removed:,} removed items"
     n_bytes = state.n_in_rows * files.item_bytes(snapshot.planes.n_bits)
@@ -96,7 +96,7 @@ def optimized(
     items = state.items_of(Row.of(rest, item_files), new.folder)
     snapshot = restructuring(_with_the_rest_of(old, items, dropped))
     structures: dict[str, Any] = {
-        name: _in_files(name, structure.after_adding(snapshot.planes, n_threads), new)
+        name: _in_files(name, structure.after_adding(snapshot.planes, n_threads, new.allocate), new)
         for name, structure in snapshot.structures.items()
     }
     snapshot = replace(snapshot, **structures)
