@@ -8,6 +8,9 @@
 #include <immintrin.h>
 #include <intrin.h>
 #endif
+#ifdef A2LH_HAS_VNNI
+#include <cpuid.h>
+#endif
 
 namespace a2lh {
 namespace {
@@ -55,6 +58,17 @@ std::vector<Simd> supported_simd() {
   levels.push_back(Simd::kNeon);
 #endif
   return levels;
+}
+
+bool has_vnni([[maybe_unused]] Simd level) {
+#ifdef A2LH_HAS_VNNI
+  if (level == Simd::kAvx512) return __builtin_cpu_supports("avx512vnni") != 0;
+  unsigned a = 0, b = 0, c = 0, d = 0;  // NOLINT(readability-isolate-declaration)
+  static const bool has_narrow_form = __get_cpuid_count(7, 1, &a, &b, &c, &d) != 0 && (a & 16) != 0;
+  return level == Simd::kAvx2 && has_narrow_form;
+#else
+  return false;
+#endif
 }
 
 Simd active_simd() { return active().load(); }

@@ -12,6 +12,9 @@ enum class Simd : std::uint8_t { kScalar, kNeon, kAvx2, kAvx512 };
 std::vector<Simd> supported_simd();
 
 // The level in use: the fastest supported one, until `set_simd` says otherwise.
+// Whether the CPU multiplies and adds 16-bit integers in one instruction, at this level's width.
+bool has_vnni(Simd level);
+
 Simd active_simd();
 
 // Throws std::invalid_argument for a level that this CPU cannot run.

@@ -67,7 +67,7 @@ struct Kernel {
   // An odd count is padded with a zero.
   Rounded (*narrow)(const float* values, std::int64_t count, std::int16_t* out);
   void (*multiply)(const Product<float>& product);
-  // Null where 16-bit products are no faster than float32 ones.
+  // Null where there are no vectors for them.
   void (*multiply_narrow)(const Product<std::int16_t>& product);
   // The product of one sparse row, whose values are `product.rows`, at the given depths.
   void (*multiply_sparse)(const Product<float>& product, const std::int64_t* depths,
@@ -79,6 +79,10 @@ Kernel scalar_kernel();
 Kernel avx2_kernel();
 Kernel avx512_kernel();
 Kernel neon_kernel();
+
+// These give the very same sums as the kernels of their width, with fewer instructions.
+void multiply_with_avx2_vnni(const Product<std::int16_t>& product);
+void multiply_with_avx512_vnni(const Product<std::int16_t>& product);
 
 // The kernel of `active_simd()`.
 Kernel active_kernel();

@@ -2,6 +2,7 @@
 
 #include "encoder/kernel_products.hpp"
 #include "encoder/kernel_rows.hpp"
+#include "encoder/kernel_shorts_x86.hpp"
 
 namespace a2lh::encoder {
 namespace {
@@ -21,33 +22,6 @@ struct Floats {
   static Sum multiply_add(Sum sum, Vec a, Vec b) { return _mm256_fmadd_ps(a, b, sum); }
   static void store(Sum sum, float* out, bool onto_out) {
     _mm256_storeu_ps(out, onto_out ? _mm256_add_ps(load(out), sum) : sum);
-  }
-};
-
-// vpmaddwd multiplies twice as many values as a fused multiply-add does.
-struct Shorts {
-  using Value = std::int16_t;
-  using Vec = __m256i;
-  using Sum = __m256i;
-  static constexpr int kStep = 2;
-  static constexpr int kLanes = 8;
-  static constexpr int kRows = 6;
-  static constexpr int kPanels = 1;
-
-  static Sum zero() { return _mm256_setzero_si256(); }
-  static Vec load(const Value* p) { return _mm256_loadu_si256(reinterpret_cast<const Vec*>(p)); }
-  static Vec broadcast(const Value* p) {
-    std::int32_t pair = 0;
-    std::memcpy(&pair, p, sizeof pair);
-    return _mm256_set1_epi32(pair);
-  }
-  static Sum multiply_add(Sum sum, Vec a, Vec b) {
-    sum = _mm256_add_epi32(sum, _mm256_madd_epi16(a, b));
-    A2LH_KEEP_IN_REGISTER(sum);
-    return sum;
-  }
-  static void store(Sum sum, float* out, bool onto_out) {
-    Floats::store(_mm256_cvtepi32_ps(sum), out, onto_out);
   }
 };
 

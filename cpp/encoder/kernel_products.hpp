@@ -74,19 +74,30 @@ void multiply_tile(const Product<typename Ops::Value>& p, std::int64_t row, std:
   }
 }
 
+// The rows that do not fill a tile. The fewer they are, the more panels they take at once.
+template <class Ops, int kRows, int kPanels>
+void multiply_last_rows(const Product<typename Ops::Value>& p, std::int64_t first) {
+  if constexpr (kRows > 0) {
+    if (p.n_rows % Ops::kRows != kRows)
+      return multiply_last_rows<Ops, kRows - 1, kPanels>(p, first);
+    constexpr int kMost = kRows == 1 ? kGroup : (kRows == 2 ? 2 : 1) * Ops::kPanels;
+    constexpr int kAtOnce = kPanels < kMost ? kPanels : kMost;
+    for (std::int64_t panel = first; panel < first + kPanels; panel += kAtOnce) {
+      multiply_tile<Ops, kRows, kAtOnce>(p, p.n_rows - kRows, panel);
+    }
+  }
+}
+
 // A few panels stay in cache while every row visits them.
 template <class Ops, int kPanels>
 void multiply_panels(const Product<typename Ops::Value>& p, std::int64_t first) {
   constexpr int kAtOnce = kPanels < Ops::kPanels ? kPanels : Ops::kPanels;
-  const std::int64_t in_tiles = p.n_rows - p.n_rows % Ops::kRows;
   for (std::int64_t panel = first; panel < first + kPanels; panel += kAtOnce) {
-    for (std::int64_t row = 0; row < in_tiles; row += Ops::kRows) {
+    for (std::int64_t row = 0; row + Ops::kRows <= p.n_rows; row += Ops::kRows) {
       multiply_tile<Ops, Ops::kRows, kAtOnce>(p, row, panel);
     }
   }
-  for (std::int64_t row = in_tiles; row < p.n_rows; ++row) {
-    multiply_tile<Ops, 1, kPanels>(p, row, first);
-  }
+  multiply_last_rows<Ops, Ops::kRows - 1, kPanels>(p, first);
 }
 
 template <class Ops>
