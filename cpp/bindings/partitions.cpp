@@ -98,8 +98,9 @@ const std::uint32_t* labels_of(const Array<std::uint32_t>& array, Size count, Si
 partitions::Slots slots_of(Array<Word>& rows, Array<std::uint32_t>& members, Size n_words) {
   const Codes codes = matrix(rows);
   vector(members, members.size());
-  require(codes.rows == ceil_div(members.size(), kBlockItems) && codes.cols >= kBlockItems * n_words,
-          "the slots do not hold the codes");
+  require(
+      codes.rows == ceil_div(members.size(), kBlockItems) && codes.cols >= kBlockItems * n_words,
+      "the slots do not hold the codes");
   return {{rows.mutable_data(), codes.rows, codes.cols}, members.mutable_data(), members.size()};
 }
 

@@ -76,6 +76,15 @@ struct BlockDistances {
   std::uint64_t digit[kMaxDigits][kPlaneWords];  // As planes, the lowest digit first.
 };
 
+// Some items of one block, whose codes are wanted as packed rows.
+struct Picking {
+  const std::uint64_t* block;
+  std::int64_t plane_stride;  // In words.
+  std::int64_t n_bits;
+  const std::int64_t* positions;  // Only their places within a block count.
+  std::int64_t count;
+};
+
 struct Kernel {
   // Returns the width in bits of the vectors that it used.
   int (*scan)(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
@@ -94,6 +103,8 @@ struct Kernel {
   // Moves the nearest of the items that are left to `taken`, and returns their distance. Returns
   // -1 if no item is left.
   std::int64_t (*take_nearest)(BlockDistances& distances, int n_digits, std::uint64_t* taken);
+  // It is fastest where the positions ascend. Null where vectors cannot permute their lanes.
+  void (*pick)(const Picking& picking, std::uint64_t* out);
   // About how long the scan takes for one plane of a block and one query of a batch.
   double plane_nanoseconds;
 };

@@ -4,6 +4,8 @@
 // every instance private to that file. `Vec` gives:
 //     kWords, load, splat, store, any, prefetch, popcount, operator&, operator^,
 //     majority(a, b, c), and add(sum, a, b), which adds two bits into `sum` and returns the carry.
+// For `pick`, it also gives shift_in(codes, plane, halves, shifts), which works on 32-bit lanes: it
+// doubles each lane of `codes`, and adds the bit that `halves` and `shifts` find in the plane.
 #pragma once
 
 #include <type_traits>
@@ -294,11 +296,54 @@ std::int64_t take_nearest(BlockDistances& distances, int n_digits, std::uint64_t
   return least;
 }
 
+// Each lane of a vector gathers 32 bits of one item's code.
 template <class Vec>
-Kernel kernel_of(double plane_nanoseconds) {
+void pick(const Picking& picking, std::uint64_t* out) {
+  constexpr std::int64_t kLanes = 2 * Vec::kWords;
+  constexpr std::int64_t kItems = 64 * Vec::kWords;
+  const std::int64_t n_words = (picking.n_bits + 63) / 64;
+  const std::int64_t stride = picking.plane_stride;
+  const auto lane_of = [](const std::uint64_t* words, std::int64_t lane) {
+    return words[lane / 2] >> (lane % 2 * 32) & 0xFFFFFFFF;
+  };
+  for (std::int64_t done = 0, count = 0; done < picking.count; done += count) {
+    const std::int64_t* positions = picking.positions + done;
+    const std::int64_t vector = positions[0] % kBlockItems / kItems;
+    std::uint64_t words[2][Vec::kWords] = {};
+    for (count = 0; count < kLanes && done + count < picking.count; ++count) {
+      const auto place = static_cast<std::uint64_t>(positions[count]) % kBlockItems;
+      if (static_cast<std::int64_t>(place / kItems) != vector) break;
+      words[0][count / 2] |= place % kItems / 32 << (count % 2 * 32);
+      words[1][count / 2] |= place % 32 << (count % 2 * 32);
+    }
+    const Vec halves = Vec::load(words[0]);
+    const Vec shifts = Vec::load(words[1]);
+    for (std::int64_t word = 0; word < n_words; ++word) {
+      const std::uint64_t* planes = picking.block + 64 * word * stride + vector * Vec::kWords;
+      const std::int64_t n_planes = picking.n_bits - 64 * word;
+      Vec low = Vec::splat(0);
+      Vec high = Vec::splat(0);
+      for (std::int64_t bit = 31; bit >= 0; --bit) {
+        const auto shifted_in = [&](Vec codes, std::int64_t plane) {
+          return Vec::shift_in(codes, Vec::load(planes + plane * stride), halves, shifts);
+        };
+        if (bit < n_planes) low = shifted_in(low, bit);
+        if (bit + 32 < n_planes) high = shifted_in(high, bit + 32);
+      }
+      low.store(words[0]);
+      high.store(words[1]);
+      for (std::int64_t i = 0; i < count; ++i) {
+        out[(done + i) * n_words + word] = lane_of(words[0], i) | lane_of(words[1], i) << 32;
+      }
+    }
+  }
+}
+
+template <class Vec>
+Kernel kernel_of(double plane_nanoseconds, decltype(Kernel::pick) picker = nullptr) {
   using Wide = std::conditional_t<(Vec::kWords < kPlaneWords), Pair<Vec>, Vec>;
-  return {scan<Vec>,     distances<Vec>,     sift<Vec>,        distances_at<Vec>,
-          compare<Wide>, take_nearest<Wide>, plane_nanoseconds};
+  return {scan<Vec>,     distances<Vec>,     sift<Vec>, distances_at<Vec>,
+          compare<Wide>, take_nearest<Wide>, picker,    plane_nanoseconds};
 }
 
 }  // namespace a2lh::hamming

@@ -28,11 +28,16 @@ struct Vec {
     sum = sum ^ (a ^ b);
     return carry;
   }
+  static Vec shift_in(Vec codes, Vec plane, Vec halves, Vec shifts) {
+    const __m256i own = _mm256_permutevar8x32_epi32(plane.v, halves.v);
+    const __m256i bits = _mm256_and_si256(_mm256_srlv_epi32(own, shifts.v), _mm256_set1_epi32(1));
+    return {_mm256_or_si256(_mm256_add_epi32(codes.v, codes.v), bits)};
+  }
   static int popcount(std::uint64_t x) { return static_cast<int>(_mm_popcnt_u64(x)); }
 };
 
 }  // namespace
 
-Kernel avx2_kernel() { return kernel_of<Vec>(0.65); }
+Kernel avx2_kernel() { return kernel_of<Vec>(0.65, pick<Vec>); }
 
 }  // namespace a2lh::hamming

@@ -9,6 +9,10 @@ namespace {
 constexpr int kParity = 0x96;
 constexpr int kMajority = 0xE8;
 constexpr int kCarryGivenSum = 0xB2;  // majority(a, ~sum, b)
+constexpr int kOrWithBoth = 0xF8;     // a | (b & c)
+
+// GCC 12 warns of its own headers in the forms without a mask.
+constexpr int kAllLanes = 0xFFFF;
 
 struct Vec {
   static constexpr int kWords = 8;
@@ -31,11 +35,17 @@ struct Vec {
     sum.v = _mm512_ternarylogic_epi64(sum.v, a.v, b.v, kParity);
     return {_mm512_ternarylogic_epi64(a.v, sum.v, b.v, kCarryGivenSum)};
   }
+  static Vec shift_in(Vec codes, Vec plane, Vec halves, Vec shifts) {
+    const __m512i own = _mm512_maskz_permutexvar_epi32(kAllLanes, halves.v, plane.v);
+    const __m512i bits = _mm512_maskz_srlv_epi32(kAllLanes, own, shifts.v);
+    const __m512i doubled = _mm512_add_epi32(codes.v, codes.v);
+    return {_mm512_ternarylogic_epi64(doubled, bits, _mm512_set1_epi32(1), kOrWithBoth)};
+  }
   static int popcount(std::uint64_t x) { return static_cast<int>(_mm_popcnt_u64(x)); }
 };
 
 }  // namespace
 
-Kernel avx512_kernel() { return kernel_of<Vec>(0.3); }
+Kernel avx512_kernel() { return kernel_of<Vec>(0.3, pick<Vec>); }
 
 }  // namespace a2lh::hamming

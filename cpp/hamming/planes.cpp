@@ -61,6 +61,24 @@ void read_one(const Database& database, Size position, Word* out) {
   }
 }
 
+void read_by_transposing(const Database& database, const Size* positions, Matrix<Word> out) {
+  std::vector<Word> group_codes(kWordBits * out.cols);
+  Size group_read = -1;
+  for (Size i = 0; i < out.rows; ++i) {
+    const Size group = positions[i] / kWordBits;
+    // A transposition costs about as much as reading four codes bit by bit.
+    if (group != group_read && i + 3 < out.rows && positions[i + 3] / kWordBits == group) {
+      read_group(database, group, group_codes.data());
+      group_read = group;
+    }
+    if (group == group_read) {
+      std::copy_n(&group_codes[positions[i] % kWordBits * out.cols], out.cols, out[i]);
+    } else {
+      read_one(database, positions[i], out[i]);
+    }
+  }
+}
+
 }  // namespace
 
 Size list_planes(const Word* code, Size n_bits, std::uint32_t* offsets) {
@@ -114,20 +132,13 @@ void read_group(const Database& database, Size group, Word* out, const Size* ord
 }
 
 void read_codes(const Database& database, const Size* positions, Matrix<Word> out) {
-  std::vector<Word> group_codes(kWordBits * out.cols);
-  Size group_read = -1;
-  for (Size i = 0; i < out.rows; ++i) {
-    const Size group = positions[i] / kWordBits;
-    // A transposition costs about as much as reading four codes bit by bit.
-    if (group != group_read && i + 3 < out.rows && positions[i + 3] / kWordBits == group) {
-      read_group(database, group, group_codes.data());
-      group_read = group;
-    }
-    if (group == group_read) {
-      std::copy_n(&group_codes[positions[i] % kWordBits * out.cols], out.cols, out[i]);
-    } else {
-      read_one(database, positions[i], out[i]);
-    }
+  const auto pick = active_kernel().pick;
+  if (pick == nullptr) return read_by_transposing(database, positions, out);
+  for (Size first = 0, end = 0; first < out.rows; first = end) {
+    const Size block = positions[first] / kBlockItems;
+    while (end < out.rows && positions[end] / kBlockItems == block) ++end;
+    pick({database.block(block), kPlaneWords, database.n_bits, positions + first, end - first},
+         out[first]);
   }
 }
 

@@ -30,7 +30,8 @@ class CandidateBlocks {
   CandidateBlocks(const Word* mask, Codes centres, Size n_bits) {
     for (Size first = 0; first < centres.rows; first += kBlockItems) {
       for_each_item(mask + first / kWordBits, [&](Size item) {
-        if (first + item < centres.rows) numbers.push_back(static_cast<std::uint32_t>(first + item));
+        if (first + item < centres.rows)
+          numbers.push_back(static_cast<std::uint32_t>(first + item));
         return true;
       });
     }
@@ -77,7 +78,8 @@ void choose_candidates(Codes cells, Codes centres, Size count, Workers& workers,
     for (; counts[farthest] < n_ties; ++farthest) n_ties -= counts[farthest];
     std::fill_n(out[cell], out.cols, 0);
     for (Size centre = 0; centre < centres.rows; ++centre) {
-      if (distances[centre] > farthest || (distances[centre] == farthest && n_ties-- <= 0)) continue;
+      if (distances[centre] > farthest || (distances[centre] == farthest && n_ties-- <= 0))
+        continue;
       out[cell][centre / kWordBits] |= Word{1} << (centre % kWordBits);
     }
   });
@@ -165,7 +167,9 @@ void pack_slots(const Slots& slots, Size n_bits, Workers& workers, Word* planes,
     std::uint32_t order[kBlockItems];
     std::iota(order, order + count, 0);
     // Each partition's items are in order already, so they need only be merged.
-    const auto is_earlier = [&](std::uint32_t a, std::uint32_t b) { return members[a] < members[b]; };
+    const auto is_earlier = [&](std::uint32_t a, std::uint32_t b) {
+      return members[a] < members[b];
+    };
     for (std::uint32_t* end = order; end != order + count;) {
       std::uint32_t* middle = end;
       end = std::is_sorted_until(middle, order + count, is_earlier);

@@ -18,14 +18,17 @@ constexpr double kPlaneNanoseconds = 0.65;
 // A near copy is nearer than this share of the distance of a query's kMostK-th neighbour.
 constexpr double kNearCopy = 0.6;
 
-Size row_below(double k) { return std::min(static_cast<Size>(std::floor(std::log2(k))), kRows - 1); }
+Size row_below(double k) {
+  return std::min(static_cast<Size>(std::floor(std::log2(k))), kRows - 1);
+}
 
 // The widest margin of the rows from just below one k to just above another.
 double margin_of(const float* table, double least_k, double most_k, Size column) {
   const Size first = row_below(least_k);
   const Size last = std::min(static_cast<Size>(std::ceil(std::log2(most_k))), kRows - 1);
   float margin = table[first * kColumns + column];
-  for (Size row = first; row <= last; ++row) margin = std::max(margin, table[row * kColumns + column]);
+  for (Size row = first; row <= last; ++row)
+    margin = std::max(margin, table[row * kColumns + column]);
   return margin;
 }
 
@@ -86,7 +89,8 @@ class FirstRound {
 
   // The bins in which the k true neighbours are found, in ascending order. An item that ties with
   // the k-th is as good as that one. `truth` holds slots, and is sorted.
-  [[nodiscard]] std::vector<Size> bins_of(const Hits& truth, Size k, const BlockOrder& order) const {
+  [[nodiscard]] std::vector<Size> bins_of(const Hits& truth, Size k,
+                                          const BlockOrder& order) const {
     // If there are too few, the other items are copies of the query, which are found at once.
     const auto n_true = static_cast<Size>(truth.size());
     std::vector<Size> found(std::max<Size>(k - n_true, 0), 0);
@@ -103,7 +107,8 @@ class FirstRound {
 
   void count_blocks(const BlockOrder& order, Size* bins) const {
     for (Size distance = 0; distance < static_cast<Size>(order.counts.size()); ++distance) {
-      if (order.counts[distance] != 0) bins[order.bin_at(distance, radius_)] += order.counts[distance];
+      if (order.counts[distance] != 0)
+        bins[order.bin_at(distance, radius_)] += order.counts[distance];
     }
     for (const Size block : blocks_) --bins[order.bin_at(order.distances[block], radius_)];
     bins[0] += static_cast<Size>(blocks_.size());

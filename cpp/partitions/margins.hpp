@@ -1,8 +1,8 @@
 // How far a walk must go for a given k and recall.
 //
 // A segment holds tables that are measured when it is built: the margin, and the mean number of
-// blocks that a walk then reads. Row i is for k = 2^i, and column j for a share of missed neighbours
-// of 2^(-j / 8).
+// blocks that a walk then reads. Row i is for k = 2^i, and column j for a share of missed
+// neighbours of 2^(-j / 8).
 //
 // A query's reach is how much farther its k-th hit of the first round is than its nearest centre.
 // The margins are those of a query of the usual reach, which is stored for each k.

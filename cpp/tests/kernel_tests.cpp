@@ -146,7 +146,8 @@ void test_partitions(Size n_items, Size n_bits, Size n_centres) {
   partitions::pack_slots(slots, n_bits, workers, items.planes.data(),
                          {items.references.data(), items.n_blocks, codes.cols});
   const partitions::Segment segment{
-      0, centres.view, items.view, starts.data(), members.data(), nullptr, nullptr, nullptr, nullptr, cells};
+      0,       centres.view, items.view, starts.data(), members.data(),
+      nullptr, nullptr,      nullptr,    nullptr,       cells};
 
   const std::vector<Word> asked = random_codes(9, n_bits, 9, random);
   const Codes queries{asked.data(), 9, codes.cols};

@@ -32,3 +32,6 @@ static inline simde__m512i _mm512_madd_epi16(simde__m512i left, simde__m512i rig
   for (int i = 0; i < 16; ++i) out[i] = a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1];
   return simde_mm512_loadu_si512(out);
 }
+
+#undef _mm512_maskz_srlv_epi32
+#define _mm512_maskz_srlv_epi32(all_lanes, values, shifts) simde_mm512_srlv_epi32(values, shifts)
