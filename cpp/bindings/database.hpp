@@ -26,6 +26,14 @@ inline void require_blocks(const Array<Word>& blocks, Size n_bits) {
           "the bit planes have the wrong shape");
 }
 
+// Each matrix of the array is one chunk, with a long plane in each row.
+inline void require_long_planes(const Array<Word>& chunks, Size n_bits) {
+  require(n_bits <= hamming::kMaxStripeBits && chunks.ndim() == 3 &&
+              chunks.shape(1) == n_bits + hamming::digits_for(n_bits) && chunks.shape(2) > 0 &&
+              chunks.shape(2) % kPlaneWords == 0,
+          "the bit planes have the wrong shape");
+}
+
 // A hamming::Database that keeps its arrays alive.
 class Database {
  public:
@@ -35,9 +43,18 @@ class Database {
     require(n_bits >= 1 && n_bits <= hamming::kMaxBits, "n_bits is out of range");
     Size n_blocks = 0;
     for (const Array<Word>& chunk : chunks_) {
-      require_blocks(chunk, n_bits);
-      view_.chunks.push_back({aligned_data(chunk), n_blocks, n_blocks + chunk.shape(0)});
-      n_blocks += chunk.shape(0);
+      if (chunk.ndim() == 3 && chunk.shape(1) == n_bits) {
+        require_blocks(chunk, n_bits);
+        view_.chunks.push_back({aligned_data(chunk), n_blocks, n_blocks + chunk.shape(0)});
+        n_blocks += chunk.shape(0);
+        continue;
+      }
+      require_long_planes(chunk, n_bits);
+      const Size length = chunk.shape(2) / kPlaneWords;
+      for (Size i = 0; i < chunk.shape(0); ++i, n_blocks += length) {
+        const Word* planes = aligned_data(chunk) + i * chunk.shape(1) * chunk.shape(2);
+        view_.chunks.push_back({planes, n_blocks, n_blocks + length, true});
+      }
     }
     require(n_items >= 0 && n_items <= n_blocks * kBlockItems, "the chunks hold too few items");
     view_.n_items = n_items;

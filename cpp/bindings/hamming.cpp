@@ -35,6 +35,18 @@ void write_planes(const Array<Word>& array, Size n_bits, Size first, Array<Word>
   });
 }
 
+void lengthen_planes(const Array<Word>& blocks, Size n_bits, Array<Word>& out) {
+  require_blocks(blocks, n_bits);
+  require_long_planes(out, n_bits);
+  const Size n_blocks = blocks.shape(0);
+  require(out.shape(0) == 1 && out.shape(2) == n_blocks * kPlaneWords, "the lengths differ");
+  const hamming::Stripe stripe{aligned_data(out), out.shape(2), n_blocks, n_bits,
+                               hamming::digits_for(n_bits)};
+  run_released(1, [&, in = aligned_data(blocks), planes = out.mutable_data()](Workers&) {
+    hamming::active_kernel().lengthen(in, stripe, planes);
+  });
+}
+
 Array<std::int32_t> distance_matrix(const Array<Word>& a, const Array<Word>& b, Size n_threads) {
   const Codes left = matrix(a);
   const Codes right = matrix(b);
@@ -60,6 +72,8 @@ void register_hamming(py::module_& module) {
       .def("read_codes", read_codes);
   module.def("write_planes", write_planes, py::arg("codes"), py::arg("n_bits"), py::arg("first"),
              py::arg("blocks").noconvert());
+  module.def("lengthen_planes", lengthen_planes, py::arg("blocks"), py::arg("n_bits"),
+             py::arg("out").noconvert());
   module.def("distance_matrix", distance_matrix);
   module.def("last_vector_bits", hamming::last_vector_bits);
 }

@@ -16,6 +16,8 @@ constexpr std::int64_t kPlaneWords = kBlockItems / 64;
 constexpr std::int64_t kMaxBits = std::int64_t{1} << 20;
 constexpr int kMaxDigits = 21;
 constexpr std::int64_t kMaxTileBlocks = 16;
+constexpr std::int64_t kMaxStripeBits = 8192;
+constexpr int kMaxStripeDigits = 14;
 
 // A query, as a kernel sees it. For each item, the kernel computes
 //     score = (zeros in the item's code) + 2 * (ones among the listed planes)
@@ -33,7 +35,28 @@ struct Tile {
   const std::uint64_t* eligible;  // One bit an item, or null for all.
   std::int64_t n_blocks;
   std::int64_t n_bits;
-  int n_digits;  // Enough to hold any score.
+  int n_digits;            // Enough to hold any score.
+  int n_count_digits = 0;  // If each block ends in the planes of its counts of zeros.
+};
+
+// Some blocks whose planes are long: plane j of each block follows plane j of the one before. The
+// planes of the bits are followed by those of each item's count of zeros. One query then reads only
+// the planes that it lists, and the hardware fetches no others.
+struct Stripe {
+  const std::uint64_t* planes;
+  std::int64_t plane_stride;  // In words.
+  std::int64_t n_blocks;
+  std::int64_t n_bits;
+  int n_count_digits;  // Enough to hold n_bits.
+};
+
+// One probe's scan of a stripe.
+struct StripeScan {
+  Stripe stripe;
+  const std::uint64_t* eligible;  // One bit an item, or null for all.
+  int n_digits;                   // Enough to hold any score.
+  std::uint64_t* scores;          // Room for kMaxStripeDigits planes of the stripe.
+  std::int64_t probe;
 };
 
 // One vector of items, of which at least one is to be reported.
@@ -89,6 +112,12 @@ struct Kernel {
   // Returns the width in bits of the vectors that it used.
   int (*scan)(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report report,
               void* context);
+  int (*scan_stripe)(const StripeScan& scan, const Probe* probes, Report report, void* context);
+  // Copies a stripe into ordinary blocks that end in their counts, on which a batch is faster.
+  // `first_block` is the number of its first block within its chunk.
+  void (*shorten)(const Stripe& stripe, std::int64_t first_block, std::uint64_t* tile);
+  // Gives ordinary blocks long planes. `planes` takes the place of the stripe's own.
+  void (*lengthen)(const std::uint64_t* blocks, const Stripe& stripe, std::uint64_t* planes);
   // Distances from one query to codes that are packed row by row.
   void (*distances)(const std::uint64_t* query, const std::uint64_t* codes, std::int64_t n_codes,
                     std::int64_t n_words, std::int32_t* out);

@@ -15,6 +15,8 @@
 
 namespace a2lh::hamming {
 
+constexpr std::int64_t kPlanesInAPass = 16;
+
 // One binary number for each bit position of a vector: a Harley-Seal population count.
 template <class Vec, int kDigits>
 struct Counter {
@@ -68,6 +70,13 @@ struct Counter {
   }
 };
 
+// Loads a vector, and asks the memory for a later one.
+template <class Vec>
+A2LH_INLINE Vec fetched(const std::uint64_t* words, std::int64_t bytes_ahead) {
+  Vec::prefetch(reinterpret_cast<std::uintptr_t>(words) + bytes_ahead);
+  return Vec::load(words);
+}
+
 // The zeros in each code of one vector of items. Every probe of the tile starts from this count.
 template <class Vec, int kDigits>
 A2LH_INLINE Counter<Vec, kDigits> count_zeros(const std::uint64_t* items, std::int64_t n_bits) {
@@ -76,14 +85,41 @@ A2LH_INLINE Counter<Vec, kDigits> count_zeros(const std::uint64_t* items, std::i
   for (int d = 0; d < kDigits; ++d) counter.digit[d] = Vec::splat(((n_bits >> d) & 1) - 1);
   const auto plane = [items](std::int64_t i) {
     // The hardware's prefetcher stops at every page, and a block of 64-bit codes is one page.
-    constexpr std::uintptr_t kBytesAhead = 8192;
-    const std::uint64_t* words = items + i * kPlaneWords;
-    Vec::prefetch(reinterpret_cast<std::uintptr_t>(words) + kBytesAhead);
-    return Vec::load(words);
+    return fetched<Vec>(items + i * kPlaneWords, 8192);
   };
   counter.template add_planes<0>(plane, n_bits);
   for (Vec& digit : counter.digit) digit = digit ^ Vec::splat(~std::uint64_t{0});
   return counter;
+}
+
+template <class Vec, int kDigits>
+A2LH_INLINE Counter<Vec, kDigits> stored_zeros(const std::uint64_t* digits, int n_digits) {
+  Counter<Vec, kDigits> counter;
+  for (std::int64_t d = 0; d < kDigits; ++d) {
+    counter.digit[d] = d < n_digits ? Vec::load(digits + d * kPlaneWords) : Vec::splat(0);
+  }
+  return counter;
+}
+
+// Reports the items whose scores pass the probe's threshold, if there are any.
+template <class Vec, int kDigits>
+A2LH_INLINE void report_hits(const Counter<Vec, kDigits>& score, Vec eligible, const Probe* probes,
+                             std::int64_t p, std::int64_t first_item, Hits& hits, Report report,
+                             void* context) {
+  // score >= threshold exactly where score + ~threshold + 1 carries out.
+  const Probe& probe = probes[p];
+  Vec reached = Vec::splat(~std::uint64_t{0});
+  for (int d = 0; d < kDigits; ++d) {
+    reached = Vec::majority(reached, score.digit[d], Vec::splat(probe.threshold_inverted[d]));
+  }
+  const Vec mask = (reached ^ Vec::splat(probe.flip)) & eligible;
+  if (!mask.any()) return;
+
+  hits.probe = p;
+  hits.first_item = first_item;
+  mask.store(hits.mask);
+  for (int d = 0; d < kDigits; ++d) score.digit[d].store(hits.score[d]);
+  report(context, hits);
 }
 
 template <class Vec, int kDigits>
@@ -98,14 +134,17 @@ void scan_tile(const Tile& tile, const Probe* probes, std::int64_t n_probes, Rep
   };
   Lane lanes[kMaxTileBlocks * kPerBlock];
   Lane* end = lanes;
+  const std::int64_t block_words = (tile.n_bits + tile.n_count_digits) * kPlaneWords;
   for (std::int64_t i = 0; i < tile.n_blocks * kPerBlock; ++i) {
     end->eligible = tile.eligible != nullptr ? Vec::load(tile.eligible + i * Vec::kWords)
                                              : Vec::splat(~std::uint64_t{0});
     if (!end->eligible.any()) continue;
-    end->items =
-        tile.blocks + i / kPerBlock * tile.n_bits * kPlaneWords + i % kPerBlock * Vec::kWords;
+    end->items = tile.blocks + i / kPerBlock * block_words + i % kPerBlock * Vec::kWords;
     end->first_item = i * Vec::kWords * 64;
-    end->zeros = count_zeros<Vec, kDigits>(end->items, tile.n_bits);
+    end->zeros = tile.n_count_digits == 0
+                     ? count_zeros<Vec, kDigits>(end->items, tile.n_bits)
+                     : stored_zeros<Vec, kDigits>(end->items + tile.n_bits * kPlaneWords,
+                                                  tile.n_count_digits);
     ++end;
   }
 
@@ -120,20 +159,7 @@ void scan_tile(const Tile& tile, const Probe* probes, std::int64_t n_probes, Rep
         return Vec::load(items + planes[i]);
       };
       score.template add_planes<1>(plane, probe.n_planes);
-
-      // score >= threshold exactly where score + ~threshold + 1 carries out.
-      Vec reached = Vec::splat(~std::uint64_t{0});
-      for (int d = 0; d < kDigits; ++d) {
-        reached = Vec::majority(reached, score.digit[d], Vec::splat(probe.threshold_inverted[d]));
-      }
-      const Vec mask = (reached ^ Vec::splat(probe.flip)) & lane->eligible;
-      if (!mask.any()) continue;
-
-      hits.probe = p;
-      hits.first_item = lane->first_item;
-      mask.store(hits.mask);
-      for (int d = 0; d < kDigits; ++d) score.digit[d].store(hits.score[d]);
-      report(context, hits);
+      report_hits(score, lane->eligible, probes, p, lane->first_item, hits, report, context);
     }
   }
 }
@@ -148,6 +174,110 @@ int scan(const Tile& tile, const Probe* probes, std::int64_t n_probes, Report re
   }
   scan_tile<Vec, kDigits>(tile, probes, n_probes, report, context);
   return Vec::kWords * 64;
+}
+
+// Adds some planes to the scores of a stripe. The first pass starts from the counts of zeros, and
+// the last one reports.
+template <class Vec, int kDigits, bool kIsFirst, bool kIsLast>
+void stripe_pass(const StripeScan& scan, const Probe* probes, std::int64_t first,
+                 std::int64_t n_planes, Report report, void* context) {
+  constexpr std::int64_t kBytesAhead = 256;
+  const Stripe stripe = scan.stripe;
+  const std::uint64_t* mask = scan.eligible;
+  std::uint64_t* scores = scan.scores;
+  const std::int64_t count = kIsFirst ? n_planes : kPlanesInAPass;
+  std::int64_t offsets[kPlanesInAPass];
+  for (std::int64_t i = 0; i < count; ++i) {
+    offsets[i] = probes[scan.probe].planes[first + i] / kPlaneWords * stripe.plane_stride;
+  }
+  Hits hits;
+  hits.n_words = Vec::kWords;
+  for (std::int64_t word = 0; word < stripe.n_blocks * kPlaneWords; word += Vec::kWords) {
+    const Vec eligible = mask != nullptr ? Vec::load(mask + word) : Vec::splat(~std::uint64_t{0});
+    if (!eligible.any()) continue;
+    const auto plane_at = [items = stripe.planes + word](std::int64_t offset) {
+      return fetched<Vec>(items + offset, kBytesAhead);
+    };
+    std::uint64_t* waiting = scores + word * kDigits;
+    Counter<Vec, kDigits> score;
+    A2LH_UNROLL for (std::int64_t d = 0; d < kDigits; ++d) {
+      if constexpr (kIsFirst) {
+        const bool is_stored = d < stripe.n_count_digits;
+        score.digit[d] =
+            is_stored ? plane_at((stripe.n_bits + d) * stripe.plane_stride) : Vec::splat(0);
+      } else {
+        score.digit[d] = Vec::load(waiting + d * Vec::kWords);
+      }
+    }
+    score.template add_planes<1>([&](std::int64_t i) { return plane_at(offsets[i]); }, count);
+    if constexpr (kIsLast) {
+      report_hits(score, eligible, probes, scan.probe, word * 64, hits, report, context);
+    } else {
+      A2LH_UNROLL for (std::int64_t d = 0; d < kDigits; ++d) score.digit[d].store(waiting +
+                                                                                  d * Vec::kWords);
+    }
+  }
+}
+
+// The memory delivers only a few runs at full speed. So the planes are added a few at a time, and
+// the scores wait in cache between those passes.
+template <class Vec, int kDigits = 7>
+int scan_stripe(const StripeScan& scan, const Probe* probes, Report report, void* context) {
+  if constexpr (kDigits < kMaxStripeDigits) {
+    if (scan.n_digits > kDigits)
+      return scan_stripe<Vec, kDigits + 1>(scan, probes, report, context);
+  }
+  const std::int64_t end = probes[scan.probe].n_planes;
+  std::int64_t done = end % kPlanesInAPass;
+  if (done == end) {
+    stripe_pass<Vec, kDigits, true, true>(scan, probes, 0, done, report, context);
+    return Vec::kWords * 64;
+  }
+  stripe_pass<Vec, kDigits, true, false>(scan, probes, 0, done, report, context);
+  for (; done + kPlanesInAPass < end; done += kPlanesInAPass) {
+    stripe_pass<Vec, kDigits, false, false>(scan, probes, done, kPlanesInAPass, report, context);
+  }
+  stripe_pass<Vec, kDigits, false, true>(scan, probes, done, kPlanesInAPass, report, context);
+  return Vec::kWords * 64;
+}
+
+// One line of each plane would come slowly from memory. So while a run of blocks is copied, the
+// next run is asked for, plane after plane.
+template <class Vec>
+void shorten(const Stripe& stripe, std::int64_t first_block, std::uint64_t* tile) {
+  constexpr std::int64_t kRun = 8;
+  constexpr std::int64_t kLine = kBlockItems / 8;
+  const Stripe own = stripe;  // The compiler cannot tell that the stores leave it alone.
+  const std::int64_t n_planes = own.n_bits + own.n_count_digits;
+  const std::int64_t plane_bytes = 8 * own.plane_stride;
+  for (std::int64_t block = 0; block < own.n_blocks; ++block) {
+    const std::uint64_t* words = own.planes + block * kPlaneWords;
+    const std::int64_t part = (first_block + block) % kRun;
+    const std::uintptr_t next_run = reinterpret_cast<std::uintptr_t>(words) + kLine * (kRun - part);
+    auto line = static_cast<std::uint64_t>(part * n_planes);
+    for (std::int64_t plane = 0; plane < n_planes; ++plane, ++line) {
+      Vec::prefetch(next_run + line / kRun * plane_bytes + line % kRun * kLine);
+      for (std::int64_t w = 0; w < kPlaneWords; w += Vec::kWords)
+        Vec::load(words + w).store(tile + w);
+      words += own.plane_stride;
+      tile += kPlaneWords;
+    }
+  }
+}
+
+template <class Vec>
+void lengthen(const std::uint64_t* blocks, const Stripe& stripe, std::uint64_t* planes) {
+  for (std::int64_t word = 0; word < stripe.n_blocks * kPlaneWords; word += Vec::kWords) {
+    const std::uint64_t* items =
+        blocks + word / kPlaneWords * stripe.n_bits * kPlaneWords + word % kPlaneWords;
+    const auto zeros = count_zeros<Vec, kMaxStripeDigits>(items, stripe.n_bits);
+    for (std::int64_t bit = 0; bit < stripe.n_bits; ++bit) {
+      Vec::load(items + bit * kPlaneWords).store(planes + bit * stripe.plane_stride + word);
+    }
+    for (int d = 0; d < stripe.n_count_digits; ++d) {
+      zeros.digit[d].store(planes + (stripe.n_bits + d) * stripe.plane_stride + word);
+    }
+  }
 }
 
 template <class Vec>
@@ -342,8 +472,9 @@ void pick(const Picking& picking, std::uint64_t* out) {
 template <class Vec>
 Kernel kernel_of(double plane_nanoseconds, decltype(Kernel::pick) picker = nullptr) {
   using Wide = std::conditional_t<(Vec::kWords < kPlaneWords), Pair<Vec>, Vec>;
-  return {scan<Vec>,     distances<Vec>,     sift<Vec>, distances_at<Vec>,
-          compare<Wide>, take_nearest<Wide>, picker,    plane_nanoseconds};
+  return {scan<Vec>,          scan_stripe<Vec>, shorten<Vec>,      lengthen<Vec>,
+          distances<Vec>,     sift<Vec>,        distances_at<Vec>, compare<Wide>,
+          take_nearest<Wide>, picker,           plane_nanoseconds};
 }
 
 }  // namespace a2lh::hamming

@@ -48,15 +48,16 @@ struct ByteTable {
 
 constexpr ByteTable kByteTable;
 
-const Word* first_plane(const Database& database, Size group) {
-  return database.block(group / kPlaneWords) + group % kPlaneWords;
+BlockPlanes planes_of(const Database& database, Size group) {
+  const BlockPlanes block = database.block(group / kPlaneWords);
+  return {block.first + group % kPlaneWords, block.stride};
 }
 
 void read_one(const Database& database, Size position, Word* out) {
-  const Word* planes = first_plane(database, position / kWordBits);
+  const auto [planes, stride] = planes_of(database, position / kWordBits);
   std::fill_n(out, words_for(database.n_bits), 0);
   for (Size bit = 0; bit < database.n_bits; ++bit) {
-    const Word value = bit_at(planes + bit * kPlaneWords, position % kWordBits);
+    const Word value = bit_at(planes + bit * stride, position % kWordBits);
     out[bit / kWordBits] |= value << (bit % kWordBits);
   }
 }
@@ -119,12 +120,12 @@ void write_planes(Codes codes, Size n_bits, Size first, Word* blocks) {
 
 void read_group(const Database& database, Size group, Word* out, const Size* order) {
   const Size n_words = words_for(database.n_bits);
-  const Word* planes = first_plane(database, group);
+  const auto [planes, stride] = planes_of(database, group);
   for (Size word = 0; word < n_words; ++word) {
     Square square{};
     for (Size bit = 0; bit < std::min(kWordBits, database.n_bits - word * kWordBits); ++bit) {
       const Size place = word * kWordBits + bit;
-      square[bit] = planes[(order != nullptr ? order[place] : place) * kPlaneWords];
+      square[bit] = planes[(order != nullptr ? order[place] : place) * stride];
     }
     transpose(square);
     for (Size i = 0; i < kWordBits; ++i) out[i * n_words + word] = square[i];
@@ -137,8 +138,8 @@ void read_codes(const Database& database, const Size* positions, Matrix<Word> ou
   for (Size first = 0, end = 0; first < out.rows; first = end) {
     const Size block = positions[first] / kBlockItems;
     while (end < out.rows && positions[end] / kBlockItems == block) ++end;
-    pick({database.block(block), kPlaneWords, database.n_bits, positions + first, end - first},
-         out[first]);
+    const auto [planes, stride] = database.block(block);
+    pick({planes, stride, database.n_bits, positions + first, end - first}, out[first]);
   }
 }
 

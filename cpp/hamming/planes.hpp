@@ -9,11 +9,29 @@
 
 namespace a2lh::hamming {
 
+// The binary digits that hold any distance.
+inline int digits_for(Size n_bits) {
+  int n_digits = 0;
+  while (n_bits >> n_digits != 0) ++n_digits;
+  return n_digits;
+}
+
 // Some whole blocks that lie together in memory.
 struct Chunk {
   const Word* blocks;
   Size first;  // The number of its first block among all.
   Size end;
+  bool has_long_planes = false;  // See `Stripe`.
+
+  [[nodiscard]] Size plane_stride() const {
+    return kPlaneWords * (has_long_planes ? end - first : 1);
+  }
+};
+
+// Where the planes of one block are.
+struct BlockPlanes {
+  const Word* first;
+  Size stride;  // In words.
 };
 
 // The stored codes. An item's position is its place in the order of insertion.
@@ -28,9 +46,10 @@ struct Database {
     return *std::partition_point(chunks.begin(), chunks.end(),
                                  [block](const Chunk& chunk) { return chunk.end <= block; });
   }
-  [[nodiscard]] const Word* block(Size index) const {
+  [[nodiscard]] BlockPlanes block(Size index) const {
     const Chunk& chunk = chunk_of(index);
-    return chunk.blocks + (index - chunk.first) * n_bits * kPlaneWords;
+    const Size step = kPlaneWords * (chunk.has_long_planes ? 1 : n_bits);
+    return {chunk.blocks + (index - chunk.first) * step, chunk.plane_stride()};
   }
 };
 

@@ -37,6 +37,8 @@ class Scanner {
   }
 
  private:
+  class Pass;
+
   void scan(Size first_block, Size end_block, Report report, void* context, Workers& workers);
   [[nodiscard]] Size threshold_of(Size query, Size bound) const;
   void set_bound(Size query, Size bound);

@@ -10,20 +10,14 @@
 #include <vector>
 
 #include "common/bits.hpp"
-#include "hamming/kernel.hpp"
+#include "hamming/planes.hpp"
 
 namespace a2lh::partitions {
 
 using hamming::BlockDistances;
+using hamming::digits_for;
 using hamming::kBlockItems;
 using hamming::kPlaneWords;
-
-// The binary digits that hold any distance.
-inline int digits_for(Size n_bits) {
-  int n_digits = 0;
-  while (n_bits >> n_digits != 0) ++n_digits;
-  return n_digits;
-}
 
 inline Size planes_per_block(Size n_bits) { return n_bits + digits_for(n_bits); }
 

@@ -161,6 +161,33 @@ void test_partitions(Size n_items, Size n_bits, Size n_centres) {
   expect(is_exact(-widest, codes.slice(n_items - 9, 9), 1), "the copies");
 }
 
+// All but the last block of the database get long planes.
+void test_long_planes(const hamming::Database& plain, Codes codes, Codes queries) {
+  const Size n_blocks = plain.n_blocks() - 1;
+  if (n_blocks == 0) return;
+  const Size n_bits = plain.n_bits;
+  const int n_digits = hamming::digits_for(n_bits);
+  const Size stride = n_blocks * hamming::kPlaneWords;
+  std::vector<Word> planes((n_bits + n_digits) * stride);
+  hamming::active_kernel().lengthen(
+      plain.block(0).first, {planes.data(), stride, n_blocks, n_bits, n_digits}, planes.data());
+  const std::vector<hamming::Chunk> chunks{{planes.data(), 0, n_blocks, true},
+                                           {plain.block(n_blocks).first, n_blocks, n_blocks + 1}};
+  const indexing::Index index{{chunks, codes.rows, n_bits}, {}, {}};
+  Workers workers(2);
+  for (const Size count : {Size{1}, queries.rows}) {
+    std::vector<Hits> found(count);
+    const auto keep = [&](Size q, Hits&& hits) { found[q] = std::move(hits); };
+    indexing::search(index, {queries.slice(0, count), 9, n_bits}, workers, keep);
+    expect(found == sort_everything(queries.slice(0, count), codes, 9, n_bits), "long planes");
+  }
+  std::vector<Size> positions(codes.rows);
+  std::iota(positions.begin(), positions.end(), 0);
+  std::vector<Word> read(codes.rows * codes.cols);
+  hamming::read_codes(index.database, positions.data(), {read.data(), codes.rows, codes.cols});
+  expect(std::equal(read.begin(), read.end(), codes.data), "the codes of long planes");
+}
+
 void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
   std::mt19937_64 random(n_bits);
   const std::vector<Word> stored = random_codes(n_items, n_bits, n_distinct, random);
@@ -193,6 +220,8 @@ void test_search(Size n_items, Size n_bits, Size n_distinct, Size n_queries) {
     expect(found == expected, "the tables");
     expect(n_items < 70'000 || request.k != indexing::kAll || n_helped > 0, "the tables are used");
   }
+  if (n_bits >= 64 && n_bits <= hamming::kMaxStripeBits)
+    test_long_planes(index.database, codes, queries);
   if (const auto pairs = indexing::self_join(segment.view, n_bits / 16, 1 << 20, workers)) {
     const Hits near =
         sort_everything(codes.slice(0, 1), codes.slice(0, covered), covered, n_bits / 16)[0];

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from a2lh import HammingIndex, TooLargeError, _core, pack_bits, simd_level, unpack_bits
+from a2lh._index import planes
 from tests.samples import assert_same, distances, index_of, nearest, random_codes
 
 
@@ -118,3 +119,24 @@ def test_a_result_too_large_is_refused(monkeypatch):
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match="must be an integer"):
         HammingIndex(8).search(random_codes(1, 8), **options)
+
+
+@pytest.mark.parametrize("n_bits", [64, 65, 100, 256, 1000, 8192])
+def test_long_planes_match_numpy(simd, n_bits, monkeypatch, tmp_path):
+    monkeypatch.setattr(planes, "_CHUNK_BYTES", 4 * 64 * n_bits)
+    rng, n = np.random.default_rng(0), 5000
+    codes = random_codes(n, n_bits, density=rng.uniform(-0.1, 1.1, (n, 1)))
+    queries = random_codes(9, n_bits, seed=1, density=np.linspace(0, 1, 9)[:, None])
+    index = index_of(codes[:1536], n_bits)
+    for part in np.split(codes[1536:], [7, 1800]):
+        index.save(tmp_path / str(len(index)))
+        index = HammingIndex.load(tmp_path / str(len(index)), mmap=True)
+        index.add(part)
+    assert sum(chunk.shape[1] > n_bits for chunk in index._snapshot.planes.chunks) >= 2
+    ids = rng.permutation(n)
+    np.testing.assert_array_equal(index[ids], codes[ids])
+    for allowed in (np.arange(n), np.r_[5:700, 1100:4000:2]):
+        gaps, rows = nearest(queries, codes[allowed], 20)
+        for own in (*(slice(i, i + 1) for i in range(9)), slice(3), slice(9)):
+            found = index.search(queries[own], 20, allow=allowed)
+            assert_same(found, (gaps[own], allowed[rows[own]]))

@@ -605,7 +605,6 @@ def verified_snapshot_of(index: HammingIndex) -> Snapshot:
 def require_length(index: HammingIndex, n_bits: int) -> None:
     """A file of packed codes does not tell their length, so an index of them may be longer."""
     if index.n_bits != n_bits and (
-        index.n_bits != 64 * words_for(n_bits)
-        or any(blocks[:, n_bits:].any() for blocks in index._snapshot.planes.used_blocks())
+        index.n_bits != 64 * words_for(n_bits) or index._snapshot.planes.has_ones_from(n_bits)
     ):
         raise ValueError(f"the index has codes of {index.n_bits} bits, but these have {n_bits}")

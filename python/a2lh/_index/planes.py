@@ -1,16 +1,21 @@
 """Append-only storage of codes as bit planes."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.container import aligned_zeros
+from a2lh._base.checks import check_integer
+from a2lh._base.container import Contents, aligned_zeros
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._data.codes import native
 
 PLANE_WORDS = _core.BLOCK_ITEMS // 64
 _CHUNK_BYTES = 8 << 20
+# Shorter codes would grow too much by their counts, and longer ones would not get long planes.
+_BITS_OF_LONG_PLANES = range(64, 8193)
 
 
 def blocks_for(n_items: int) -> int:
@@ -18,12 +23,16 @@ def blocks_for(n_items: int) -> int:
 
 
 def _chunk_blocks(n_bits: int) -> int:
-    return max(_CHUNK_BYTES // (n_bits * PLANE_WORDS * 8), 1)
+    """An odd number, so that a block's long planes do not compete for one place in the cache."""
+    return max(_CHUNK_BYTES // (n_bits * PLANE_WORDS * 8) - 1, 0) | 1
 
 
 @dataclass(frozen=True)
 class Planes:
     """Chunks of shape (blocks, n_bits, 8). All but the last are full.
+
+    A chunk that fills up gets long planes, which cpp/hamming/kernel.hpp describes. An array of
+    those has the shape (chunks, n_bits + the digits of a count, 8 * blocks).
 
     Growth copies the last chunk at most, and of a mapped one only its last block.
 
@@ -34,10 +43,7 @@ class Planes:
     n_bits: int
     n_items: int = 0
     chunks: tuple[Codes, ...] = ()
-
-    @classmethod
-    def over(cls, blocks: Codes, n_items: int) -> "Planes":
-        return cls(blocks.shape[1], n_items, (blocks,) if len(blocks) else ())
+    n_blocks_before_last: int = 0
 
     def database(self, eligible: Array | None = None) -> _core.Database:
         """The kernels' view. ``eligible`` has one bit for each position."""
@@ -47,66 +53,99 @@ class Planes:
     def read(self, positions: Ids) -> Codes:
         return self.database().read_codes(positions)
 
-    def used_blocks(self) -> list[Codes]:
-        if not self.chunks:
-            return [np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)]
-        *full, last = self.chunks
-        return [*full, last[: blocks_for(self.n_items) - sum(map(len, full))]]
-
-    def to_save(self) -> list[Codes]:
-        """The last block is a copy, since another thread may append to it meanwhile."""
-        *full, last = self.used_blocks()
-        return [*full, last[:-1], last[-1:].copy()]
+    def has_ones_from(self, bit: int) -> bool:
+        return any(chunk[:, bit : self.n_bits].any() for chunk in self._used())
 
     def followed_by(self, other: "Planes") -> "Planes":
         """These items must fill their last block."""
-        own = self.used_blocks() if self.n_items else []
-        return Planes(self.n_bits, self.n_items + other.n_items, (*own, *other.chunks))
+        n_before = blocks_for(self.n_items) + other.n_blocks_before_last
+        chunks = (*self._used(), *other.chunks)
+        return Planes(self.n_bits, self.n_items + other.n_items, chunks, n_before)
 
     def append(self, codes: Codes) -> "Planes":
-        if len(codes) == 0:
-            return self
-        if self.chunks and self._has_room_for(len(codes)):
-            first = self.n_items - sum(map(len, self.chunks[:-1])) * _core.BLOCK_ITEMS
-            _core.write_planes(native(codes), self.n_bits, first, self.chunks[-1])
-            return Planes(self.n_bits, self.n_items + len(codes), self.chunks)
-        capacity = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
-        full, last = self._split()
-        first = self.n_items - sum(map(len, full)) * _core.BLOCK_ITEMS
+        most = _chunk_blocks(self.n_bits) * _core.BLOCK_ITEMS
+        planes = self
         done = 0
         while done < len(codes):
-            part = codes[done : done + capacity - first]
-            chunk = self._with_room(last, blocks_for(first + len(part)))
+            planes = planes._with_an_open_chunk()
+            first = planes.n_items - planes.n_blocks_before_last * _core.BLOCK_ITEMS
+            part = codes[done : done + most - first]
+            chunk = planes._last_with_room(blocks_for(first + len(part)))
             _core.write_planes(native(part), self.n_bits, first, chunk)
-            full.append(chunk)
+            if first + len(part) == most and self.n_bits in _BITS_OF_LONG_PLANES:
+                chunk = self._lengthened(chunk)
+            chunks = (*planes.chunks[:-1], chunk)
+            planes = Planes(
+                self.n_bits, planes.n_items + len(part), chunks, planes.n_blocks_before_last
+            )
             done += len(part)
-            last = None
-            first = 0
-        return Planes(self.n_bits, self.n_items + done, tuple(full))
+        return planes
 
-    def _has_room_for(self, count: int) -> bool:
-        capacity = sum(map(len, self.chunks)) * _core.BLOCK_ITEMS
-        return self.n_items + count <= capacity and self.chunks[-1].flags.writeable
+    def to_contents(self) -> Contents:
+        """Neighbouring chunks of one shape are saved as one array."""
+        chunks = self._used() or [self._empty()]
+        if not self._is_long(chunks[-1]):  # Another thread may append to the last block meanwhile.
+            chunks[-1:] = chunks[-1][:-1], chunks[-1][-1:].copy()
+        runs = [[*run] for _, run in itertools.groupby(chunks, key=lambda chunk: chunk.shape[1:])]
+        arrays: dict[str, Sequence[Codes]] = dict(zip(_names(len(runs)), runs, strict=True))
+        return Contents("planes", {"n_arrays_of_planes": len(runs)}, arrays)
 
-    def _split(self) -> tuple[list[Codes], Codes | None]:
-        """The chunks that stay as they are, and the one that may grow."""
-        if not self.chunks:
-            return [], None
+    @classmethod
+    def from_contents(cls, contents: Contents, n_bits: int, n_items: int) -> "Planes":
+        count = contents.meta.get("n_arrays_of_planes", 1)
+        names = _names(check_integer("n_arrays_of_planes", count, 1, len(contents.arrays)))
+        arrays = [contents.array(name, np.uint64, None, None, None) for name in names]
+        cls(n_bits, n_items, tuple(arrays)).database()  # This checks their shapes.
+        chunks = tuple(array for array in arrays if len(array))
+        sizes = [len(chunk) * chunk.shape[2] // PLANE_WORDS for chunk in chunks]
+        planes = cls(n_bits, n_items, chunks, sum(sizes[:-1]))
+        ends_in_long_planes = bool(chunks) and planes._is_long(chunks[-1])
+        if sum(sizes) != blocks_for(n_items) or (
+            ends_in_long_planes and n_items % _core.BLOCK_ITEMS
+        ):
+            raise ValueError("its array 'planes' has the wrong type or shape")
+        return planes
+
+    def _is_long(self, chunk: Codes) -> bool:
+        return bool(chunk.shape[1] != self.n_bits)
+
+    def _empty(self) -> Codes:
+        return np.empty((0, self.n_bits, PLANE_WORDS), np.uint64)
+
+    def _used(self) -> list[Codes]:
+        if not self.chunks or self._is_long(self.chunks[-1]):
+            return [*self.chunks]
         *full, last = self.chunks
-        n_full_blocks = self.n_items // _core.BLOCK_ITEMS - sum(map(len, full))
-        most = _chunk_blocks(self.n_bits)
-        if last.flags.writeable and len(last) <= most and n_full_blocks < most:
-            return full, last
-        if n_full_blocks:
-            full.append(last[:n_full_blocks])
-        return full, last[n_full_blocks:]
+        return [*full, last[: blocks_for(self.n_items) - self.n_blocks_before_last]]
 
-    def _with_room(self, chunk: Codes | None, n_blocks: int) -> Codes:
-        if chunk is None:
-            return aligned_zeros((n_blocks, self.n_bits, PLANE_WORDS), np.uint64)
+    def _with_an_open_chunk(self) -> "Planes":
+        """The same items, with a last chunk that may grow. It starts at their last whole block."""
+        n_whole = self.n_items // _core.BLOCK_ITEMS
+        if not self.chunks or self._is_long(self.chunks[-1]):
+            return Planes(self.n_bits, self.n_items, (*self.chunks, self._empty()), n_whole)
+        last = self.chunks[-1]
+        n_kept = n_whole - self.n_blocks_before_last
+        most = _chunk_blocks(self.n_bits)
+        if n_kept == 0 or (last.flags.writeable and len(last) <= most and n_kept < most):
+            return self
+        chunks = (*self.chunks[:-1], last[:n_kept], last[n_kept:])
+        return Planes(self.n_bits, self.n_items, chunks, n_whole)
+
+    def _last_with_room(self, n_blocks: int) -> Codes:
+        chunk = self.chunks[-1]
         if len(chunk) >= n_blocks and chunk.flags.writeable:
             return chunk
         grown = min(max(n_blocks, len(chunk) + len(chunk) // 32), _chunk_blocks(self.n_bits))
-        larger = self._with_room(None, grown)
+        larger = aligned_zeros((grown, self.n_bits, PLANE_WORDS), np.uint64)
         larger[: len(chunk)] = chunk
         return larger
+
+    def _lengthened(self, blocks: Codes) -> Codes:
+        shape = (1, self.n_bits + self.n_bits.bit_length(), len(blocks) * PLANE_WORDS)
+        long = aligned_zeros(shape, np.uint64)
+        _core.lengthen_planes(blocks, self.n_bits, long)
+        return long
+
+
+def _names(count: int) -> list[str]:
+    return ["planes", *(f"planes/{number}" for number in range(1, count))]

@@ -16,13 +16,13 @@ from a2lh._base.checks import check_integer, listing
 from a2lh._base.container import Contents
 from a2lh._base.errors import UnknownIdError
 from a2lh._base.machine import resolve_threads
-from a2lh._base.types import Array, Codes, Ids
+from a2lh._base.types import Codes, Ids
 from a2lh._data.codes import check_n_bits, check_space_id, later_revision
 from a2lh._index.ids import MAX_ID, IdMap, distinct
 from a2lh._index.masks import Mask, Removals, count_bits, list_bits, mask_bytes
 from a2lh._index.names import EditedNames, Names
 from a2lh._index.partitions import Partitions
-from a2lh._index.planes import PLANE_WORDS, Planes, blocks_for
+from a2lh._index.planes import Planes
 from a2lh._index.segments import Segmented, Tables
 
 BATCH = 1 << 20  # Items that are copied together.
@@ -212,9 +212,9 @@ class Snapshot:
         )
 
     def to_contents(self) -> Contents:
-        arrays: dict[str, Array | Sequence[Array]] = {"planes": self.planes.to_save()}
+        planes = self.planes.to_contents()
         ids = self.ids.to_contents()
-        arrays |= ids.arrays
+        arrays = {**planes.arrays, **ids.arrays}
         if self.live is not None:
             arrays["live"] = self.live
         meta = {"n_bits": self.planes.n_bits, "n_slots": self.ids.size, "next_id": self.next_id}
@@ -226,13 +226,13 @@ class Snapshot:
                 contents = part.to_contents()
                 more[name] = contents.meta
                 arrays |= contents.nest(name)
-        return Contents("index", meta | ids.meta | more, arrays)
+        return Contents("index", meta | planes.meta | ids.meta | more, arrays)
 
     @classmethod
     def from_contents(cls, contents: Contents) -> "Snapshot":
         n_bits = check_n_bits(contents.meta["n_bits"])
         size = check_integer("n_slots", contents.meta["n_slots"], 0)
-        blocks = contents.array("planes", np.uint64, blocks_for(size), n_bits, PLANE_WORDS)
+        planes = Planes.from_contents(contents, n_bits, size)
         ids = IdMap.from_contents(contents, size)
         lowest = 0 if "ids" in contents.arrays else max(contents.meta.get("first_id", 0) + size, 0)
         next_id = check_integer("next_id", contents.meta["next_id"], lowest, MAX_ID + 1)
@@ -244,7 +244,7 @@ class Snapshot:
         if "names" in contents.meta:
             parts["names"] = EditedNames(Names.from_contents(contents.nested("names", {})))
         space_id = check_space_id(contents.meta.get("space_id"))
-        snapshot = cls(Planes.over(blocks, size), ids, next_id, space_id=space_id, **parts)
+        snapshot = cls(planes, ids, next_id, space_id=space_id, **parts)
         snapshot = replace(snapshot, revision=later_revision("", contents.meta.get("revision")))
         snapshot.native()  # This checks that the tables and partitions fit the codes.
         return replace(snapshot, removals=removals_in(contents, size))

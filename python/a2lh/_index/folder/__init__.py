@@ -20,6 +20,8 @@ def is_folder_of_an_index(path: Path) -> bool:
 
 def refuse_a_file_of_a_folder(path: Path) -> None:
     name = path.resolve().name
-    is_own = name.startswith((DATABASE_FILE, LATEST_FILE, CLAIMS_FILE)) or MAPPED_FILE.fullmatch(name)
+    is_own = name.startswith((DATABASE_FILE, LATEST_FILE, CLAIMS_FILE)) or MAPPED_FILE.fullmatch(
+        name
+    )
     if is_own and holds_an_index(path.resolve().parent):
         raise ValueError(f"cannot write {path}: it belongs to the index that lives in that folder")
