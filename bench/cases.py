@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from a2lh import A2LH, HammingIndex, _core, pack_bits
+from a2lh import A2LH, HammingIndex, _core, pack_bits, unpack_bits
 
 GIVEN = {"scaling": "unit", "kernel_width": 1.0, "ridge": 0.1}
 ONES = np.array([byte.bit_count() for byte in range(256)], np.uint8)
@@ -190,6 +190,43 @@ def scan_a_batch(_):
 @case
 def scan_on_two_threads(_):
     return scanning(400, n_threads=2)
+
+
+@functools.cache
+def long_index():
+    codes = np.random.default_rng(0).integers(2**64, size=(800_000, 4), dtype=np.uint64)
+    return index_of(codes), codes
+
+
+def scanning_long_codes(n_queries):
+    index, codes = long_index()
+    work = functools.partial(index.search, codes[:n_queries], 10, n_threads=1)
+    return Case(work, lambda hits: hits[1][:, 0].tolist() == [*range(n_queries)])
+
+
+@case
+def long_scan_one_query(_):
+    return scanning_long_codes(1)
+
+
+@case
+def long_scan_a_batch(_):
+    return scanning_long_codes(100)
+
+
+@case
+def reading_by_id(_):
+    index, codes = long_index()
+    ids = np.random.default_rng(0).integers(len(codes), size=2000)
+    return Case(lambda: index[ids], lambda found: np.array_equal(found, codes[ids]))
+
+
+@case
+def weighted_search(_):
+    codes = long_index()[1][:10_000]
+    values = unpack_bits(codes[:20], 256, signed=True) * np.linspace(1, 2, 256)
+    work = functools.partial(index_of(codes).search_weighted, values, 50, n_threads=1)
+    return Case(work, lambda hits: hits[1][:, 0].tolist() == [*range(20)])
 
 
 @case

@@ -3,7 +3,9 @@
 The queries come from photos that are not stored. The results are kept in build/descriptors.
 """
 
+import itertools
 import zipfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,11 +50,30 @@ def sift_vectors(photo):
     return sift(photo)
 
 
-def grid(photo):
-    """ORB descriptors at 76 x 76 points, which are three pixels apart."""
-    steps = range(46, _SIDE - 46, 3)
-    points = [cv2.KeyPoint(x, y, 31, 0) for y in steps for x in steps]
-    return cv2.ORB_create().compute(photo, points)[1]
+def grid(photo, side=_SIDE, degrees=0):
+    """ORB descriptors at 76 x 76 points, which at the usual size are three pixels apart."""
+    steps = 46 + np.arange(76) * (side - 92) // 76
+    points = [cv2.KeyPoint(x, y, 31, degrees) for y in steps.tolist() for x in steps.tolist()]
+    return cv2.ORB_create().compute(cv2.resize(photo, (side, side)), points)[1]
+
+
+def _grid_of_every_photo(view):
+    stored = itertools.islice(photos(), _QUERY_PHOTOS, None)
+    return from_bytes(np.vstack([grid(photo, *view) for photo in stored]), bit_order="little")
+
+
+def hundred_million():
+    """The grid at five sizes and two turns, mapped. The queries of `grid` go with it."""
+    path = CACHE / "grid-views.npy"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        views = [(side, degrees) for degrees in (0, 30) for side in (_SIDE, 250, 400, 200, 500)]
+        codes = np.lib.format.open_memmap(path.with_suffix(".tmp"), "w+", np.uint64, (10**8, 4))
+        with ProcessPoolExecutor() as pool:
+            for number, own in enumerate(pool.map(_grid_of_every_photo, views)):
+                codes[number * 10**7 : (number + 1) * 10**7] = own[: 10**7]
+        path.with_suffix(".tmp").rename(path)
+    return np.load(path, mmap_mode="r")
 
 
 def _hyperplane_bits(groups):

@@ -6,7 +6,7 @@ import faiss
 import numpy as np
 import pytest
 
-from a2lh import HammingIndex
+from a2lh import HammingIndex, hamming_distances, pack_bits
 from bench.approximate import (
     KINDS,
     N_BITS,
@@ -53,6 +53,23 @@ def test_the_recall_is_reached(report, kind, has_sample):
         }
         report(f"k = {k}: " + ", ".join(f"{reached[r]:.3f} for {r}" for r in reached))
         assert all(reached[r] >= r - (0.01 if has_sample else 0.02) for r in reached)
+
+
+@EACH_KIND
+@pytest.mark.parametrize("trial", ["a filter by topic", "near copies"])
+def test_the_recall_is_reached_by_hard_queries(report, kind, trial):
+    """A topic is the codes around one of twenty. A copy has a twentieth of its bits flipped."""
+    stored, queries, _ = codes_of(kind)
+    allowed = np.flatnonzero(hamming_distances(stored, stored[:: len(stored) // 20]).argmin(1) < 8)
+    if trial == "near copies":
+        flips = np.random.default_rng(0).integers(20, size=(len(stored), N_BITS), dtype=np.uint8)
+        stored, allowed = np.repeat(stored[::5], 5, axis=0) ^ pack_bits(flips == 0), None
+    index = index_of(stored)
+    index.build_partitions()
+    search = functools.partial(index.search, queries, allow=allowed)
+    reached = {k: recall_of(search(k, recall=0.95)[0], search(k)[0]) for k in (1, 2, 4, 10, 100)}
+    report(", ".join(f"{reached[k]:.3f} for k = {k}" for k in reached))
+    assert min(reached.values()) >= 0.935
 
 
 @EACH_KIND
@@ -109,5 +126,5 @@ def test_ten_million(race, report):
     report(f"the recall is {reached:.3f}")
     assert reached >= 0.94
     asked = queries[:200]
-    peers = {"our scan": (lambda: one_by_one(scan, asked), 63)}
+    peers = {"our scan": (lambda: one_by_one(scan, asked), None)}
     race(lambda: one_by_one(ours, asked), peers, peer_rounds=1)

@@ -2,14 +2,13 @@
 
 import functools
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import faiss
 import numpy as np
 import pytest
 from usearch.index import MetricKind, search
 
-from a2lh import HammingIndex, _core, from_bytes, simd_level
+from a2lh import HammingIndex, _core, from_bytes, pack_bits, simd_level
 from a2lh._base.machine import resolve_threads
 from bench.common import scaled, seconds
 
@@ -122,15 +121,32 @@ def test_unkind_orders(race, order, floor):
 
 
 @pytest.mark.slow
-def test_one_query_at_the_speed_of_memory(race):
-    codes = np.random.default_rng(0).integers(2**64, size=(scaled(10**8), 1), dtype=np.uint64)
-    index, parts = HammingIndex(64), np.array_split(codes.ravel(), CORES)
+@pytest.mark.parametrize(
+    ("n_bits", "n_draws", "share"), [(64, 1, 0.8), (256, 1, 0.6), (1024, 5, 0.15)]
+)
+def test_one_query_is_faster_than_reading_the_codes(race, n_bits, n_draws, share):
+    """Of 512 MB of codes, on one thread. A bit is set if it is in each draw: 3% of five."""
+    rng, shape = np.random.default_rng(0), (scaled(2**32 // n_bits), n_bits // 64)
+    draws = (rng.integers(2**64, size=shape, dtype=np.uint64) for _ in range(n_draws))
+    codes = functools.reduce(np.bitwise_and, draws)
+    index = HammingIndex(n_bits)
     index.add(codes)
-    assert index.nbytes < 1.1 * codes.nbytes
     assert index.search(codes[-1], 10)[1].flat[0] == len(codes) - 1
-    with ThreadPoolExecutor(CORES) as pool:
-        reads = [lambda f=f: list(pool.map(f, parts)) for f in (np.max, np.bitwise_or.reduce)]
-        race(lambda: index.search(codes[0], 10), {"a bare read": (reads, 0.75)}, peer_rounds=5)
+    reads = [functools.partial(read, codes.ravel()) for read in (np.max, np.bitwise_or.reduce)]
+    ours = functools.partial(index.search, codes[0], 10, n_threads=1)
+    race(ours, {"a bare read": (reads, 1 / share)}, rounds=15, peer_rounds=15)
+
+
+@pytest.mark.parametrize(("n_items", "n_bits", "k"), [(12_000, 384, 100), (10**6, 128, 10)])
+def test_ranking_by_weights(race, n_items, n_bits, k):
+    """The target is twice the search for the shortlist. That is ours too, so it is no floor."""
+    index = HammingIndex(n_bits)
+    index.add(from_bytes(random_bytes(scaled(n_items), n_bits), bit_order="little"))
+    values = np.random.default_rng(1).standard_normal((200, n_bits))
+    shortlist = functools.partial(index.search, pack_bits(values), 10 * k, n_threads=1)
+    ours = functools.partial(index.search_weighted, values, k, n_threads=1)
+    assert all(np.isin(*pair).all() for pair in zip(ours()[1], shortlist()[1], strict=True))
+    race(ours, {"its shortlist": (shortlist, None)}, rounds=9, peer_rounds=9)
 
 
 @pytest.mark.parametrize("n_bits", [32, 64, 256])

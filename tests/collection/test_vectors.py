@@ -246,3 +246,22 @@ def test_writers_of_photos_leave_each_others_work_alone(album):
     with pytest.warns(UserWarning, match="outgrown"), ThreadPoolExecutor(4) as pool:
         [*pool.map(add, range(4))]
     assert (len(album), [*Path("photos").glob("unfinished/*")]) == (14 + 60, [])
+
+
+def test_a_query_that_is_far_from_the_eligible_records_finds_their_nearest(tmp_path):
+    rng = np.random.default_rng(0)
+    kinds = rng.integers(3, size=6060)
+    own = np.einsum("ij,ijk->ik", rng.normal(size=(6060, 12)), rng.normal(size=(3, 12, 96))[kinds])
+    stored, queries = np.split(rng.normal(size=(3, 96))[kinds] + 0.25 * own, [6000])
+    rows = [{"id": i, "v": stored[i], "kind": int(kinds[i])} for i in range(6000)]
+    collection = Collection.build(rows, tmp_path, vectors="v")
+    shifted = queries + 3 * rng.normal(size=96)  # As the vectors of another modality are.
+    for asked, where in ((queries, {"kind": 0}), (shifted, None)):
+        exact = np.where(kinds[:6000] == 0 if where else True, cosines(asked, stored), -1)
+        tenth = np.sort(exact, axis=1)[:, [-10]]
+        recalls = []
+        for shortlist in (200, None):
+            hits = [collection.search(vector=q, where=where, shortlist=shortlist) for q in asked]
+            found = np.array([[hit.id for hit in own] for own in hits])
+            recalls.append(np.mean(np.take_along_axis(exact, found, axis=1) >= tenth))
+        assert recalls[0] < 0.9 < 0.94 < recalls[1]

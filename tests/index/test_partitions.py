@@ -10,6 +10,8 @@ import pytest
 
 from a2lh import FormatError, HammingIndex, _core, pack_bits
 from a2lh._base import container
+from a2lh._index import clustering
+from a2lh._index.folder import files
 from a2lh.cluster import ShardedIndex
 from tests.fixtures.make import local_client
 from tests.samples import assert_same, distances, index_of, random_codes, run_python
@@ -169,6 +171,61 @@ def test_filters(index, kind, prepared):
     found, hits = index.search(QUERIES[:50], 10, recall=0.9, allow=allow)
     assert np.isin(hits, ids).all()
     assert_true_hits(index, QUERIES[:50], found, hits)
+
+
+@pytest.mark.parametrize(("n_copies", "noise"), [(4, 0.02), (10, 0.04)])
+def test_the_recall_is_reached_among_near_copies(n_copies, noise):
+    originals, queries = np.split(
+        codes_like(1000 + 2 * N // n_copies, 256, n_dimensions=16), [-1000]
+    )
+    copies = np.repeat(originals, n_copies, axis=0)
+    index = index_of(copies ^ random_codes(len(copies), 256, density=noise), 256)
+    index.build_partitions()
+    for k in (1, 2, n_copies, 30):
+        for own in (queries, index[np.arange(0, len(index), 300)]):
+            assert reached(index, own, k, 0.95) >= 0.935
+
+
+@pytest.mark.parametrize("way", ["filter", "removal", "earlier format"])
+def test_the_recall_is_reached_where_only_other_topics_are_eligible(way):
+    rng = np.random.default_rng(0)
+    topics = rng.integers(30, size=2 * N + 1000)
+    points = rng.standard_normal((30, 24))[topics] + 0.5 * rng.standard_normal((len(topics), 24))
+    codes, queries = np.split(pack_bits(points @ rng.standard_normal((24, 256))), [-1000])
+    index = index_of(codes, 256)
+    index.build_partitions()
+    if way == "earlier format":
+        contents = index._snapshot.to_contents()
+        del (
+            contents.arrays["partitions/0/far_margins"],
+            contents.arrays["partitions/0/usual_reaches"],
+        )
+        index.__setstate__({"file": container.dumps(contents)})
+    others = np.flatnonzero(topics[:-1000] >= 16)
+    allow = None if way == "removal" else index.filter(others, exclude=True)
+    index.remove(others if way == "removal" else [])
+    for k in (1, 2, 10):
+        assert reached(index, queries, k, 0.95, allow=allow) >= 0.935
+
+
+@pytest.mark.parametrize("n_bits", [65, 128])
+def test_a_build_through_cells_and_on_disk(n_bits, monkeypatch, tmp_path):
+    monkeypatch.setattr(clustering, "_MOST_COMPARED", 100)
+    monkeypatch.setattr(clustering, "_N_CELLS", 30)
+    monkeypatch.setattr(clustering, "_N_CANDIDATES", 50)  # So few that many miss the nearest.
+    monkeypatch.setattr(clustering, "_BATCH_BYTES", 300_000)
+    monkeypatch.setattr(files, "MOST_BYTES", 500_000)
+    codes, queries = codes_like(N, n_bits), codes_like(1000, n_bits, seed=2)
+    index, in_a_folder = index_of(codes, n_bits), HammingIndex.open(tmp_path, n_bits)
+    in_a_folder.add(codes)
+    for own in (index, in_a_folder):
+        own.build_partitions()
+    assert "cells" in index._snapshot.partitions.segments[0].arrays
+    assert reached(index, queries, 10, 0.9) >= 0.885
+    found = in_a_folder.search(queries, 10, recall=0.9)
+    assert_same(found, index.search(queries, 10, recall=0.9))
+    assert_true_hits(index, queries[:50], found[0][:50], found[1][:50])
+    assert not in_a_folder.search(codes[::7], 1, recall=0.01)[0].any()
 
 
 def test_the_partitions_follow_every_change(index):

@@ -204,7 +204,8 @@ class Collection:
             Conditions as in `select`. Only the records that meet them are searched.
         shortlist : int, optional
             How many candidates the codes give, and how many the words: by default at least 20 k and
-            200. Without labels, the build measures how many it takes to find the nearest vectors.
+            200. Without labels, the build measures how many it takes to find the nearest vectors,
+            and a query that is far from the eligible records gets more.
         """
         photo = image if image is None else as_photo(image)
         return self._handle.search(text, photo, vector, k, where, shortlist)

@@ -14,7 +14,7 @@ from a2lh._collection.entries import column_of_ids
 from a2lh._collection.features import Unreadable
 from a2lh._collection.filters import check_where
 from a2lh._collection.schema import typed
-from a2lh._collection.search import Hit, hits_of, length_for
+from a2lh._collection.search import Hit, hits_of
 from a2lh._collection.store import Store
 from a2lh._collection.tables import PHOTO_COLUMN, Cells, read_cells
 from a2lh._collection.view import BuiltAnewError, View
@@ -121,9 +121,6 @@ class Handle:
     def hits(
         self, view: View, store: Store, query: Query, k: int, where: Where, shortlist: int | None
     ) -> list[Hit]:
-        if shortlist is None:
-            length = length_for(view.settings, k, store.state.n_records)
-        else:
-            length = max(check_integer("shortlist", shortlist, 1), k)
+        length = None if shortlist is None else max(check_integer("shortlist", shortlist, 1), k)
         slots, scores = search.best(view, store, query, k, length, check_where(where))
         return hits_of(store.records(slots.tolist()), scores.tolist(), self.folder)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,13 @@ _LONGEST_MEASURED = 20_000  # Past this, a search would take tens of millisecond
 # measure, and their rounding and the partitions each lose a little more.
 _SHORTLIST_RECALL = 0.975
 _N_NEAREST = 10
+# The shortlist grows if its later half holds more than these shares of the best hits. The lower one
+# is for a query whose nearest codes differ from it in many of their bits, or whose list has grown.
+_SHARE_OF_A_NEAR_QUERY = 0.25
+_SHARE_OF_A_FAR_QUERY = 0.05
+_FAR = 0.29
+_FEWEST_COUNTED = 20
+_LENGTHENING = 3
 _N_QUERIES = 300
 _CODES_SAMPLED = 50_000
 _ROWS_AT_ONCE = 32_768
@@ -72,20 +79,57 @@ def hits_of(records: Iterable[Stored], scores: Iterable[float], folder: Path) ->
 
 
 def best(
-    view: View, store: Store, query: Query, k: int, shortlist: int, conditions: Conditions
+    view: View, store: Store, query: Query, k: int, shortlist: int | None, conditions: Conditions
 ) -> tuple[Ids, Array]:
-    """The slots and scores of the first k hits."""
+    """The slots and scores of the first k hits.
+
+    The default shortlist was measured on stored vectors. A query that is far from every eligible
+    record needs a longer one, so it grows for as long as its end still holds good hits.
+    """
+    length = shortlist or length_for(view.settings, k, store.state.n_records)
+    may_grow = shortlist is None and view.settings.shortlist > 0
+    has_grown = False
+    while True:
+        ranking = _best_among(view, store, query, k, length, conditions)
+        is_full = len(ranking.cosines) == length < _LONGEST_MEASURED
+        most = _SHARE_OF_A_FAR_QUERY if ranking.is_far or has_grown else _SHARE_OF_A_NEAR_QUERY
+        if not (may_grow and is_full and _share_in_the_later_half(ranking.cosines, k) > most):
+            return ranking.slots, ranking.scores
+        length *= _LENGTHENING
+        has_grown = True
+
+
+def _share_in_the_later_half(cosines: Array, k: int) -> float:
+    """Of the best hits. Those that tie with the next one would add nothing, and do not count."""
+    count = max(k, _FEWEST_COUNTED)
+    least = np.partition(cosines, -count - 1)[-count - 1]
+    return np.count_nonzero(cosines[len(cosines) // 2 :] > least) / count
+
+
+class _Ranking(NamedTuple):
+    slots: Ids
+    scores: Array
+    cosines: Array = _NO_SLOTS  # Of the shortlist, from its nearest code on; if they alone rank.
+    is_far: bool = False
+
+
+def _best_among(
+    view: View, store: Store, query: Query, k: int, shortlist: int, conditions: Conditions
+) -> _Ranking:
     eligible, allow = view.eligible(store, conditions) if conditions else (None, None)
     if view.settings.from_version_1:
-        return old_formats.ranked(view.settings, view.index(store), store, query, k, allow)
+        index = view.index(store)
+        return _Ranking(*old_formats.ranked(view.settings, index, store, query, k, allow))
     query, words = prepared(view, store, query, shortlist)
     matched, shares = _matches(store, query)
     if query.code is None and words is None and len(matched) == 0:
         raise nothing_known(query.text)
-    slots = _NO_SLOTS
+    near = gaps = _NO_SLOTS
     if query.code is not None:
-        near = view.index(store).search(query.code, shortlist, recall=_RECALL, allow=allow)[1]
-        slots = np.sort(near[0])
+        [gaps], [near] = view.index(store).search(
+            query.code, shortlist, recall=_RECALL, allow=allow
+        )
+    slots = np.sort(near)
     if words is not None:
         slots = np.union1d(slots, words.candidates(shortlist, eligible))
     if len(matched):
@@ -108,7 +152,10 @@ def best(
     least = np.partition(scores, -k)[-k] if k < len(scores) else -np.inf
     [leaders] = (scores >= least).nonzero()
     order = leaders[np.lexsort((-cosines[leaders], -scores[leaders]))[:k]]
-    return slots[order], scores[order]
+    if words is not None or len(near) <= _N_NEAREST:
+        return _Ranking(slots[order], scores[order])
+    is_far = gaps[_N_NEAREST - 1] >= _FAR * layout.n_bits
+    return _Ranking(slots[order], scores[order], cosines[slots.searchsorted(near)], is_far)
 
 
 def prepared(

@@ -77,7 +77,7 @@ def items_in(contents: Contents, file: ItemFile, n_bits: int) -> Snapshot:
 
 
 def _reserve(file: BinaryIO, size: int) -> None:
-    """A full disk must be an error now. While writing to a mapped file, it would kill the process."""
+    """A full disk must be an error now. During a write to a mapped file, it kills the process."""
     if hasattr(os, "posix_fallocate"):
         with contextlib.suppress(OSError):  # Writing then finds the cause, or does without it.
             os.posix_fallocate(file.fileno(), 0, size)
@@ -107,7 +107,7 @@ class NewFiles:
                 delete(folder, files._names)
 
     def allocate(self, shape: tuple[int, ...], dtype: type) -> Array:
-        """Zeros to work in. Large ones lie in a file without a name, which a kill does not leave."""
+        """Zeros to work in. Large ones lie in a file without a name, which no kill leaves."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size <= MOST_BYTES:
             return container.aligned_zeros(shape, dtype)
