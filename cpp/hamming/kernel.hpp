@@ -136,6 +136,9 @@ struct Kernel {
   void (*pick)(const Picking& picking, std::uint64_t* out);
   // About how long the scan takes for one plane of a block and one query of a batch.
   double plane_nanoseconds;
+  // The same as the baseline's `list_planes`, but faster. It may be null.
+  std::int64_t (*list_planes)(const std::uint64_t* code, std::int64_t n_bits,
+                              std::uint32_t* offsets) = nullptr;
 };
 
 Kernel scalar_kernel();

@@ -44,8 +44,25 @@ struct Vec {
   static int popcount(std::uint64_t x) { return static_cast<int>(_mm_popcnt_u64(x)); }
 };
 
+std::int64_t list_planes(const std::uint64_t* code, std::int64_t n_bits, std::uint32_t* offsets) {
+  __m512i own = _mm512_set_epi32(120, 112, 104, 96, 88, 80, 72, 64, 56, 48, 40, 32, 24, 16, 8, 0);
+  std::uint32_t* end = offsets;
+  for (std::int64_t first = 0; first < n_bits; first += 16) {
+    const std::uint64_t used = n_bits - first < 16 ? (1U << (n_bits - first)) - 1 : kAllLanes;
+    const auto bits = static_cast<std::uint16_t>(code[first >> 6] >> (first & 63) & used);
+    _mm512_storeu_si512(end, _mm512_mask_compress_epi32(own, bits, own));
+    end += Vec::popcount(bits);
+    own = _mm512_add_epi32(own, _mm512_set1_epi32(16 * kPlaneWords));
+  }
+  return end - offsets;
+}
+
 }  // namespace
 
-Kernel avx512_kernel() { return kernel_of<Vec>(0.3, pick<Vec>); }
+Kernel avx512_kernel() {
+  Kernel kernel = kernel_of<Vec>(0.3, pick<Vec>);
+  kernel.list_planes = list_planes;
+  return kernel;
+}
 
 }  // namespace a2lh::hamming

@@ -55,7 +55,7 @@ struct Database {
 
 // Writes the offsets within a block of the planes of a code's set bits, and returns their number.
 // `offsets` needs room for kListSlack more.
-constexpr Size kListSlack = 8;
+constexpr Size kListSlack = 16;
 Size list_planes(const Word* code, Size n_bits, std::uint32_t* offsets);
 
 // Writes `codes` into `blocks` from position `first` on, and leaves the other items as they are.

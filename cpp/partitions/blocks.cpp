@@ -57,9 +57,12 @@ void Blocks::fetch_part(Size block, Size part, Size n_parts) const {
 
 BlockReader::BlockReader(const Blocks& blocks)
     : blocks_(blocks),
+      list_planes_(hamming::active_kernel().list_planes),
       differing_(blocks.references.cols),
       planes_(blocks.n_bits + hamming::kListSlack),
-      comparison_{nullptr, nullptr, 0, blocks.n_bits, digits_for(blocks.n_bits)} {}
+      comparison_{nullptr, nullptr, 0, blocks.n_bits, digits_for(blocks.n_bits)} {
+  if (list_planes_ == nullptr) list_planes_ = hamming::list_planes;
+}
 
 void BlockReader::open(Size block, const Word* query) {
   const Size n_bits = blocks_.n_bits;
@@ -67,7 +70,7 @@ void BlockReader::open(Size block, const Word* query) {
   for (Size w = 0; w < blocks_.references.cols; ++w) differing_[w] = query[w] ^ reference[w];
   comparison_.block = blocks_.planes + block * (n_bits + comparison_.n_digits) * kPlaneWords;
   comparison_.planes = planes_.data();
-  comparison_.n_planes = hamming::list_planes(differing_.data(), n_bits, planes_.data());
+  comparison_.n_planes = list_planes_(differing_.data(), n_bits, planes_.data());
   n_items_ = blocks_.n_slots - block * kBlockItems;
 }
 

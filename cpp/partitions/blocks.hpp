@@ -69,6 +69,7 @@ class BlockReader {
 
  private:
   const Blocks& blocks_;
+  decltype(&hamming::list_planes) list_planes_;
   std::vector<Word> differing_;
   std::vector<std::uint32_t> planes_;
   hamming::Comparison comparison_;

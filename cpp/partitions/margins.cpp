@@ -142,6 +142,23 @@ std::vector<Candidates> true_neighbours(const Route& route, Codes queries, bool 
   return found;
 }
 
+// The queries whose own partitions the route's mask leaves out.
+std::vector<Word> far_queries(const Route& route, Codes queries) {
+  const Route plain{route.segment, 1, 0, 0, 0};
+  Walk walk(plain);
+  const Walk masked(route);
+  std::vector<Word> far;
+  for (Size q = 0; q < queries.rows; ++q) {
+    Candidates found(1, route.segment->items.n_bits);
+    walk.read_first_round(queries[q], found);
+    bool is_far = true;
+    route.segment->for_each_block(walk.home(),
+                                  [&](Size block) { is_far &= masked.is_empty(block); });
+    if (is_far) far.insert(far.end(), queries[q], queries[q + 1]);
+  }
+  return far;
+}
+
 void leave_out_near_copies(Candidates& truth) {
   Hits& hits = truth.hits;
   if (static_cast<Size>(hits.size()) < kMostK) return;
@@ -170,7 +187,8 @@ Plan plan_search(const std::vector<const Segment*>& segments, Size k, double rec
     const double far = margin_of(segment->far_margins, static_cast<double>(k), wider_k, column);
     const double far_margin = n_eligible < n_items ? std::max(far, margin) : margin;
     const double usual_reach = segment->usual_reaches[row_below(wider_k)];
-    plan.routes.push_back({segment, first_round_blocks(wider_k), margin, far_margin, usual_reach});
+    plan.routes.push_back({segment, first_round_blocks(wider_k), margin, far_margin, usual_reach,
+                           static_cast<double>(n_eligible) / static_cast<double>(n_items)});
     n_blocks +=
         static_cast<double>(segment->centres.size()) + n_blocks_of(*segment, wider_k, column);
   }
@@ -188,6 +206,9 @@ void measure_gains(const Segment& segment, Codes queries, bool are_stored, const
                    Workers& workers, const Gains& gains) {
   Route route{&segment, 0, 0, 0, 0};
   route.mask = mask;
+  const std::vector<Word> far = mask != nullptr ? far_queries(route, queries) : std::vector<Word>();
+  if (mask != nullptr)
+    queries = {far.data(), static_cast<Size>(far.size()) / queries.cols, queries.cols};
   const Size step = std::max<Size>(ceil_div(queries.rows, workers.size()), 1);
   std::mutex mutex;
   workers.run(ceil_div(queries.rows, step), [&](Size task) {

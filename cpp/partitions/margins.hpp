@@ -9,7 +9,8 @@
 //
 // A filter may leave out the items around a query. Its neighbours then lie on the near edges of
 // distant partitions, and it needs a wider margin, which has a table of its own. Such a query is
-// known by its reach, which is beyond the usual one.
+// known by its reach, which is beyond the usual one, or by its nearest items, which are not
+// eligible.
 #pragma once
 
 #include <vector>
@@ -50,8 +51,9 @@ struct Gains {
 };
 
 // Adds to the gains, by walking each query through all of the segment, or through the slots of a
-// mask. A stored code would be an easier query than a new one, since it finds itself and its near
-// copies at once. So for those, `are_stored` leaves out the items that are unusually near.
+// mask, in which case only the queries count whose own partitions it leaves out. A stored code
+// would be an easier query than a new one, since it finds itself and its near copies at once. So
+// for those, `are_stored` leaves out the items that are unusually near.
 void measure_gains(const Segment& segment, Codes queries, bool are_stored, const Word* mask,
                    Workers& workers, const Gains& gains);
 

@@ -38,7 +38,8 @@ std::vector<Answer> Walk::search(Codes queries, Size k) {
     // Equal codes share a partition, so there are no further copies of the query.
     if (found[q].radius == 0) continue;
     const double spare = route_.usual_reach - reach;
-    const double margin = spare < 0 ? route_.far_margin : route_.margin + kReachSlope * spare;
+    double margin = spare < 0 ? route_.far_margin : route_.margin + kReachSlope * spare;
+    if (margin < route_.far_margin && is_barred_from_home(queries[q])) margin = route_.far_margin;
     const double limit = static_cast<double>(found[q].radius) + margin;
     const std::size_t n_before = visits.size();
     list_second_round(limit, static_cast<std::uint32_t>(q), visits);
@@ -83,7 +84,8 @@ Size Walk::read_first_round(const Word* query, Candidates& found) {
   do {
     const auto home = std::find_if(centres_.begin(), centres_.end(), is_candidate);
     if (!has_the_copies && home != centres_.end()) {
-      segment_.for_each_block(*home, add);
+      home_ = *home;
+      segment_.for_each_block(home_, add);
       has_the_copies = true;
     }
     for (const Size partition : centres_) {
@@ -94,6 +96,25 @@ Size Walk::read_first_round(const Word* query, Candidates& found) {
   } while ((found.n_within < found.k || !has_the_copies) && order_.next(centres_) >= 0);
   read_added();
   return found.radius - nearest;
+}
+
+// It looks at the filter itself, and not at the mask, which must not change the answer.
+bool Walk::is_barred_from_home(const Word* query) {
+  constexpr Size kNeighbours = 16;
+  constexpr double kLeastShare = 0.6;  // Of what the filter lets through on average.
+  if (route_.eligible == nullptr) return false;
+  Candidates nearest(kNeighbours, segment_.items.n_bits);
+  segment_.for_each_block(home_, [&](Size block) {
+    readers_[0].open(block, query);
+    if (readers_[0].compare(kernel_, nearest.radius, nullptr, distances_))
+      take_hits(block, nullptr, nearest);
+  });
+  indexing::keep_nearest(nearest.hits, kNeighbours);
+  const auto n_eligible = std::count_if(nearest.hits.begin(), nearest.hits.end(), [&](Hit hit) {
+    return bit_at(route_.eligible, segment_.position_of(position_of(hit))) != 0;
+  });
+  const auto n_nearest = static_cast<double>(nearest.hits.size());
+  return static_cast<double>(n_eligible) <= kLeastShare * route_.eligible_share * n_nearest;
 }
 
 const Word* Walk::candidates_of(const Word* query) const {
@@ -145,6 +166,7 @@ void Walk::read(const std::vector<Visit>& visits, Codes queries, Candidates* fou
     readers_[i % 2].open(visits[i].block, queries[visits[i].query]);
   };
   if (n_visits == 0) return;
+  const Word* eligible = route_.is_mask_exact ? nullptr : route_.eligible;
   open(0);
   readers_[0].fetch();
   // A run is the visits to one block. If the next run is long, all of its block is fetched, a part
@@ -162,7 +184,8 @@ void Walk::read(const std::vector<Visit>& visits, Codes queries, Candidates* fou
       const Size block = visits[i].block;
       Candidates& own = found[visits[i].query];
       const Word* mask = route_.mask != nullptr ? route_.mask + block * kPlaneWords : nullptr;
-      if (readers_[i % 2].compare(kernel_, own.radius, mask, distances_)) take_hits(block, own);
+      if (readers_[i % 2].compare(kernel_, own.radius, mask, distances_))
+        take_hits(block, eligible, own);
     }
     is_fetched = fetches_next;
     start = end;
@@ -171,8 +194,7 @@ void Walk::read(const std::vector<Visit>& visits, Codes queries, Candidates* fou
 }
 
 // The positions ascend within a block, so no item after its k nearest can be part of the answer.
-void Walk::take_hits(Size block, Candidates& found) {
-  const Word* eligible = route_.is_mask_exact ? nullptr : route_.eligible;
+void Walk::take_hits(Size block, const Word* eligible, Candidates& found) {
   alignas(64) Word nearest[kPlaneWords];
   for (Size n_taken = 0; n_taken < found.k;) {
     const Size distance = kernel_.take_nearest(distances_, n_digits_, nearest);

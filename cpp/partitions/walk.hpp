@@ -64,9 +64,11 @@ struct Route {
   const Segment* segment;
   Size n_first_blocks;
   double margin;
-  // The margin is that of a query of the usual reach. One beyond it takes `far_margin`.
+  // The margin is that of a query of the usual reach. One beyond it takes `far_margin`, and so
+  // does one whose nearest items are mostly not eligible.
   double far_margin;
   double usual_reach;
+  double eligible_share = 1;
   Size most_blocks = std::numeric_limits<Size>::max();  // Past this, a query gives up.
   const Word* eligible = nullptr;  // One bit for each position, which is checked for each hit.
   const Word* mask = nullptr;      // From `eligible_slots`. It changes the speed alone.
@@ -99,6 +101,7 @@ class Walk {
   // The second round takes the partitions whose centres are nearer than the radius that this
   // leaves in `found`, plus the margin. Returns the query's reach; see margins.hpp.
   Size read_first_round(const Word* query, Candidates& found);
+  [[nodiscard]] Size home() const { return home_; }
   [[nodiscard]] const std::vector<Size>& first_blocks() const { return first_blocks_; }
 
   // A query of a batch is to read a block.
@@ -110,10 +113,11 @@ class Walk {
   [[nodiscard]] bool is_empty(Size block) const;
 
  private:
+  [[nodiscard]] bool is_barred_from_home(const Word* query);
   [[nodiscard]] const Word* candidates_of(const Word* query) const;
   void list_second_round(double limit, std::uint32_t query, std::vector<Visit>& visits);
   [[nodiscard]] std::vector<Visit> by_block(const std::vector<Visit>& visits) const;
-  void take_hits(Size block, Candidates& found);
+  void take_hits(Size block, const Word* eligible, Candidates& found);
   [[nodiscard]] Hits finish(Candidates& found) const;
 
   hamming::Kernel kernel_ = hamming::active_kernel();
@@ -122,6 +126,7 @@ class Walk {
   int n_digits_;
   CentreOrder order_;
   std::vector<Size> centres_;
+  Size home_ = 0;  // The partition that the last query would be stored in.
   std::vector<Size> first_blocks_;
   std::vector<Visit> first_visits_;
   BlockReader readers_[2];  // One block is fetched from memory while the one before is compared.

@@ -253,10 +253,10 @@ for _ in range(20):
 os._exit(0)
 """)
     os.truncate(tmp_path / "index.sqlite-wal", n_bytes_kept)
-    with pytest.raises(FormatError, match="lacks the last") as caught:
+    with pytest.raises(FormatError, match="of the latest changes") as caught:
         HammingIndex.open(tmp_path, 64)
     (tmp_path / "index.latest").unlink()
-    assert f"the last {20 - len(HammingIndex.open(tmp_path))} of" in str(caught.value)
+    assert f"lacks {20 - len(HammingIndex.open(tmp_path))} of" in str(caught.value)
 
 
 @POSIX

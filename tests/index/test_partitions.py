@@ -208,6 +208,19 @@ def test_the_recall_is_reached_where_only_other_topics_are_eligible(way):
         assert reached(index, queries, k, 0.95, allow=allow) >= 0.935
 
 
+def test_the_recall_is_reached_without_the_query_s_own_small_topic():
+    rng = np.random.default_rng(0)
+    centres, planes = rng.standard_normal((3000, 48)), rng.standard_normal((48, 128))
+    topics = np.r_[rng.integers(3000, size=2 * N), rng.integers(150, size=1000)]
+    points = centres[topics] + 0.6 * rng.standard_normal((len(topics), 48))
+    codes, queries = np.split(pack_bits(points @ planes), [-1000])
+    index = index_of(codes, 128)
+    index.build_partitions()
+    allow = index.filter(np.flatnonzero(topics[:-1000] < 150), exclude=True)
+    for k in (2, 100):
+        assert reached(index, queries, k, 0.8, allow=allow) >= 0.785
+
+
 @pytest.mark.parametrize("n_bits", [65, 128])
 def test_a_build_through_cells_and_on_disk(n_bits, monkeypatch, tmp_path):
     monkeypatch.setattr(clustering, "_MOST_COMPARED", 100)

@@ -18,16 +18,17 @@ from a2lh._index.planes import PLANE_WORDS
 
 _QUERIES_AT_ONCE = 250  # Between these, the progress bar moves.
 # The measured recall must exceed the stated one by this many standard errors. Each costs about a
-# tenth of the search's time, and makes it rarer that other queries fall short.
-_STANDARD_ERRORS = 2
+# tenth of the search's time, and makes it rarer that other queries fall short. For k = 1 there are so
+# few misses that their standard error is itself unsure.
+_STANDARD_ERRORS = np.array([2.7] + [2] * (_core.MARGINS_SHAPE[0] - 1))[:, None]
 # Where the first round finds nearly everything, the measure says little of harder queries. So the
 # margin is widened for as long as that adds fewer blocks than this, which cost little.
 _FEWEST_BLOCKS = 8
 
-# Neighbouring blocks are alike, so a stretch of them stands for a filter by topic. The blocks are
-# cut into this many stretches, and each is searched by its share of the far queries.
+# Neighbouring blocks are alike, so a stretch of them stands for some topics. The blocks are cut
+# into this many stretches. One filter allows a stretch alone, and another all but that stretch.
 _STRETCHES = 8
-_FAR_QUERIES = 600
+_FAR_QUERIES = 300
 _USUAL_SHARE = 0.9  # Of the queries without a filter, whose reach counts as usual.
 _UNMEASURED_HALVINGS = 3  # See `unmeasured`.
 
@@ -48,10 +49,11 @@ def measure(
     blank = np.zeros(_core.MARGINS_SHAPE, np.float32)
     tables = {"margins": blank, "n_blocks_read": blank} | unmeasured(blank)
     segment = _core.Partitions.of(0, n_bits, arrays | tables)
-    far_trials = _far_trials(samples, len(arrays["planes"]))
-    trials = [*(_plain_trials(sample) for sample in samples), far_trials]
+    n_blocks = len(arrays["planes"])
+    far_trials = [_far_trials(samples, n_blocks, is_narrow) for is_narrow in (True, False)]
+    trials = [*map(_plain_trials, samples), *far_trials]
     progress.stage("measuring the recall", sum(len(t.queries) for own in trials for t in own))
-    *curves, far = [_Curves.of(segment, own, n_threads, progress) for own in trials]
+    *curves, narrow, wide = [_Curves.of(segment, own, n_threads, progress) for own in trials]
 
     needed = np.max([curve.steps_needed() for curve in curves], axis=0)
     free = np.min([curve.steps_for_free() for curve in curves], axis=0)
@@ -59,12 +61,12 @@ def measure(
     usual = np.max([(curve.reaches < _USUAL_SHARE).sum(axis=1) for curve in curves], axis=0)
 
     def in_bits(own: Array) -> Array:
-        return ((2 * (own + 1) / far.recall.shape[1] - 1) * n_bits).astype(np.float32)
+        return ((2 * (own + 1) / wide.recall.shape[1] - 1) * n_bits).astype(np.float32)
 
     return {
         "margins": in_bits(steps) - np.float32(_core.REACH_SLOPE) * in_bits(usual)[:, None],
         "n_blocks_read": np.take_along_axis(curves[0].n_blocks, steps, axis=1).astype(np.float32),
-        "far_margins": in_bits(far.steps_needed()),
+        "far_margins": in_bits(np.maximum(narrow.steps_needed(), wide.steps_needed())),
         "usual_reaches": in_bits(usual),
     }
 
@@ -89,16 +91,17 @@ def _plain_trials(sample: Sample) -> list[_Trial]:
     return [_Trial(sample.queries[part], sample.are_stored) for part in parts]
 
 
-def _far_trials(samples: Sequence[Sample], n_blocks: int) -> list[_Trial]:
+def _far_trials(samples: Sequence[Sample], n_blocks: int, is_narrow: bool) -> list[_Trial]:
+    """Only a query that a filter keeps from its own partition counts. So each counts about once."""
+    stretches = np.arange(n_blocks) * _STRETCHES // n_blocks
     trials = []
     for stretch in range(_STRETCHES):
         mask = np.zeros((n_blocks, PLANE_WORDS), np.uint64)
-        mask[
-            n_blocks * stretch // _STRETCHES : n_blocks * (stretch + 1) // _STRETCHES
-        ] = ~np.uint64(0)
-        mask[-1] = 0  # It may not be full.
+        mask[(stretches == stretch) == is_narrow] = ~np.uint64(0)
+        mask[-1] = 0  # That block may not be full.
         for queries, are_stored in samples:
-            own = queries[: _FAR_QUERIES // len(samples)][stretch::_STRETCHES]
+            own = queries[: _FAR_QUERIES // len(samples)]
+            own = own[stretch::_STRETCHES] if is_narrow else own
             trials.append(_Trial(own, are_stored, mask.ravel()))
     return trials
 
@@ -115,12 +118,13 @@ class _Curves(NamedTuple):
     def of(
         cls, segment: _core.Partitions, trials: list[_Trial], n_threads: int, progress: Progress
     ) -> "_Curves":
-        n_queries = sum(len(trial.queries) for trial in trials)
         gains = []
         for trial in trials:
             gains.append(segment.measure_gains(*trial, n_threads))
             progress.advance(len(trial.queries))
-        means = np.sum(gains, axis=0).cumsum(axis=1) / n_queries
+        totals = np.sum(gains, axis=0).cumsum(axis=1)
+        n_queries = max(totals[-1, -1], 1)  # Each query that counts has a reach.
+        means = totals / n_queries
         found, squares, n_blocks, reaches = np.split(means, 4)
         k = 2.0 ** np.arange(len(found))[:, None]
         variance = np.maximum(squares - found**2, 0)

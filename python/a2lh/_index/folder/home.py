@@ -127,9 +127,9 @@ class Folder(Home):
             raise FormatError(f"{self._table.path} is damaged: it has no rows")
         if number < acknowledged:
             raise FormatError(
-                f"{self._table.path} is damaged: it lacks the last {acknowledged - number:,} of "
-                f"its changes, as it would if {DATABASE_FILE}-wal was lost. Restore a backup, or "
-                f"delete {LATEST_FILE} to go on without those changes"
+                f"{self._table.path} is damaged: it lacks {acknowledged - number:,} of the latest "
+                f"changes, as it would if {DATABASE_FILE}-wal was lost. Restore a backup, or "
+                f"delete {LATEST_FILE} to give up those changes for good"
             )
 
     def _require(self, n_bits: int | None, space_id: str | None) -> None:
