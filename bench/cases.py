@@ -246,6 +246,7 @@ def filter_after_a_change(_):
 def folder_of(folder, n_items):
     """A build that has no folders fails here, and so counts as lacking the case."""
     codes = random_codes(n_items)
+    folder.mkdir(parents=True, exist_ok=True)
     index = HammingIndex.open(tempfile.mkdtemp(dir=folder), 64)
     index.add(codes, np.random.default_rng(0).permutation(n_items))
     return index, codes

@@ -17,6 +17,8 @@ constexpr double kPlaneNanoseconds = 0.65;
 
 // A near copy is nearer than this share of the distance of a query's kMostK-th neighbour.
 constexpr double kNearCopy = 0.6;
+// The search for a query's true neighbours starts with this many of its nearest blocks.
+constexpr Size kSeedBlocks = 12;
 
 Size row_below(double k) {
   return std::min(static_cast<Size>(std::floor(std::log2(k))), kRows - 1);
@@ -100,7 +102,9 @@ class FirstRound {
       const bool is_first = std::binary_search(blocks_.begin(), blocks_.end(), block);
       found.push_back(is_first ? 0 : order.bin_at(order.distances[block], radius_));
     }
-    std::partial_sort(found.begin(), found.begin() + k, found.end());
+    // Most are found in the first round, and need no sorting.
+    std::sort(std::partition(found.begin(), found.end(), [](Size bin) { return bin == 0; }),
+              found.end());
     found.resize(k);
     return found;
   }
@@ -121,24 +125,39 @@ class FirstRound {
   std::vector<Size> blocks_;
 };
 
-// The nearest items of each query among all the blocks.
-std::vector<Candidates> true_neighbours(const Route& route, Codes queries, bool are_stored,
+// The nearest items of each query among all the blocks. Its nearest blocks come first, so that
+// few items of the others are near enough to be looked at.
+std::vector<Candidates> true_neighbours(Route route, Codes queries, bool are_stored,
                                         Workers& workers) {
   const Blocks& items = route.segment->items;
   Candidates none(are_stored ? 2 * kMostK : kMostK, items.n_bits);
   none.least_distance = are_stored ? 1 : 0;
   std::vector<Candidates> found(queries.rows, none);
+  route.n_first_blocks = kSeedBlocks;
   Walk walk(route);
-  std::vector<Walk::Visit> visits(queries.rows);
+  std::vector<std::vector<Size>> done(queries.rows);  // In descending order.
+  for (Size q = 0; q < queries.rows; ++q) {
+    walk.read_first_round(queries[q], found[q]);
+    done[q].assign(walk.first_blocks().rbegin(), walk.first_blocks().rend());
+  }
+  std::vector<Walk::Visit> visits;
   for (Size block = 0; block < items.size(); ++block) {
     workers.checkpoint();
-    if (walk.is_empty(block)) continue;
+    visits.clear();
     for (Size q = 0; q < queries.rows; ++q) {
-      visits[q] = {static_cast<std::uint32_t>(block), static_cast<std::uint32_t>(q)};
+      if (!done[q].empty() && done[q].back() == block) {
+        done[q].pop_back();
+      } else {
+        visits.push_back({static_cast<std::uint32_t>(block), static_cast<std::uint32_t>(q)});
+      }
     }
-    walk.read(visits, queries, found.data());
+    if (!walk.is_empty(block)) walk.read(visits, queries, found.data());
   }
-  for (Candidates& own : found) std::sort(own.hits.begin(), own.hits.end());
+  for (Candidates& own : found) {
+    const auto is_beyond = [&](Hit hit) { return distance_of(hit) > own.radius; };
+    own.hits.erase(std::remove_if(own.hits.begin(), own.hits.end(), is_beyond), own.hits.end());
+    std::sort(own.hits.begin(), own.hits.end());
+  }
   return found;
 }
 

@@ -18,8 +18,8 @@ from a2lh._index.planes import PLANE_WORDS
 
 _QUERIES_AT_ONCE = 250  # Between these, the progress bar moves.
 # The measured recall must exceed the stated one by this many standard errors. Each costs about a
-# tenth of the search's time, and makes it rarer that other queries fall short. For k = 1 there are so
-# few misses that their standard error is itself unsure.
+# tenth of the search's time, and makes it rarer that other queries fall short. For k = 1 there are
+# so few misses that their standard error is itself unsure.
 _STANDARD_ERRORS = np.array([2.7] + [2] * (_core.MARGINS_SHAPE[0] - 1))[:, None]
 # Where the first round finds nearly everything, the measure says little of harder queries. So the
 # margin is widened for as long as that adds fewer blocks than this, which cost little.
