@@ -18,6 +18,7 @@ import numpy as np
 from a2lh._base import container
 from a2lh._base.errors import FormatError
 from a2lh._base.extras import require
+from a2lh._base.machine import resolve_threads
 from a2lh._base.types import Array
 from a2lh._extractors.images import Preprocessing, Processor, preparation_of
 from a2lh._extractors.networks import Network, locate_model, model_reference, require_same_output
@@ -58,7 +59,7 @@ class Backbone:
     def features(self, pixels: Array) -> Array:
         """The model's own pooling head, or else its class token, or else the mean over places."""
         torch = self._network.torch
-        with torch.inference_mode():
+        with self._network.running():
             output = self._model(pixel_values=torch.from_numpy(pixels).to(self._network.device))
             hidden = output.last_hidden_state
             if self._pooled:
@@ -174,7 +175,7 @@ class Extractor:
                 return path, None
 
         batches = [paths[first : first + BATCH] for first in range(0, len(paths), BATCH)]
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool, warnings.catch_warnings():
+        with ThreadPoolExecutor(min(resolve_threads(None), 8)) as pool, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL")
             ahead = pool.map(pixels_of, batches[0] if batches else [])
             for i in range(len(batches)):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from a2lh._base.extras import require
+from a2lh._base.machine import resolve_threads
 from a2lh._base.types import Array
 
 _T = TypeVar("_T")
@@ -35,6 +36,17 @@ class Network:
         """The hub's commit, which names the folder of the downloaded files."""
         folder = self._load(functools.partial(self._file_from, "config.json")).parent
         return folder.name if folder.parent.name == "snapshots" else None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """PyTorch would start a thread for every core, also in a container that may use few."""
+        n_threads = self.torch.get_num_threads()
+        self.torch.set_num_threads(min(n_threads, resolve_threads(None)))
+        try:
+            with self.torch.inference_mode():
+                yield
+        finally:
+            self.torch.set_num_threads(n_threads)
 
     def tokenizer(self) -> Any:
         return self._load(self._tokenizer_from)

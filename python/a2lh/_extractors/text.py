@@ -14,7 +14,10 @@ from a2lh._extractors.tfidf import TFIDF, Tfidf, splitter
 
 PROBE = "a dog on a beach at sunset"
 _BATCH = 64
-_MOST_TOKENS = 128
+_TOKENS_AT_ONCE = 32_768  # Long texts come in smaller batches, to bound the memory.
+_TOKENS_OF_VERSION_1 = 128
+_USUAL_TOKENS = 512  # For a model that states no limit anywhere.
+_UNLIMITED = 10**6  # A tokenizer without a limit states a huge one.
 
 
 class Embedder(Protocol):
@@ -91,7 +94,8 @@ def check_text_spec(spec: dict[str, Any]) -> dict[str, Any]:
 class SentenceEncoder:
     """A network's token vectors, pooled as its own files say, at unit length.
 
-    Collections of format version 1 took the mean, of the words alone, and still do.
+    Collections of format version 1 took the mean, of the words alone, and still do. Every
+    collection keeps the length and the case that it was built with, as its stored vectors need.
     """
 
     def __init__(self, spec: dict[str, Any], folder: Path) -> None:
@@ -105,10 +109,11 @@ class SentenceEncoder:
         # Each call sets the tokenizer's padding and truncation, so threads take turns on it.
         self._tokenizer_lock = threading.Lock()
         if "probe" not in spec:
-            spec = spec | _own_settings(self._network)
+            spec = spec | _own_settings(self._network, self._tokenizer)
         self._pooling = spec.get("pooling")
-        self._most_tokens = spec.get("most_tokens", _MOST_TOKENS)
+        self._most_tokens = spec.get("most_tokens", _TOKENS_OF_VERSION_1)
         self._words_of = splitter(spec)
+        self.spec = spec
         probe = self._embed([PROBE])[0]
         if "probe" in spec:
             require_same_output(spec["name"], probe, spec["probe"])
@@ -119,14 +124,19 @@ class SentenceEncoder:
         prefix = _prefix_for(self.spec, is_query)
         matrix = np.empty((len(texts), self._n_features), np.float32)
         # Texts of similar lengths share a batch, so that little is padded.
-        order = np.argsort([len(text) for text in texts], kind="stable")
-        for first in range(0, len(texts), _BATCH):
-            rows = order[first : first + _BATCH]
+        waiting = np.argsort([-len(text) for text in texts], kind="stable")
+        while len(waiting):
+            n_tokens = min(len(texts[waiting[0]]) + 1, self._most_tokens)
+            size = min(max(_TOKENS_AT_ONCE // n_tokens, 1), _BATCH)
+            rows, waiting = np.split(waiting, [size])
             matrix[rows] = self._embed([prefix + texts[row] for row in rows], prefix)
         return matrix
 
     def _embed(self, texts: Sequence[str], prefix: str = "") -> Array:
         torch = self._network.torch
+        if self.spec.get("lower_case"):
+            texts = [text.lower() for text in texts]
+            prefix = prefix.lower()
         with self._tokenizer_lock:
             tokens = self._tokenizer(
                 [text if self._pooling else " ".join(self._words_of(text)) for text in texts],
@@ -139,7 +149,7 @@ class SentenceEncoder:
             if prefix and not self.spec.get("pools_prefix", True):
                 # The prefix has the tokens that start a text, but not the one that ends it.
                 n_skipped = len(self._tokenizer(prefix)["input_ids"]) - 1
-        with torch.inference_mode():
+        with self._network.running():
             hidden = self._network.model(**tokens).last_hidden_state
             mask = tokens["attention_mask"][..., None]
             mask = mask * (mask.cumsum(dim=1) > n_skipped)
@@ -147,7 +157,7 @@ class SentenceEncoder:
             return torch.nn.functional.normalize(total, dim=1).cpu().numpy()
 
 
-def _own_settings(network: Network) -> dict[str, Any]:
+def _own_settings(network: Network, tokenizer: Any) -> dict[str, Any]:
     """What a sentence-transformers model states in its files. Any other gets the mean."""
     pooling = "mean"
     pools_prefix = True
@@ -169,11 +179,33 @@ def _own_settings(network: Network) -> dict[str, Any]:
             )
     if pooling not in ("mean", "mean_sqrt_len", "cls", "max", "lasttoken"):
         raise ValueError(f"the model {network.name!r} pools by {pooling}, which a2lh cannot do")
-    limits = network.optional_config("sentence_bert_config.json") or {}
-    most_tokens = limits.get("max_seq_length") or _MOST_TOKENS
+    reading = network.optional_config("sentence_bert_config.json") or {}
     stated = network.optional_config("config_sentence_transformers.json") or {}
-    prefixes = _prefixes_in(stated.get("prompts"), stated.get("default_prompt_name"))
-    return {"pooling": pooling, "pools_prefix": pools_prefix, "most_tokens": most_tokens} | prefixes
+    return {
+        "pooling": pooling,
+        "pools_prefix": pools_prefix,
+        "most_tokens": _stated_length(reading) or _natural_length(network.model, tokenizer),
+        "lower_case": bool(reading.get("do_lower_case")),
+        **_prefixes_in(stated.get("prompts"), stated.get("default_prompt_name")),
+    }
+
+
+def _stated_length(reading: dict[str, Any]) -> int | None:
+    """Since sentence-transformers 5.4, most models leave it to their tokenizer's file."""
+    calls = reading.get("processing_kwargs") or {}
+    lengths = [(calls.get(scope) or {}).get("max_length") for scope in ("text", "common")]
+    return next(filter(None, [*lengths, reading.get("max_seq_length")]), None)
+
+
+def _natural_length(model: Any, tokenizer: Any) -> int:
+    """As many tokens as the tokenizer allows, and the network has positions for."""
+    n_positions = getattr(model.config, "max_position_embeddings", None) or 0
+    positions = getattr(getattr(model, "embeddings", None), "position_embeddings", None)
+    padding = getattr(positions, "padding_idx", None)
+    if padding is not None:  # RoBERTa and its kin count their positions from there.
+        n_positions -= padding + 1
+    limits = [int(n) for n in (tokenizer.model_max_length, n_positions) if 0 < n < _UNLIMITED]
+    return min(limits, default=_USUAL_TOKENS)
 
 
 def _prefixes_in(prompts: Any, default: str | None = None) -> dict[str, str]:
