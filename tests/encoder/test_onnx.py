@@ -133,3 +133,19 @@ def test_the_command(a2lh, model, tmp_path):
     assert "--modality" in a2lh("export model.a2lh --onnx other.onnx", fails=True)
     assert "also an input" in a2lh("export model.a2lh --onnx model.a2lh", fails=True)
     assert "must end in .onnx" in a2lh("export model.a2lh --onnx other.a2lh", fails=True)
+
+
+@pytest.mark.parametrize("scaling", ["standard", "root-unit"])
+@pytest.mark.parametrize(
+    ("unit", "offset", "needs_float64"),
+    [(1, 0, False), (0.01, 100.1, False), (1e-20, 0, False), (1e-35, 0, True), (1e35, 0, True)],
+)
+def test_float64_is_used_only_where_it_is_needed(
+    items, tmp_path, scaling, unit, offset, needs_float64
+):
+    X = {"image": items[0]["image"] * unit + offset}
+    model = A2LH(32, n_anchors=50, scaling=scaling, refine=False, random_state=0).fit(X, items[1])
+    assert_same_codes(model.encoder_, tmp_path, X)
+    graph = onnx.shape_inference.infer_shapes(onnx.load(tmp_path / "encoder.onnx")).graph
+    kinds = {value.type.tensor_type.elem_type for value in graph.value_info}
+    assert (onnx.TensorProto.DOUBLE in kinds) == needs_float64

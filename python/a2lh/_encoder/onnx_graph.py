@@ -19,6 +19,7 @@ _IR_VERSION = 7
 _MOST_BYTES = 2_100_000_000  # An ONNX file is one protocol buffer, which ends at 2 GiB.
 # Features that lie this many times their spread from 0 lose a bit in a thousand to float32.
 _FARTHEST_ORIGIN = 5e4
+_LARGEST_CONSTANT = 1e30  # Beyond this, a step of the scaling could leave the range of float32.
 # These are the native kernel's bounds: on a scaled value, and on the exponent of a feature.
 _FARTHEST = 1e15
 _LOWEST_EXPONENT = -40 * np.log(2)
@@ -106,12 +107,7 @@ def _require_room(function: HashFunction, modality: str) -> None:
 
 
 def _scaled(graph: _Graph, scaling: Scaling) -> str:
-    """As in the native kernel, the origin is subtracted in float64, so no digit is lost."""
-    rows = graph.cast("features", np.float64)
-    rows = graph.add("Sub", rows, scaling.origin)
-    rows = graph.add("Mul", rows, scaling.scale)
-    rows = graph.add("Clip", rows, np.float64(-_FARTHEST), np.float64(_FARTHEST))
-    rows = graph.cast(rows, np.float32)
+    rows = _in_float32(graph, scaling) if _fits_float32(scaling) else _in_float64(graph, scaling)
     if "root" in scaling.kind:
         roots = graph.add("Sqrt", graph.add("Abs", rows))
         rows = graph.add("Mul", graph.add("Sign", rows), roots)
@@ -120,6 +116,31 @@ def _scaled(graph: _Graph, scaling: Scaling) -> str:
         lengths = graph.add("Max", lengths, np.float32(1e-22))  # A row of zeros stays as it is.
         rows = graph.add("Div", rows, lengths)
     return rows
+
+
+def _fits_float32(scaling: Scaling) -> bool:
+    scales = np.abs(scaling.scale[scaling.scale != 0])
+    sizes = np.concatenate([np.abs(scaling.origin), scales, 1 / scales])
+    return bool((sizes < _LARGEST_CONSTANT).all())
+
+
+def _in_float32(graph: _Graph, scaling: Scaling) -> str:
+    """Some runtimes lack float64. The origin is subtracted in two parts, so no digit is lost."""
+    rounded = scaling.origin.astype(np.float32)
+    remainder = (scaling.origin - rounded).astype(np.float32)
+    rows = graph.add("Sub", "features", rounded)
+    if remainder.any():
+        rows = graph.add("Sub", rows, remainder)
+    rows = graph.add("Mul", rows, scaling.scale.astype(np.float32))
+    return graph.add("Clip", rows, np.float32(-_FARTHEST), np.float32(_FARTHEST))
+
+
+def _in_float64(graph: _Graph, scaling: Scaling) -> str:
+    rows = graph.cast("features", np.float64)
+    rows = graph.add("Sub", rows, scaling.origin)
+    rows = graph.add("Mul", rows, scaling.scale)
+    rows = graph.add("Clip", rows, np.float64(-_FARTHEST), np.float64(_FARTHEST))
+    return graph.cast(rows, np.float32)
 
 
 def _features(graph: _Graph, rows: str, feature_map: FeatureMap) -> str:
