@@ -27,6 +27,11 @@ else()
   set(avx2_flags -mavx2 -mfma -mpopcnt)
   set(avx512_flags ${avx2_flags} -mavx512f -mavx512bw)
 endif()
+if(MINGW)
+  # GCC cannot align Windows's stack for the wide registers.
+  add_compile_options(-Wa,-muse-unaligned-vector-move -Wa,-mbig-obj)
+  add_link_options(-static)
+endif()
 if(A2LH_EMULATE_AVX512)
   add_compile_definitions(A2LH_EMULATE_AVX512)
   set(avx512_flags -isystem${CMAKE_SOURCE_DIR}/cpp/tests/emulated -Wno-psabi)
@@ -122,9 +127,11 @@ if(SKBUILD)
     cpp/bindings/partitions.cpp
     cpp/bindings/simd.cpp
     cpp/bindings/training.cpp)
+  # Most of a binding's compile time goes to pybind11's headers, so several share one unit.
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 7)
   target_link_libraries(_core PRIVATE kernels)
   install(TARGETS _core DESTINATION a2lh)
-else()
-  add_executable(kernel_tests cpp/tests/kernel_tests.cpp)
-  target_link_libraries(kernel_tests PRIVATE kernels)
 endif()
+
+add_executable(kernel_tests EXCLUDE_FROM_ALL cpp/tests/kernel_tests.cpp)
+target_link_libraries(kernel_tests PRIVATE kernels)

@@ -1,6 +1,7 @@
 #include <pybind11/stl.h>
 
 #include <memory>
+#include <mutex>
 
 #include "bindings/database.hpp"
 #include "bindings/partitions.hpp"
@@ -206,6 +207,7 @@ class Index {
   }
 
   void take_masks_of(const Index& earlier) {
+    const std::scoped_lock lock(earlier.masks_mutex_);
     unmasked_nanoseconds_ = earlier.unmasked_nanoseconds_;
     for (std::size_t i = 0; i < std::min(masks_.size(), earlier.masks_.size()); ++i) {
       if (partition_views_[i] == earlier.partition_views_[i]) masks_[i] = {earlier.masks_[i].words};
@@ -219,6 +221,7 @@ class Index {
     request.plan =
         partitions::plan_search(partition_views_, k, recall, n_items, n_eligible_, n_scanned);
     if (view_.database.eligible == nullptr || request.plan.routes.empty()) return request;
+    const std::scoped_lock lock(masks_mutex_);
     make_masks_if_repaid(request.plan.nanoseconds * static_cast<double>(queries.rows));
     for (std::size_t i = 0; i < masks_.size(); ++i) {
       partitions::Route& route = request.plan.routes[i];
@@ -229,8 +232,8 @@ class Index {
     return request;
   }
 
-  // A mask takes about a nanosecond for each item. It is made, while the GIL is still held, by a
-  // search that repays it alone, or after many have gone without it.
+  // A mask takes about a nanosecond for each item. It is made by a search that repays it alone, or
+  // after many have gone without it. Once it is made it stays, so a search may keep its address.
   void make_masks_if_repaid(double nanoseconds) {
     constexpr double kPatience = 200;  // So the searches that wait for a mask are rare.
     double cost = 0;
@@ -277,6 +280,9 @@ class Index {
   Subset subset_;
   indexing::Index view_;
   std::vector<const partitions::Segment*> partition_views_;
+  // It guards the next two where Python has no GIL. Its holder never calls Python or detaches from
+  // it, so neither a fork nor the garbage collector can stop a thread that holds it.
+  mutable std::mutex masks_mutex_;
   std::vector<SlotMask> masks_;
   double unmasked_nanoseconds_ = 0;
 };

@@ -1,6 +1,7 @@
 #include "bindings/topics.hpp"
 
-PYBIND11_MODULE(_core, module) {
+// No binding relies on the GIL: each object is immutable once made, or has a mutex of its own.
+PYBIND11_MODULE(_core, module, pybind11::mod_gil_not_used()) {
   module.doc() = "The native kernels of a2lh. Private: see _core.pyi.";
   a2lh::bindings::register_simd(module);
   a2lh::bindings::register_hamming(module);
