@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from a2lh import A2LH, Encoder, FormatError, HammingIndex, pack_bits
+from a2lh._base.sqlite import deserialised, serialised
 from a2lh.cluster import ShardedIndex
 from a2lh.collection import Collection
 from a2lh.photos import PhotoCollection
@@ -71,8 +72,7 @@ def change_a_value(node, rng):
 
 def mutate_database(data, rng):
     """One row of one table is dropped, or gets another value in a cell."""
-    with contextlib.closing(sqlite3.connect(":memory:")) as database:
-        database.deserialize(data)
+    with contextlib.closing(deserialised(data)) as database:
         tables = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
         [table] = rng.choice([*tables, ("files",), ("files",)])
         rows = database.execute(f"SELECT * FROM {table}").fetchall()
@@ -84,11 +84,12 @@ def mutate_database(data, rng):
                 [None, -1, 0, 3, 2**62, 0.5, "x", b"", b"abc"]
             )
         with contextlib.suppress(sqlite3.IntegrityError), database:
+            database.execute("BEGIN")
             database.execute(f"DELETE FROM {table}")
             places = ", ".join("?" * len(row))
             rows += [row] * (rng.random() < 0.85)
             database.executemany(f"INSERT INTO {table} VALUES ({places})", rows)
-        return database.serialize()
+        return serialised(database)
 
 
 def mutate(data, rng):

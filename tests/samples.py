@@ -1,5 +1,7 @@
 """Generated data, and plain NumPy oracles for the codes."""
 
+import contextlib
+import sqlite3
 import subprocess
 import sys
 
@@ -101,3 +103,10 @@ def make_offers(n_classes, per_class=3, seed=0, width=None):
 
 def first_hits_right(queries, codes, wanted, held):
     return np.mean(held[distances(queries, codes).argmin(axis=1)] == wanted)
+
+
+@contextlib.contextmanager
+def file_of(folder):
+    """A plain connection to a collection's file, which commits at the end."""
+    with contextlib.closing(sqlite3.connect(folder / "collection.a2lh")) as connection, connection:
+        yield connection

@@ -72,5 +72,6 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
+_machine.require_wide_integers()
 _machine.apply_simd_override()
 _pickles.register_old_modules()

@@ -11,6 +11,7 @@ from a2lh import _core
 from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.machine import resolve_threads
 from a2lh._base.pickles import WithDefaults, public
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Codes, Sparse
 from a2lh._data.codes import check_codes, check_n_bits, native
 from a2lh._data.labels import on_shared_classes, parse_labels
@@ -248,6 +249,7 @@ def pair_recall(
     )
 
 
+@quiet_products()
 def label_overlap(left: Sparse, right: Sparse) -> Array:
     """The Jaccard overlap of every pair: the labels that they share, over those that either has."""
     few_classes = left.shape[1] <= 256

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from a2lh._base.checks import listing
-from a2lh._base.pickles import public
+from a2lh._base.pickles import WithImagePath, public
 from a2lh._base.types import PathLike
 from a2lh._collection import COLLECTION_FILE
 from a2lh._collection.collection import Collection
@@ -33,7 +33,7 @@ _TITLES = {
 
 @public("a2lh.photos")
 @dataclass(frozen=True)
-class Hit:
+class Hit(WithImagePath):
     """A photo that a search found.
 
     Attributes
@@ -314,13 +314,17 @@ class PhotoCollection:
             for hit in self._collection.search(text, image=image, k=k)
         ]
 
+    def __getstate__(self) -> dict[str, Any]:
+        skipped = [(str(path), reason) for path, reason in self.skipped]
+        return {"_collection": self._collection, "skipped": skipped}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_stored" in state:  # Version 0.1 made this pickle.
-            folder = state["folder"]
+            folder = Path(state["folder"]).absolute()
             copy = from_pickle(folder / COLLECTION_FILE, vars(state["_stored"]))
-            kept = {"folder": folder, "skipped": state["skipped"]}
-            state = kept | {"_collection": Collection(folder, None, copy)}
-        vars(self).update(state)
+            state = state | {"_collection": Collection(folder, None, copy)}
+        PhotoCollection.__init__(self, state["_collection"])
+        self.skipped = [(Path(path), reason) for path, reason in state["skipped"]]
 
 
 _COLUMNS: dict[str, Any] = {"id": "image", "image": "image", "text": "text", "labels": "labels"}

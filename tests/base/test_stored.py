@@ -1,6 +1,7 @@
 """Saved files: old ones open, damaged ones are refused, and a failed save loses nothing."""
 
 import json
+import pathlib
 import pickle
 import pickletools
 import shutil
@@ -28,6 +29,14 @@ READERS = {
 }
 
 
+def unpickled(name):
+    """Collections were pickled with their system's paths until version 0.3, as the manual says."""
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform == "win32":
+            patch.setattr(pathlib, "PosixPath", pathlib.PurePosixPath)
+        return pickle.loads((FIXTURES / f"pickles/{name}.pickle").read_bytes())
+
+
 @pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)
 def test_files_of_every_version_give_their_answers(simd, folder):
     answers = json.loads((folder / "answers.json").read_text())
@@ -52,8 +61,7 @@ def test_sharded_indexes_of_every_version_give_their_answers(folder):
 def test_pickles_of_the_first_release_open():
     answers = json.loads((V1 / "answers.json").read_text())
     model, index, collection, others = (
-        pickle.loads((FIXTURES / f"pickles/v1/{name}.pickle").read_bytes())
-        for name in ("model", "index", "collection", "others")
+        unpickled(f"v1/{name}") for name in ("model", "index", "collection", "others")
     )
     assert type(model) is A2LH
     assert make.model_answers(model) == READERS["model"](V1 / "model.a2lh")
@@ -80,8 +88,7 @@ def test_what_version_2_added_gives_its_answers(source, version):
         )
     else:
         model, encoder, index, records = (
-            pickle.loads((FIXTURES / f"pickles/{version}/{name}.pickle").read_bytes())
-            for name in ("model", "encoder", "index", "records")
+            unpickled(f"{version}/{name}") for name in ("model", "encoder", "index", "records")
         )
     assert make.index_answers(index) == answers["index"]
     assert make.records_answers(records) == answers["records"]
@@ -222,6 +229,7 @@ index.save({path!r})
         assert len([*tmp_path.iterdir()]) == 1
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs links and POSIX rights")
 def test_saving_over_a_mapped_file_and_through_a_link(tmp_path):
     path = Path(shutil.copy(V1 / "index.a2lh", tmp_path))
     path.chmod(0o600)

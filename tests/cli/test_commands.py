@@ -137,7 +137,7 @@ def test_evaluate_and_its_report(a2lh, items):
     table = a2lh(f"{command} -o table.csv")
     assert "Protocol unseen" in table
     assert f"{results[0]['map']:.4f} ± {results[0]['spread']:.4f}" in table
-    page = Path("report.html").read_text()
+    page = Path("report.html").read_text(encoding="utf-8")
     assert "<b>" not in page
     assert all(
         text in page for text in ("&lt;b&gt;", "Precision against recall", "--seeds 2", "weight μ")

@@ -44,7 +44,7 @@ def test_they_stand_in_the_table_the_curves_and_the_report(a2lh, theirs):
     column = slice(header.index("Noisy, 24 bits"), header.index("classifier"))
     assert (forward[column].strip(), backward[column].strip()) == (f"{theirs[1]:.4f}", "")
     assert pd.read_csv("table.csv")["method"].tolist() == ["a2lh", "a2lh", "Noisy"]
-    assert f"<td>{theirs[1]:.4f}</td>" in Path("report.html").read_text()
+    assert f"<td>{theirs[1]:.4f}</td>" in Path("report.html").read_text(encoding="utf-8")
 
 
 def test_every_layout_gives_the_same_score(a2lh, theirs, items):

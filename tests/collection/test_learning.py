@@ -18,7 +18,7 @@ import pytest
 from a2lh import DataWarning, UnknownIdError
 from a2lh._collection import learning
 from a2lh.collection import Collection
-from tests.samples import run_python
+from tests.samples import file_of, run_python
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and fork")
@@ -141,7 +141,7 @@ def test_the_sums_that_a_build_leaves_out_give_the_same_model(shop, products):
     before = model.project({"vector": vectors})
     model.partial_fit({"vector": vectors[:1]}, [products[0]["kind"]])
     assert np.mean(np.sign(model.project({"vector": vectors})) == np.sign(before)) > 0.99
-    with sqlite3.connect(shop.folder / "collection.a2lh") as file:
+    with file_of(shop.folder) as file:
         assert (
             b"gram"
             not in file.execute("SELECT data FROM files WHERE name = 'model'").fetchone()[0][:5000]
@@ -264,6 +264,7 @@ def test_ctrl_c_stops_a_writer_that_waits_and_leaves_no_lock(shop):
     signal.signal(signal.SIGINT, handler)
     other.rollback()
     other.executescript("BEGIN IMMEDIATE; ROLLBACK")
+    other.close()
     assert (len(shop), shop.remove("p000")) == (120, 1)
 
 

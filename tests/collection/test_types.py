@@ -6,7 +6,6 @@ import json
 import operator
 import random
 import shutil
-import sqlite3
 import subprocess
 import sys
 from decimal import Decimal
@@ -21,6 +20,7 @@ from pyarrow import parquet
 
 from a2lh import DataWarning
 from a2lh.collection import Collection
+from tests.samples import file_of
 
 DAY = datetime.date
 SIGNS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
@@ -461,7 +461,7 @@ def test_an_old_collection_gets_its_types_from_its_records(tmp_path):
     add_to = Collection.open(folder)
     add_to.upsert(write_csv(tmp_path / "t.csv", [("id", "title", "Size"), ("n", "hat", "1,000")]))
     assert reader.select({"size": {">=": 6}}) == ["r6", 7, "n"]
-    with sqlite3.connect(folder / "collection.a2lh") as connection:
+    with file_of(folder) as connection:
         assert connection.execute("PRAGMA user_version").fetchone() == (4,)
 
 

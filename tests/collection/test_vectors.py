@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import sqlite3
 import zlib
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pytest
 from a2lh import FormatError, _core
 from a2lh._collection import changes, view
 from a2lh.collection import Collection
+from tests.samples import file_of
 
 
 def embeddings(n, width=64, seed=0, offset=1.0):
@@ -83,7 +83,7 @@ def test_vectors_that_a_byte_cannot_hold_get_a_warning(tmp_path):
 
 def test_a_flipped_bit_in_a_vector_is_noticed(tmp_path):
     build(embeddings(50), tmp_path).close()
-    with sqlite3.connect(tmp_path / "collection.a2lh") as file:
+    with file_of(tmp_path) as file:
         [row] = file.execute("SELECT vector FROM vectors WHERE slot = 7").fetchone()
         file.execute(
             "UPDATE vectors SET vector = ? WHERE slot = 7", [bytes([row[0] ^ 1]) + row[1:]]

@@ -14,6 +14,7 @@ from a2lh import DataWarning, FormatError, _core
 from a2lh._collection import words
 from a2lh._collection.words import terms_of, words_in
 from a2lh.collection import Collection
+from tests.samples import file_of
 
 
 def titles(hits):
@@ -63,11 +64,12 @@ def plain_bm25(texts, query):
     return scores
 
 
-def test_the_index_gives_bm25_after_any_changes():
+def test_the_index_gives_bm25_after_any_changes(request):
     rng = random.Random(0)
     vocabulary = ["".join(rng.choices("abcde", k=rng.randint(1, 5))) for _ in range(60)]
     slots = [0, 8191, 8192, *rng.sample(range(1, 30_000), 100)]
     connection = sqlite3.connect(":memory:")
+    request.addfinalizer(connection.close)
     connection.execute(words.SCHEMA)
     texts = {}
     for _ in range(15):
@@ -95,7 +97,7 @@ def test_the_kernel_refuses_what_is_out_of_range(size, block):
 
 @pytest.mark.parametrize("change", ["postings = zeroblob(8)", "block = 7", "postings = 'text'"])
 def test_a_damaged_word_index_is_refused(shop, change):
-    with sqlite3.connect(shop.folder / "collection.a2lh") as connection:
+    with file_of(shop.folder) as connection:
         connection.execute(f"UPDATE words SET {change} WHERE term = 'navy'")
     with pytest.raises(FormatError, match="word index"):
         shop.search("navy")

@@ -3,7 +3,6 @@
 import pickle
 import struct
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -110,6 +109,7 @@ def test_conventions(tmp_path, name):
 
 
 def test_version_7_3(tmp_path):
+    h5py = pytest.importorskip("h5py", reason="needs a2lh[files]")
     with h5py.File(tmp_path / "data.mat", "w", userblock_size=512) as file:
 
         def put(name, value, kind="double"):
@@ -215,6 +215,7 @@ def test_bad_files(tmp_path, name, content, message):
 
 
 def test_a_size_that_cannot_be_held_is_refused(tmp_path):
+    h5py = pytest.importorskip("h5py", reason="needs a2lh[files]")
     with h5py.File(tmp_path / "huge.mat", "w") as file:
         file.create_dataset("X", (10**7, 10**6), float, chunks=(1, 1))
     with pytest.raises(ValueError, match="GB of memory"):

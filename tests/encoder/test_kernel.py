@@ -117,7 +117,7 @@ def test_16_bit_products_are_used_only_where_they_are_safe(simd):
     low_rank = rows[:, :4] @ rows[:4] + 0.01 * rows
     cases = Case(rows, 200, 32), Case(low_rank, 200, 32, smooth=True), Case(rows[:, :9], 200, 32)
     narrow = [case.function.kernel(fused=False).is_narrow for case in cases]
-    assert narrow == [simd in ("avx2", "avx512"), False, False]
+    assert narrow == [simd != "scalar", False, False]
 
 
 def test_16_bit_sums_cannot_overflow(simd):

@@ -1,6 +1,7 @@
 """An index in a folder, within one process: its answers, its files and its errors."""
 
 import contextlib
+import gc
 import os
 import pickle
 import shutil
@@ -23,7 +24,7 @@ from tests.samples import assert_same, index_of, nearest, random_codes, run_pyth
 
 @pytest.fixture
 def folder(tmp_path):
-    return tmp_path / "a folder #1?"
+    return tmp_path / ("a folder #1%20" if os.name == "nt" else "a folder #1?")
 
 
 @pytest.fixture
@@ -424,6 +425,7 @@ def test_a_missing_or_damaged_file_is_named(folder, filled):
                 continue
             with pytest.raises(FormatError, match=path.name):
                 HammingIndex.open(folder, 128)
+            gc.collect()  # The error keeps the file mapped, and Windows then refuses to write it.
         path.write_bytes(data)
     assert_same([HammingIndex.open(folder).ids], filled[:1])
 

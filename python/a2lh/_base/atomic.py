@@ -9,6 +9,9 @@ from typing import BinaryIO
 
 from a2lh._base.types import PathLike
 
+if sys.platform == "win32":
+    from a2lh._base import windows
+
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
@@ -25,10 +28,20 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                 _copy_permissions(file.fileno(), old)
             yield file
             sync(file)
-        temporary.replace(target)
+        if sys.platform == "win32":
+            windows.replace(temporary, target)
+        else:
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
     sync_folder(target.parent)
+
+
+def open_to_read(path: PathLike) -> BinaryIO:
+    """Another process may save over the file meanwhile, and this one then reads the old one."""
+    if sys.platform == "win32":
+        return open(os.fspath(path), "rb", opener=windows.open_shared)
+    return Path(path).open("rb")
 
 
 def sync(file: BinaryIO) -> None:
@@ -49,15 +62,16 @@ def _sync_descriptor(descriptor: int) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other processes that ask for the folder waiting. Windows has no such lock."""
+    """Keep other processes that ask for the folder waiting."""
     if sys.platform == "win32":
-        yield
+        with windows.locked(folder):
+            yield
         return
     import fcntl
 
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        with contextlib.suppress(OSError):  # Nor have some network file systems.
+        with contextlib.suppress(OSError):  # Some network file systems have no such lock.
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
     finally:

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.atomic import atomic_write, sync
+from a2lh._base.atomic import atomic_write, open_to_read, sync
 from a2lh._base.errors import FormatError
 from a2lh._base.machine import require_memory
 from a2lh._base.types import Array, PathLike
@@ -117,7 +117,7 @@ def load(
             f"{path} is a folder, not an a2lh {kind}; "
             "HammingIndex.open, ShardedIndex.load and Collection.open open folders"
         )
-    with Path(path).open("rb") as file, _blaming(path):
+    with open_to_read(path) as file, _blaming(path):
         return restore(_read(file, (kind, *other_kinds), skip, mapped, verify))
 
 
@@ -130,7 +130,7 @@ def loads(
 
 def kind_of(path: PathLike) -> str | None:
     """What a file holds, or None if it is not one of ours."""
-    with Path(path).open("rb") as file, _blaming(path):
+    with open_to_read(path) as file, _blaming(path):
         start = file.read(72)
         if start.startswith(b"SQLite format 3") and start.endswith(SQLITE_ID):
             return "collection"

@@ -1,7 +1,21 @@
-"""Optional dependencies, imported on use."""
+"""Dependencies that may be absent: the extras, and in a service all but NumPy."""
 
 import importlib
+import importlib.util
 from typing import Any
+
+_USUAL = "scipy scikit-learn pandas threadpoolctl tqdm"
+
+
+def require_usual(work: str, *modules: str) -> None:
+    """A plain install has these modules, and a service's does not."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise ModuleNotFoundError(
+                f"{work} needs {module}, and this install of a2lh can only encode and search: "
+                f"add the rest with `pip install {_USUAL}`",
+                name=module,
+            )
 
 
 def require(module: str, extra: str) -> Any:

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from a2lh import _core
 from a2lh._base.checks import check_choice, check_integer
 from a2lh._base.errors import TooLargeError
@@ -28,6 +30,15 @@ def simd_level() -> str:
     True
     """
     return _core.simd_level()
+
+
+def require_wide_integers() -> None:
+    """With a default integer of 32 bits, ids and offsets would overflow in silence."""
+    if np.arange(1).itemsize < 8:
+        raise ImportError(
+            f"a2lh needs 64-bit integers, and this NumPy {np.__version__} has 32-bit ones: "
+            "use a 64-bit Python, and on Windows NumPy 2 or later"
+        )
 
 
 def apply_simd_override() -> None:
@@ -74,10 +85,12 @@ def _cpu_quota() -> int:
     return max(min(quotas, default=_MAX_THREADS), 1)
 
 
-def memory_limit() -> int | None:
-    """The bytes of the machine, or of the container or process if less. None if unknown."""
+def memory_limit() -> int:
+    """The bytes of the machine, or of the container or process if less."""
     if sys.platform == "win32":
-        return None
+        from a2lh._base import windows
+
+        return windows.physical_memory()
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
@@ -89,15 +102,14 @@ def memory_limit() -> int | None:
     return min(limit for limit in limits if limit > 0)
 
 
-def usable_memory() -> int | None:
+def usable_memory() -> int:
     """The bytes that one piece of work may take."""
-    limit = memory_limit()
-    return limit and int(0.9 * limit)
+    return int(0.9 * memory_limit())
 
 
 def require_memory(n_bytes: float, work: str, remedy: str) -> None:
     """Refuse work before it allocates: past the limit, Linux kills instead of failing."""
-    if n_bytes > _NOT_WORTH_CHECKING and (limit := usable_memory()) and n_bytes > limit:
+    if n_bytes > _NOT_WORTH_CHECKING and n_bytes > (limit := usable_memory()):
         raise TooLargeError(
             f"{work} needs about {n_bytes / 1e9:,.1f} GB of memory, "
             f"and there are {limit / 1e9:,.1f} GB; {remedy}"

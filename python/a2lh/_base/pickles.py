@@ -5,6 +5,7 @@ import importlib
 import sys
 import types
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
@@ -44,6 +45,17 @@ class WithDefaults:
             if field.default_factory is not dataclasses.MISSING:
                 vars(self)[field.name] = field.default_factory()
         vars(self).update(state)
+
+
+class WithImagePath:
+    """A dataclass whose ``image`` is pickled as text. One system cannot make another's Path."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self)
+        return state | {"image": state["image"] and str(state["image"])}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, image=state["image"] and Path(state["image"]))
 
 
 class _State:

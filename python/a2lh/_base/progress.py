@@ -17,8 +17,10 @@ class Progress:
         self._bar: Any = None
         if not (visible and getattr(sys.stderr, "isatty", bool)()):
             return
-        from tqdm import tqdm
-
+        try:
+            from tqdm import tqdm
+        except ModuleNotFoundError:  # A service's install does without the bar.
+            return
         self._bar = tqdm(
             total=1,
             mininterval=0,

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import sqlite3
+import tempfile
 import threading
 import time
 import weakref
@@ -14,32 +15,77 @@ from sqlite3 import Connection
 
 from a2lh._base.errors import FormatError, TooLargeError
 
+_OLDEST = (3, 26)  # That of Red Hat 8, the oldest system that our wheel runs on.
 _SECONDS_TO_WAIT = 600
 _PAUSE_SECONDS = 0.0005
 _SYSTEM_CAUSES = ("CANTOPEN", "IOERR", "LOCKED", "NOLFS", "PERM", "PROTOCOL", "READONLY")
 
 
 def connect(location: str, seconds_to_wait: float = _SECONDS_TO_WAIT) -> Connection:
+    if sqlite3.sqlite_version_info < _OLDEST:
+        raise OSError(
+            f"a2lh needs SQLite {_OLDEST[0]}.{_OLDEST[1]} or later, "
+            f"and this Python has {sqlite3.sqlite_version}"
+        )
     connection = sqlite3.connect(
         location, timeout=seconds_to_wait, isolation_level=None, check_same_thread=False, uri=True
     )
-    try:
+    with closing_on_failure(connection):
         # Without spills, a writer keeps readers waiting only while it commits. Without fullfsync,
         # a commit on macOS would not reach the disk.
         connection.executescript(
             "PRAGMA trusted_schema = OFF; PRAGMA cache_spill = OFF; PRAGMA cache_size = -65536;"
             "PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON"
         )
+    return connection
+
+
+@contextlib.contextmanager
+def closing_on_failure(connection: Connection) -> Iterator[Connection]:
+    try:
+        yield connection
     except BaseException:
         connection.close()
         raise
-    return connection
 
 
 def uri_of(path: Path, options: str) -> str:
     """SQLite takes no host in a URI, so that of a network share becomes part of the path."""
     rest = path.as_uri().removeprefix("file:")
     return f"file:{rest if rest.startswith('///') else '//' + rest}?{options}"
+
+
+def serialised(connection: Connection) -> bytes:
+    """The database as a file would hold it. Before SQLite 3.36, that takes a real file."""
+    if _can_serialise(connection):
+        return connection.serialize()
+    with _temporary_file() as path:
+        with contextlib.closing(connect(uri_of(path, "mode=rwc"))) as copy:
+            connection.backup(copy)
+        return path.read_bytes()
+
+
+def deserialised(data: bytes) -> Connection:
+    """The reverse of `serialised`. The database is in memory."""
+    with closing_on_failure(connect(":memory:")) as connection:
+        if _can_serialise(connection):
+            connection.deserialize(data)
+        else:
+            with _temporary_file() as path:
+                path.write_bytes(data)
+                with contextlib.closing(connect(uri_of(path, "mode=ro"))) as copy:
+                    copy.backup(connection)
+    return connection
+
+
+def _can_serialise(connection: Connection) -> bool:
+    return hasattr(connection, "serialize") and sqlite3.sqlite_version_info >= (3, 36)
+
+
+@contextlib.contextmanager
+def _temporary_file() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, "copy.sqlite").resolve()
 
 
 def stamp_of(path: Path) -> tuple[int, int, int] | None:
@@ -77,6 +123,8 @@ def _explained(error: sqlite3.Error, path: Path) -> Exception:
         return TooLargeError(
             f"{path} cannot take so much at once; make the change in several calls"
         )
+    if "json_each" in str(error):
+        return OSError(f"{path} needs SQLite's JSON functions, which this Python's SQLite lacks")
     if cause in _SYSTEM_CAUSES:
         return OSError(f"{path}: {error}")
     return FormatError(f"{path} is damaged: {error}")

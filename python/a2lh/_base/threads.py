@@ -10,6 +10,7 @@ end in any order, so that limit is held by a thread of its own for as long as an
 
 import collections
 import contextlib
+import functools
 import importlib
 import os
 import sys
@@ -17,6 +18,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+import numpy as np
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
@@ -39,7 +42,7 @@ def parallel_map(
     pending: collections.deque[Future[_Out]] = collections.deque()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(quiet_products()(function), item))
             if len(pending) >= 2 * n_threads - 1:
                 yield _result(pending.popleft())
         while pending:
@@ -142,6 +145,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process_limit.forget_in_child)
 
 
+@functools.cache
+def _blas_raises_false_flags() -> bool:
+    """On M4 chips, Apple's Accelerate reports an overflow in the most harmless of products."""
+    try:
+        with np.errstate(all="raise"):
+            for dtype in (np.float32, np.float64):
+                np.eye(64, dtype=dtype) @ np.eye(64, dtype=dtype)
+    except FloatingPointError:
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def quiet_products() -> Iterator[None]:
+    """Keep NumPy from passing such flags on as warnings. With any other BLAS it does nothing."""
+    with np.errstate(all="ignore" if _blas_raises_false_flags() else None):
+        yield
+
+
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """The last limit is for a caller whose own ``threadpool_limits`` kept the holder out."""
@@ -149,6 +171,7 @@ def serial_blas() -> Iterator[None]:
         _process_limit,
         _libraries(per_thread=True).limit(limits=1),
         _where_still_threaded().limit(limits=1),
+        quiet_products(),
     ):
         yield
 

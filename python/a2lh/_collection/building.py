@@ -22,7 +22,7 @@ from a2lh._base.container import Contents
 from a2lh._base.errors import DataWarning, FormatError, warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
-from a2lh._base.sqlite import blaming, connect
+from a2lh._base.sqlite import blaming, connect, uri_of
 from a2lh._base.types import Array, Codes
 from a2lh._collection import COLLECTION_FILE, changes, learning, old_formats, search
 from a2lh._collection.coding import Coder
@@ -120,7 +120,8 @@ class _Build:
     def resume(self) -> bool:
         """Take up an interrupted build of the same table with the same arguments."""
         with contextlib.suppress(sqlite3.DatabaseError, FormatError):
-            self.connection = connect(f"{self._path.as_uri()}?mode=rw")
+            self.connection.close()
+            self.connection = connect(uri_of(self._path, "mode=rw"))
             store = Store(self.connection, self._path)
             progress = store.load("progress", lambda contents: contents.meta)
             if progress["signature"] == self._signature:
@@ -154,7 +155,7 @@ class _Build:
         self.connection.close()
         for old in self._path.parent.glob(f"{self._path.name}*"):
             old.unlink()
-        self.connection = connect(self._path.as_uri())
+        self.connection = connect(uri_of(self._path, "mode=rwc"))
         create_tables(self.connection, os.urandom(8).hex())
         self.connection.execute("BEGIN")
         store = Store(self.connection, self._path)

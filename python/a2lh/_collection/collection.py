@@ -482,10 +482,11 @@ class Collection:
 
     def __getstate__(self) -> dict[str, Any]:
         file = self._handle.database.serialised()
-        return {"folder": self.folder, "text_model": self._handle.embedder, "file": file}
+        return {"folder": str(self.folder), "text_model": self._handle.embedder, "file": file}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Collection.__init__(self, state["folder"], state["text_model"], state["file"])
+        folder = Path(state["folder"]).absolute()  # Another system's path may be relative here.
+        Collection.__init__(self, folder, state["text_model"], state["file"])
 
 
 def as_hits(collection: Collection, ids: Sequence[Id]) -> list[Hit]:

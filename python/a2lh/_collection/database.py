@@ -10,7 +10,17 @@ from sqlite3 import Connection
 from a2lh._base import container
 from a2lh._base.atomic import atomic_write, locked
 from a2lh._base.errors import FormatError
-from a2lh._base.sqlite import Link, blaming, connect, stamp_of, uri_of
+from a2lh._base.sqlite import (
+    Link,
+    blaming,
+    cause_of,
+    closing_on_failure,
+    connect,
+    deserialised,
+    serialised,
+    stamp_of,
+    uri_of,
+)
 
 APPLICATION_ID = int.from_bytes(container.SQLITE_ID, "big")
 AMONG = "IN (SELECT value FROM json_each(?))"  # The parameter is a list in JSON.
@@ -37,8 +47,7 @@ class Database(Link):
             if copy is None or path.is_file():
                 self._open()
             else:
-                self._connection = connect(":memory:")
-                self._connection.deserialize(copy)
+                self._connection = deserialised(copy)
                 self._in_memory = True
 
     def __del__(self) -> None:
@@ -63,7 +72,7 @@ class Database(Link):
 
     def serialised(self) -> bytes:
         with self.transaction() as connection:
-            return connection.serialize()
+            return serialised(connection)
 
     def copy_in_memory(self) -> bytes | None:
         """What another handle needs while there is no file."""
@@ -84,12 +93,8 @@ class Database(Link):
         stamp = stamp_of(self.path)
         connection = _connect_if_sqlite(self.path)
         opened = connection or self._migrate(self.path)
-        [application] = opened.execute("PRAGMA application_id").fetchone()
-        [version] = opened.execute("PRAGMA user_version").fetchone()
-        if application != APPLICATION_ID:
-            raise FormatError(f"{self.path} is not an a2lh collection")
-        if version > container.VERSION:
-            raise FormatError(f"{self.path} has format version {version}, from a newer a2lh")
+        with closing_on_failure(opened):
+            _require_ours(opened, self.path)
         if self._connection is not None:
             self._connection.close()
         self._connection = opened
@@ -113,6 +118,15 @@ class Database(Link):
                 return
         with self._transaction(write=True) as connection:  # Another process was first.
             yield connection
+
+
+def _require_ours(connection: Connection, path: Path) -> None:
+    [application] = connection.execute("PRAGMA application_id").fetchone()
+    [version] = connection.execute("PRAGMA user_version").fetchone()
+    if application != APPLICATION_ID:
+        raise FormatError(f"{path} is not an a2lh collection")
+    if version > container.VERSION:
+        raise FormatError(f"{path} has format version {version}, from a newer a2lh")
 
 
 def _made(folder: Path) -> Path:
@@ -145,10 +159,10 @@ def publish(source: Connection, path: Path) -> None:
 def _connect_if_sqlite(path: Path) -> Connection | None:
     """SQLite must tell: closing a file that we opened ourselves would drop its locks on it."""
     try:
-        connection = connect(uri_of(path, "mode=rw"))
-        connection.execute("PRAGMA schema_version")
+        with closing_on_failure(connect(uri_of(path, "mode=rw"))) as connection:
+            connection.execute("PRAGMA schema_version")
     except sqlite3.DatabaseError as error:
-        if getattr(error, "sqlite_errorname", "") != "SQLITE_NOTADB":
+        if cause_of(error) != "NOTADB":
             raise
         return None
     return connection

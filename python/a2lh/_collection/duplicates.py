@@ -15,6 +15,7 @@ from a2lh import _core
 from a2lh._base.errors import warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Codes, Ids, Matrix
 from a2lh._collection.features import text_key, vector_key
 from a2lh._collection.store import Store, content_keys
@@ -214,6 +215,7 @@ def _near_pairs(
         k *= _WIDENING
 
 
+@quiet_products()
 def _hyperplane_codes(modality: _Modality, rows: Ids) -> Codes:
     sample = modality.directions(rows[:: -(-len(rows) // _ROWS_AT_ONCE)])
     planes = np.random.default_rng(0).standard_normal((sample.shape[1], _BITS), np.float32)

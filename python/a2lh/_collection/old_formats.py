@@ -5,10 +5,12 @@ its columns have no types. Until they are rebuilt, both keep only sketches of th
 word index, and search as their releases did.
 """
 
+import contextlib
 import difflib
 import hashlib
 import json
 import os
+import weakref
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +22,8 @@ import numpy as np
 
 from a2lh._base import container
 from a2lh._base.container import Contents
-from a2lh._base.sqlite import connect
+from a2lh._base.sqlite import closing_on_failure, connect, serialised
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Ids, Matrix
 from a2lh._collection import cells, words
 from a2lh._collection.cells import CellTable, select_slots
@@ -72,6 +75,7 @@ class _Components:
     def width(self) -> int:
         return len(self.mean)
 
+    @quiet_products()
     def of(self, features: Matrix) -> Array:
         return (features - self.mean) @ self.directions.T
 
@@ -161,7 +165,11 @@ def ready_to_rebuild(store: Store, settings: Settings) -> Settings:
 
 def cells_in_memory(store: Store, roles: Roles) -> CellTable:
     """The typed cells of a file of version 2, which a reader must leave as it is."""
-    return _fill_cells(store, roles, _old_columns(store), connect(":memory:"))
+    connection = connect(":memory:")
+    with closing_on_failure(connection):
+        table = _fill_cells(store, roles, _old_columns(store), connection)
+    weakref.finalize(table, connection.close)
+    return table
 
 
 def _fill_cells(store: Store, roles: Roles, names: list[str], connection: Connection) -> CellTable:
@@ -213,7 +221,8 @@ def from_pickle(path: Path, state: Mapping[str, Any]) -> bytes:
     arrays = vars(state["catalogue"]) | {n: state[n] for n in ("look_mean", "look_directions")}
     meta = {"image": state["image_spec"], "text": state["text_spec"]}
     contents = Contents("collection", meta, arrays)
-    return _database(path, state["model"], state["index"], contents).serialize()
+    with contextlib.closing(_database(path, state["model"], state["index"], contents)) as database:
+        return serialised(database)
 
 
 def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> Connection:
@@ -249,7 +258,7 @@ def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> 
     # Every process that reads this file must see the same build.
     create_tables(connection, hashlib.sha256(vectors.tobytes()).hexdigest()[:16])
     connection.execute("BEGIN")
-    with connection:
+    with closing_on_failure(connection), connection:
         store = Store(connection, path)
         store.save(described)
         save_model(store, model, has_sums=True)

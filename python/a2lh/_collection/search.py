@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from a2lh import _core
-from a2lh._base.pickles import public
+from a2lh._base.pickles import WithImagePath, public
 from a2lh._base.spans import spans
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Ids
 from a2lh._collection import old_formats
 from a2lh._collection.coding import Query, nothing_known
@@ -46,7 +47,7 @@ _ROWS_AT_ONCE = 32_768
 
 @public("a2lh.collection")
 @dataclass(frozen=True)
-class Hit:
+class Hit(WithImagePath):
     """A record that a search found.
 
     Attributes
@@ -224,6 +225,7 @@ def _length(
     return min(round(length), _LONGEST_MEASURED)
 
 
+@quiet_products()
 def _nearest(
     store: Store, layout: Layout, slots: Ids, name: str, queries: Array, asked: Ids
 ) -> Ids:

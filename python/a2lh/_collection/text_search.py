@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Ids
 from a2lh._collection.coding import Query, code_of
 from a2lh._collection.store import Store
@@ -161,6 +162,7 @@ def _is_known(word: str, weights: dict[str, float], best_terms: set[str]) -> boo
     return word in weights or len(terms & best_terms) >= _KNOWN_PIECES * len(terms)
 
 
+@quiet_products()
 def _moved(query: Query, layout: Layout, rows: Array, shares: Array, trust: _Trust) -> Query:
     """Rocchio's feedback: the query moves towards the best hits, with their labels and photos."""
     vector = query.vector.copy()

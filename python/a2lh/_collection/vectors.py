@@ -14,6 +14,7 @@ import numpy as np
 
 from a2lh import _core
 from a2lh._base.errors import warn
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Matrix
 
 Features = dict[str, tuple[Array, Matrix]]  # By modality: which rows have it, and their features.
@@ -160,6 +161,7 @@ class Layout:
         return _core.similarities(rows, query, [span.stop for span in self.spans.values()], weights)
 
 
+@quiet_products()
 def warn_if_rounding_loses(vectors: Array) -> None:
     """Where one number dwarfs the others, a byte for each cannot tell the neighbours apart."""
     exact = np.asarray(vectors[:: -(-len(vectors) // _CHECKED_ROWS)], np.float64)

@@ -231,7 +231,7 @@ class _RowCache:
 
     @functools.cached_property
     def _most_bytes(self) -> float:
-        return _SHARE_OF_MEMORY * (usable_memory() or 2**33)
+        return _SHARE_OF_MEMORY * usable_memory()
 
     def forget(self, blocks: list[int]) -> None:
         for number in blocks:

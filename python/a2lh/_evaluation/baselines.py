@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.spans import spans
+from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Codes, Matrix, Sparse
 from a2lh._data.blocks import summed
 from a2lh._data.codes import pack_bits
@@ -49,6 +50,7 @@ class Training:
 class Classifier:
     """A ridge classifier on the model's own features. The code is the predicted classes."""
 
+    @quiet_products()
     def __init__(self, training: Training) -> None:
         self._training = training
         self._weights = {}
@@ -66,6 +68,7 @@ class Classifier:
             self._weights[name] = weights, bias
         self.codes = _class_codes(training.labels.matrix)
 
+    @quiet_products()
     def encode(self, name: str, matrix: Matrix) -> Codes:
         weights, bias = self._weights[name]
         parts = []
@@ -78,6 +81,7 @@ class Classifier:
         return np.concatenate(parts)
 
 
+@quiet_products()
 def _class_codes(labels: Sparse) -> Codes:
     """One bit for each class; where they are too many, a random code for each."""
     if labels.shape[1] <= _MOST_CLASS_BITS:
@@ -91,6 +95,7 @@ class Itq:
     Several modalities are first joined by canonical correlation analysis.
     """
 
+    @quiet_products()
     def __init__(self, training: Training, n_bits: int) -> None:
         self._training = training
         inputs = []
@@ -113,6 +118,7 @@ class Itq:
             for (name, (basis, mean)), head in zip(bases.items(), heads, strict=True)
         }
 
+    @quiet_products()
     def encode(self, name: str, matrix: Matrix) -> Codes:
         weights, offset = self._maps[name]
         scaling = self._training.feature_map(name).scaling

@@ -128,7 +128,7 @@ class Searcher:
 
 
 def most_hits() -> int:
-    return (usable_memory() or 2**62) // BYTES_PER_HIT
+    return usable_memory() // BYTES_PER_HIT
 
 
 def require_room(n_hits: int, remedy: str) -> None:

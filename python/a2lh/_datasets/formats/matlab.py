@@ -204,7 +204,8 @@ def _send(variable: Variable, stem: Path) -> dict[str, Any]:
 
 
 def _convert(path: str, folder: str, hdf5: str) -> None:
-    if sys.platform == "linux" and (limit := memory_limit()):
+    if sys.platform == "linux":
+        limit = memory_limit()
         import resource
 
         with contextlib.suppress(ValueError):

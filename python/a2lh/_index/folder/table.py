@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from a2lh._base import container
 from a2lh._base.atomic import sync_folder
 from a2lh._base.errors import FormatError
-from a2lh._base.sqlite import Link, blaming, connect, stamp_of, uri_of
+from a2lh._base.sqlite import Link, blaming, closing_on_failure, connect, stamp_of, uri_of
 from a2lh._index.folder import DATABASE_FILE, LATEST_FILE
 from a2lh._index.folder.rows import Row, checksum_of, joined
 from a2lh._index.homes import closed_error
@@ -241,15 +241,12 @@ _UNKNOWN = memoryview(bytearray(_LATEST_BYTES)).cast("q")  # No row has the numb
 
 
 def _opened(path: Path, options: str) -> Connection:
-    with contextlib.ExitStack() as on_failure:
-        uri = uri_of(path, options)
-        if options == _WITHOUT_LOCKS:
-            connection = sqlite3.connect(uri, uri=True)
-            on_failure.callback(connection.close)
+    uri = uri_of(path, options)
+    is_alone = options == _WITHOUT_LOCKS
+    connection = sqlite3.connect(uri, uri=True) if is_alone else connect(uri, SECONDS_TO_WAIT)
+    with closing_on_failure(connection):
+        if is_alone:
             connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # It then needs no shared memory.
-        else:
-            connection = connect(uri, SECONDS_TO_WAIT)
-            on_failure.callback(connection.close)
         connection.execute("PRAGMA cache_size = -512")  # Each row is read only once.
         [application] = connection.execute("PRAGMA application_id").fetchone()
         [version] = connection.execute("PRAGMA user_version").fetchone()
@@ -257,7 +254,6 @@ def _opened(path: Path, options: str) -> Connection:
             raise FormatError(f"{path} is damaged, or is not the database of an a2lh index")
         if version > container.VERSION:
             raise FormatError(f"{path} has format version {version}, from a newer a2lh; upgrade it")
-        on_failure.pop_all()
     return connection
 
 
