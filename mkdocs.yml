@@ -23,6 +23,7 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - guides/installing.md
   - glossary.md
   - Codes:
       - guides/models.md
