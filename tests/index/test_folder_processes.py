@@ -263,7 +263,7 @@ os._exit(0)
 @pytest.mark.parametrize("opening", ["HammingIndex(64)", "HammingIndex.open('.', 64)"])
 def test_ctrl_c_at_any_moment_leaves_the_index_usable(tmp_path, opening):
     code = f"""
-import random, signal, numpy as np
+import random, signal, threading, numpy as np
 from a2lh import HammingIndex
 index, one = {opening}, np.ones((1, 1), np.uint64)
 allow = index.filter([], exclude=True)
@@ -276,7 +276,9 @@ for _ in range(1500):
             index.search(one, 1, allow=allow)
     except KeyboardInterrupt:
         pass
-index.add(one)
+other = threading.Thread(target=lambda: (index.add(one), allow.add([-1])))
+other.start()
+other.join()
 print(index.search(one, 10**6, allow=allow)[1].tolist() == [[*range(len(index))]])
 """
     assert run_python(code, cwd=tmp_path, timeout=60) == "True"

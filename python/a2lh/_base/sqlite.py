@@ -14,6 +14,7 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from a2lh._base.errors import FormatError, TooLargeError
+from a2lh._base.locks import Guard
 
 _OLDEST = (3, 26)  # That of Red Hat 8, the oldest system that our wheel runs on.
 _SECONDS_TO_WAIT = 600
@@ -156,6 +157,7 @@ class Link(ABC):
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lock = threading.RLock()
+        self.guard = Guard(self.lock)
         with NO_FORK:
             _LINKS.add(self)
 
@@ -186,7 +188,7 @@ class Link(ABC):
         # A writer waits in short turns, so that Ctrl-C, a fork and the readers get theirs.
         deadline = time.monotonic() + self.seconds_to_wait
         while True:
-            with self.lock:
+            with self.guard, self.lock:
                 try:
                     connection = self.connection()
                     try:

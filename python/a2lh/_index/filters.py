@@ -161,7 +161,7 @@ class IdFilter:
 
     def _edit(self, ids: IdsLike, is_listed: bool) -> None:
         given = distinct(check_ids(ids))
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             old, copy, native, _ = self._prepared
             listing, positions = old.edited(given, is_listed)
             if listing is old:
@@ -178,7 +178,7 @@ def searcher_for(allow: IdFilter, snapshot: Snapshot) -> Searcher:
     searcher = allow._prepared.searcher
     if searcher is not None and searcher.snapshot is snapshot:
         return searcher
-    with allow._lock.held:
+    with allow._lock.guard, allow._lock.held:
         prepared = allow._prepared
         seen = prepared.listing.snapshot
         latest = seen if snapshot.is_earlier_than(seen) else snapshot

@@ -76,13 +76,13 @@ class InMemory(Home):
         return snapshot
 
     def commit(self, plan: Plan, n_added: int, n_threads: int | None) -> None:
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             snapshot = self.snapshot()
             changed = plan(snapshot).applied_to(snapshot).compacted_if_sparse()
             self._go_on_with(changed.with_current_segments(n_threads))
 
     def restructure(self, restructuring: Restructuring, n_threads: int) -> None:
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             self._go_on_with(restructuring(self.snapshot()).with_current_segments(n_threads))
 
     def optimize(self, n_threads: int) -> None:
@@ -92,7 +92,7 @@ class InMemory(Home):
         return {"file": container.dumps(self.snapshot().to_contents())}
 
     def close(self) -> None:
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             self._snapshot = None
             super().close()
 

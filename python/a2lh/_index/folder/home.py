@@ -117,7 +117,7 @@ class Folder(Home):
         self._next_check = 0.0
         super().close()
         self._table.close()
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             self._state = State(-1, Snapshot.empty(1))  # No call takes this one for the latest.
 
     def _require_every_change(self) -> None:
@@ -173,7 +173,7 @@ class Folder(Home):
             if not new.rows:
                 return state
             try:
-                with self._lock.held:
+                with self._lock.guard, self._lock.held:
                     if self._state is state:
                         self._apply(new)
                     if self._state.number >= new.last:
@@ -183,7 +183,7 @@ class Folder(Home):
 
     def _state_to_change(self, connection: Connection) -> State:
         last = self._table.last_number(connection)
-        with self._lock.held:
+        with self._lock.guard, self._lock.held:
             if self._own.first == self._state.number + 1 == last:
                 self._apply(self._own)
             state = self._state

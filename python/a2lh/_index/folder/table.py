@@ -160,7 +160,7 @@ class Table:
         """A writer passes the connection of its transaction."""
         if connection is not None:
             return self._checked(number, connection.execute(_SELECT, (number,)).fetchall())
-        with self._reader.lock, blaming(self.path):
+        with self._reader.guard, self._reader.lock, blaming(self.path):
             if not self.is_writable:
                 return self._checked(number, self._read_without_writing(number))
             found = self._reader.connection().execute(_SELECT, (number,)).fetchall()
