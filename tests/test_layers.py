@@ -1,6 +1,7 @@
 """A layer imports only lower layers, and no folder reaches into another's private names."""
 
 import ast
+import sys
 from pathlib import Path
 
 import pytest
@@ -87,7 +88,7 @@ def test_the_serving_layers_load_numpy_only():
     modules = [
         ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
         for path, part, _ in sources()
-        if LAYER_OF[part] <= 3
+        if LAYER_OF[part] <= 3 and (path.stem != "windows" or sys.platform == "win32")
     ]
     code = f"""
 import sys, numpy

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 import types
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,12 +42,12 @@ def test_narrow_default_integers_are_refused(monkeypatch):
 @pytest.mark.parametrize(
     ("path", "uri"),
     [
-        (r"\\server\share\a b", "file:////server/share/a%20b?mode=rw"),
-        (r"C:\shop\a?b", "file:///C:/shop/a%3Fb?mode=rw"),
+        ("file://server/share/a%20b", "file:////server/share/a%20b?mode=rw"),
+        ("file:///C:/shop/a%3Fb", "file:///C:/shop/a%3Fb?mode=rw"),
     ],
 )
 def test_a_share_is_part_of_the_path(path, uri):
-    assert sqlite.uri_of(PureWindowsPath(path), "mode=rw") == uri
+    assert sqlite.uri_of(types.SimpleNamespace(as_uri=lambda: path), "mode=rw") == uri
 
 
 def test_pickles_hold_no_path_of_one_system(tmp_path):

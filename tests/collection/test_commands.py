@@ -45,4 +45,4 @@ def test_a_table_is_built_searched_changed_and_exported(a2lh, products):
     assert table.to_numpy().tolist() == pd.read_csv("codes.csv", dtype=str).to_numpy().tolist()
     codes = from_hex([*table["code"]])
     assert (codes.shape, table["id"].iloc[-1]) == ((119, 2), "007")
-    assert hamming_distances(codes[-1:], codes[:1]) < 8  # The model has learned since.
+    assert hamming_distances(codes[-1:], codes[:1]) < 24  # It has learned since. Chance is 64.

@@ -235,6 +235,8 @@ def test_a_size_that_cannot_be_held_is_refused(tmp_path):
     ],
 )
 def test_real_files(data, files, n_items, widths, n_classes, splits):
+    if "v73" in files:
+        pytest.importorskip("h5py", reason="needs a2lh[files]")
     dataset = load_dataset([*data.glob(files)])
     assert [m.shape for m in dataset.features.values()] == [(n_items, width) for width in widths]
     assert dataset.labels.shape == (n_items, n_classes)

@@ -62,6 +62,7 @@ def test_accuracy_on_wikipedia(data):
 
 
 def test_the_default_is_no_worse_on_a_few_hundred_items(data):
+    pytest.importorskip("h5py", reason="needs a2lh[files]")
     models = {"default": A2LH(), "plain": A2LH(refine=False), "paper": A2LH.paper(64)}
     default, *others = scores(data / "mat/emotions_v73.mat", **models)
     assert (default >= np.max(others, axis=0) - 0.005).all()
