@@ -1,6 +1,7 @@
 """A layer imports only lower layers, and no folder reaches into another's private names."""
 
 import ast
+import graphlib
 import sys
 from pathlib import Path
 
@@ -58,6 +59,26 @@ def test_imports_point_down():
     for path, part, tree in sources():
         for used in set(imported_parts(tree)) - {part}:
             assert LAYER_OF[used] < LAYER_OF[part], f"{path} imports {used}"
+
+
+def modules_imported_by(tree, modules):
+    """Those that are imported when a function runs count too, but not those for types alone."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in modules else node.module for name in names)
+        elif not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
+            yield from modules_imported_by(node, modules)
+
+
+def test_imports_make_no_circle():
+    trees = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): tree
+        for path, _, tree in sources()
+    }
+    graph = {name: {*modules_imported_by(tree, trees)} for name, tree in trees.items()}
+    assert "a2lh._base.checks" in graph["a2lh._base.machine"]
+    graphlib.TopologicalSorter(graph).prepare()  # This raises an error that names a circle.
 
 
 def test_private_names_stay_in_their_folder():

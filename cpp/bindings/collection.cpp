@@ -12,11 +12,16 @@
 namespace a2lh::bindings {
 namespace {
 
-Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<float>& query_array,
-                          const std::vector<Size>& ends, const std::vector<float>& weights) {
+Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<Size>& place_array,
+                          const Array<float>& query_array, const std::vector<Size>& ends,
+                          const std::vector<float>& weights) {
   const auto stored = matrix(stored_array);
   const auto queries = matrix(query_array);
-  require(queries.cols <= stored.cols && (queries.rows == 1 || queries.rows == stored.rows),
+  const Size count = place_array.size();
+  const Size* places = vector(place_array, count);
+  const auto is_a_row = [&](Size place) { return place >= 0 && place < stored.rows; };
+  require(std::all_of(places, places + count, is_a_row), "a place is out of range");
+  require(queries.cols <= stored.cols && (queries.rows == 1 || queries.rows == count),
           "the queries do not go with the stored vectors");
   require(ends.size() == weights.size(), "each part needs a weight");
   std::vector<indexing::Part> parts;
@@ -25,9 +30,9 @@ Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<f
             "a part is out of range");
     parts.push_back({end, weights[parts.size()]});
   }
-  Array<float> result(stored.rows);
+  Array<float> result(count);
   run_released(1, [&, out = result.mutable_data()](Workers&) {
-    indexing::similarities(stored, queries, parts, out);
+    indexing::similarities(stored, places, count, queries, parts, out);
   });
   return result;
 }

@@ -14,11 +14,11 @@ struct Part {
   float weight;
 };
 
-// For each stored vector, the weighted mean of its parts' cosines with the query's. A stored value
-// is offset by 128. A part of zeros is absent: it has no weight if the query lacks it, and
-// the cosine 0 at half its weight if only the vector does. With no part in common the result is -1.
-// There is one query for all the vectors, or one for each.
-void similarities(Matrix<const std::uint8_t> stored, Matrix<const float> queries,
-                  const std::vector<Part>& parts, float* out);
+// For the stored vector at each place, the weighted mean of its parts' cosines with the query's. A
+// stored value is offset by 128. A part of zeros is absent: it has no weight if the query lacks it,
+// and the cosine 0 at half its weight if only the vector does. With no part in common the result is
+// -1. There is one query for all the vectors, or one for each.
+void similarities(Matrix<const std::uint8_t> stored, const Size* places, Size count,
+                  Matrix<const float> queries, const std::vector<Part>& parts, float* out);
 
 }  // namespace a2lh::indexing

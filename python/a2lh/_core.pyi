@@ -142,6 +142,7 @@ def distinct(codes: _Words, /) -> tuple[_Int64, _Int64]: ...
 def connect(parents: _Int64, left: _Int64, right: _Int64) -> None: ...
 def similarities(
     stored: NDArray[np.uint8],
+    places: NDArray[np.int64],
     queries: NDArray[np.float32],
     ends: list[int],
     weights: list[float],

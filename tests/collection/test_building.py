@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from a2lh import DataWarning
-from a2lh._collection import changes
-from a2lh._collection.features import Extractors
+from a2lh._collection.coding import features
+from a2lh._collection.coding.features import Extraction
 from a2lh.collection import Collection
 from tests.samples import run_python
 
@@ -92,7 +92,7 @@ def test_any_object_can_encode_the_text(products, tmp_path):
 
 
 def test_an_interrupted_build_goes_on_where_it_was(products, roles, tmp_path, monkeypatch):
-    options, sizes, batch = roles | {"sample_size": 60}, [], Extractors.batch
+    options, sizes, batch = roles | {"sample_size": 60}, [], Extraction.batch
     whole = Collection.build(products, tmp_path / "whole", **options)
 
     def counted(extractors, entries, *arguments):
@@ -101,8 +101,8 @@ def test_an_interrupted_build_goes_on_where_it_was(products, roles, tmp_path, mo
             raise KeyboardInterrupt
         return batch(extractors, entries, *arguments)
 
-    monkeypatch.setattr(changes, "ENTRIES_AT_ONCE", 25)
-    monkeypatch.setattr(Extractors, "batch", counted)
+    monkeypatch.setattr(features, "ENTRIES_AT_ONCE", 25)
+    monkeypatch.setattr(Extraction, "batch", counted)
     with pytest.raises(KeyboardInterrupt):
         Collection.build(products, tmp_path / "c", **options)
     with pytest.raises(ValueError, match="is not a collection"):

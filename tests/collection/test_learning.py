@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning, UnknownIdError
-from a2lh._collection import learning
+from a2lh._collection.writing import learning
 from a2lh.collection import Collection
 from tests.samples import file_of, run_python
 
@@ -107,7 +107,8 @@ def test_a_rebuild_leaves_no_trace_of_removed_records(shop, products):
     shop.rebuild()
     assert [*records.items()] == [(id, shop[id]) for id in shop]
     assert [own.name for own in shop.folder.iterdir()] == [path.name]
-    assert not any(word in path.read_bytes().lower() for word in (b"qx77", b"dogwood", b"secret"))
+    assert not any(word in path.read_bytes().lower() for word in (b"qx77", b"dogwood"))
+    assert shop.select({"secret": 1}) == []  # A column stays, so that filters go on working.
     assert path.stat().st_size < 0.8 * size
     assert len(shop.select({"colour": "navy"})) == 12
 

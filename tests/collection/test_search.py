@@ -163,9 +163,9 @@ def test_the_kernel_gives_the_weighted_mean_of_the_cosines():
         / np.linalg.norm(query[0, s])
         for s in (slice(20), slice(20, 37))
     )
-    found = _core.similarities(stored, query.astype("f4"), [20, 37], [3, 1])
+    found = _core.similarities(stored, range(len(stored)), query.astype("f4"), [20, 37], [3, 1])
     np.testing.assert_allclose(found[2:], (3 * first + second) / 4, atol=1e-5)
-    alone = _core.similarities(stored[:1, :20], query[:, :20].astype("f4"), [20], [1])
+    alone = _core.similarities(stored[:, :20], [0], query[:, :20].astype("f4"), [20], [1])
     np.testing.assert_allclose(found[:2], [3 / 3.5 * alone[0], -1], atol=1e-6)
     with pytest.raises(ValueError, match="out of range"):
-        _core.similarities(stored, query.astype("f4"), [38], [1])
+        _core.similarities(stored, range(len(stored)), query.astype("f4"), [38], [1])

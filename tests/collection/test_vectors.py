@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from a2lh import FormatError, _core
-from a2lh._collection import changes, view
+from a2lh._collection.searching import view
 from a2lh.collection import Collection
 from tests.samples import file_of
 
@@ -60,8 +60,7 @@ def test_vectors_in_memory_follow_the_changes_of_others(tmp_path):
 
 
 def test_a_large_collection_stores_its_partitions(tmp_path, monkeypatch):
-    for module in (view, changes):
-        monkeypatch.setattr(module, "FEWEST_FOR_PARTITIONS", 100_000)
+    monkeypatch.setattr(view, "FEWEST_FOR_PARTITIONS", 100_000)
     rng = np.random.default_rng(0)
     stored = rng.normal(size=(130_000, 5)).astype("f4")
     build(stored[:110_000], tmp_path, sample_size=500)

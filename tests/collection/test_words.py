@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning, FormatError, _core
-from a2lh._collection import words
-from a2lh._collection.words import terms_of, words_in
+from a2lh._collection.storage import tallies, words
+from a2lh._collection.storage.words import terms_of, words_in
 from a2lh.collection import Collection
 from tests.samples import file_of
 
@@ -70,7 +70,7 @@ def test_the_index_gives_bm25_after_any_changes(request):
     slots = [0, 8191, 8192, *rng.sample(range(1, 30_000), 100)]
     connection = sqlite3.connect(":memory:")
     request.addfinalizer(connection.close)
-    connection.execute(words.SCHEMA)
+    connection.executescript(f"{words.SCHEMA}; {tallies.SCHEMA}")
     texts = {}
     for _ in range(15):
         changed = rng.sample(slots, 30)
@@ -81,7 +81,9 @@ def test_the_index_gives_bm25_after_any_changes(request):
         query = {
             term: rng.random() for word in rng.sample(vocabulary, 3) for term in terms_of(word)
         }
-        scores, _ = words.WordIndex(connection, 30_000).search(connection, query)
+        scores, _ = words.WordIndex(connection, tallies.Tallies(connection), 30_000).search(
+            connection, query
+        )
         found = {slot: scores[slot] for slot in np.flatnonzero(scores).tolist()}
         assert found == pytest.approx(plain_bm25(texts, query), rel=1e-4)
     words.replace_texts(connection, texts, {})

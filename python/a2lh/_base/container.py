@@ -117,20 +117,20 @@ def load(
             f"{path} is a folder, not an a2lh {kind}; "
             "HammingIndex.open, ShardedIndex.load and Collection.open open folders"
         )
-    with open_to_read(path) as file, _blaming(path):
+    with open_to_read(path) as file, blaming(path):
         return restore(_read(file, (kind, *other_kinds), skip, mapped, verify))
 
 
 def loads(
     data: bytes, kind: str, restore: Callable[[Contents], _T], source: PathLike = "the pickle"
 ) -> _T:
-    with _blaming(source):
+    with blaming(source):
         return restore(_read(io.BytesIO(data), (kind,), lambda _: False, mapped=False, verify=True))
 
 
 def kind_of(path: PathLike) -> str | None:
     """What a file holds, or None if it is not one of ours."""
-    with open_to_read(path) as file, _blaming(path):
+    with open_to_read(path) as file, blaming(path):
         start = file.read(72)
         if start.startswith(b"SQLite format 3") and start.endswith(SQLITE_ID):
             return "collection"
@@ -139,7 +139,7 @@ def kind_of(path: PathLike) -> str | None:
 
 
 @contextlib.contextmanager
-def _blaming(source: PathLike) -> Iterator[None]:
+def blaming(source: PathLike) -> Iterator[None]:
     try:
         yield
     except FormatError as error:

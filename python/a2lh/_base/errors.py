@@ -5,6 +5,9 @@ import warnings
 
 from a2lh._base.pickles import public
 
+_LONGEST_WARNING = 2000
+_OURS = ("a2lh", "contextlib")
+
 
 @public()
 class FormatError(ValueError):
@@ -61,9 +64,11 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     """It points at the line of the user's own code that led here."""
+    if len(message) > _LONGEST_WARNING:  # It quotes a long cell.
+        message = f"{message[:400]} ... {message[-400:]}"
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "a2lh":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame = frame.f_back
         level += 1
     warnings.warn(message, DataWarning, stacklevel=level)

@@ -19,6 +19,12 @@ from a2lh._base.locks import Guard
 _OLDEST = (3, 26)  # That of Red Hat 8, the oldest system that our wheel runs on.
 _SECONDS_TO_WAIT = 600
 _PAUSE_SECONDS = 0.0005
+# Without spills, a writer keeps readers waiting only while it commits. Without fullfsync, a commit
+# on macOS would not reach the disk.
+_SETTINGS = """
+PRAGMA trusted_schema = OFF; PRAGMA cache_spill = OFF; PRAGMA cache_size = -65536;
+PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON
+"""
 _SYSTEM_CAUSES = ("CANTOPEN", "IOERR", "LOCKED", "NOLFS", "PERM", "PROTOCOL", "READONLY")
 
 
@@ -32,12 +38,10 @@ def connect(location: str, seconds_to_wait: float = _SECONDS_TO_WAIT) -> Connect
         location, timeout=seconds_to_wait, isolation_level=None, check_same_thread=False, uri=True
     )
     with closing_on_failure(connection):
-        # Without spills, a writer keeps readers waiting only while it commits. Without fullfsync,
-        # a commit on macOS would not reach the disk.
-        connection.executescript(
-            "PRAGMA trusted_schema = OFF; PRAGMA cache_spill = OFF; PRAGMA cache_size = -65536;"
-            "PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON"
-        )
+        try:
+            connection.executescript(_SETTINGS)
+        except UnicodeDecodeError:  # SQLite's own error quotes the damaged bytes.
+            raise sqlite3.DatabaseError("its schema is malformed") from None
     return connection
 
 

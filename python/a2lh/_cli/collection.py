@@ -12,7 +12,7 @@ from a2lh._cli.output import guard_output, print_facts, print_json, print_table,
 from a2lh._collection import COLLECTION_FILE
 from a2lh._collection.collection import Collection, as_hits
 from a2lh._collection.output import Card, write_groups, write_sheet
-from a2lh._collection.search import Hit
+from a2lh._collection.searching.search import Hit
 
 _CONDITION = re.compile(r"(.+?)(>=|<=|==|!=|=|>|<)(.*)", re.DOTALL)
 _WIDEST_CELL = 70

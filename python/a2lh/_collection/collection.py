@@ -1,6 +1,5 @@
 """`Collection`, the public face of a searchable table."""
 
-import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,32 +10,43 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from a2lh._base.atomic import locked
-from a2lh._base.checks import check_integer, check_real
+from a2lh._base.checks import check_integer, check_real, listing
 from a2lh._base.errors import warn
 from a2lh._base.pickles import public
 from a2lh._base.types import Codes, PathLike
-from a2lh._collection import changes
-from a2lh._collection.coding import Query, make_query, nothing_known
-from a2lh._collection.entries import Id, Roles, check_id, image_root_of
-from a2lh._collection.filters import check_where
-from a2lh._collection.handle import Handle, Where
+from a2lh._collection import COLLECTION_FILE
+from a2lh._collection.coding.coder import Query, make_query, nothing_known
+from a2lh._collection.coding.features import Extractors
+from a2lh._collection.columns.entries import (
+    Id,
+    Roles,
+    check_id,
+    column_of_ids,
+    image_root_of,
+    require_width,
+)
+from a2lh._collection.columns.schema import check_statements, separators_of, typed
+from a2lh._collection.columns.tables import PHOTO_COLUMN, is_photo_folder, read_cells
+from a2lh._collection.handle import Handle
 from a2lh._collection.output import write_codes
-from a2lh._collection.schema import check_statements, typed
-from a2lh._collection.search import Hit, hits_of, prepared
-from a2lh._collection.settings import Recipe
-from a2lh._collection.store import Store
-from a2lh._collection.tables import PHOTO_COLUMN, is_photo_folder
-from a2lh._collection.view import View
+from a2lh._collection.searching.filters import Conditions, check_where
+from a2lh._collection.searching.search import Hit, hit_of
+from a2lh._collection.storage import blocks
+from a2lh._collection.storage.settings import Recipe, Settings
+from a2lh._collection.storage.vectors import Layout
+from a2lh._collection.writing import building, changes
 from a2lh._data.codes import to_hex
+from a2lh._extractors.backbone import Backbone
 from a2lh._extractors.images import as_photo
-from a2lh._extractors.text import Embedder
+from a2lh._extractors.text import Embedder, new_text_encoder
 from a2lh._extractors.tfidf import TFIDF
 
 if TYPE_CHECKING:
-    from a2lh._collection.duplicates import Duplicates
+    from a2lh._collection.searching.duplicates import Duplicates
     from a2lh._training.estimator import A2LH
 
 Columns = str | Sequence[str] | None
+Where = Mapping[str, Any] | None
 
 
 @public("a2lh.collection")
@@ -139,8 +149,6 @@ class Collection:
         skip_unreadable : bool, default=False
             Leave out a record whose photo cannot be read. By default it is kept, with a warning.
         """
-        from a2lh._collection import building
-
         root = Path(folder).resolve()
         if is_photo_folder(table):
             image = image or PHOTO_COLUMN
@@ -149,15 +157,29 @@ class Collection:
         if isinstance(text_model, os.PathLike):
             text_model = os.fspath(text_model)
         recipe = Recipe.checked(n_bits, content, sample_size, random_state)
-        building.require_room(root, overwrite)
+        _require_room(root, overwrite)
         stated = check_statements(types)
-        roles, found, entries = building.read_entries(table, roles, stated, encoding, image_root)
-        models = (text_model, os.fspath(image_model))
-        order = building.Order(roles, recipe, *models, bool(skip_unreadable), found)
+        cells = read_cells(table, [*roles.named, *stated], roles.vectors, encoding)
+        if cells.numbers:
+            missing = [column for column in roles.named if column not in cells.columns]
+            if missing:
+                present = listing(cells.columns, 30)
+                raise ValueError(f"the table has no column {listing(missing)}; it has {present}")
+            roles = replace(roles, id=roles.id or column_of_ids(cells))
+        cells, found = typed(cells, roles, {}, stated, (), takes_any_name=not cells.numbers)
+        entries = roles.entries(cells, separators_of(found), image_root_of(table, image_root))
+        require_width(entries, None)
+
+        backbone = Backbone.named(os.fspath(image_model), root) if roles.image else None
+        encoder = new_text_encoder(text_model, root)
+        specs = encoder.spec, backbone.spec if backbone else None
+        settings = Settings(roles, recipe, *specs, bool(skip_unreadable), Layout(recipe.n_bits, {}))
+        extractors = Extractors(root, settings, None)
+        vars(extractors).update(text=encoder, backbone=backbone)
         root.mkdir(parents=True, exist_ok=True)
         with locked(root):
-            building.require_room(root, overwrite)
-            skipped = building.build(order, entries, root)
+            _require_room(root, overwrite)
+            skipped = building.build(settings, extractors, found, entries)
         collection = cls(root, None if isinstance(text_model, str) else text_model)
         collection.skipped = skipped
         changes.warn_of_gaps(entries, [] if skip_unreadable else skipped)
@@ -208,7 +230,19 @@ class Collection:
             and a query that is far from the eligible records gets more.
         """
         photo = image if image is None else as_photo(image)
-        return self._handle.search(text, photo, vector, k, where, shortlist)
+        options = _checked(k, shortlist, where)
+        prepared: tuple[str, Query] | None = None
+        while True:
+            with self._handle.reading() as (view, store):
+                coder = view.coder(store)
+                if coder.encoder is None:
+                    return []
+                if text is None and photo is None:
+                    prepared = view.build, make_query(coder, view.extractors, text, photo, vector)
+                if prepared is not None and prepared[0] == view.build:
+                    return view.hits(store, prepared[1], *options)
+            # The networks run between transactions, so that nobody waits for them.
+            prepared = view.build, make_query(coder, view.extractors, text, photo, vector)
 
     def similar(
         self, id: Id, *, k: int = 10, where: Where = None, shortlist: int | None = None
@@ -222,15 +256,18 @@ class Collection:
         k, where, shortlist
             These are as in `search`.
         """
-        k = check_integer("k", k, 1)
+        k, shortlist, conditions = _checked(k, shortlist, where)
         with self._handle.reading() as (view, store):
             slots = np.array(store.known_slots([check_id(id)]))
-            vector = view.settings.layout.values(view.rows(store, slots))
-            query = Query(view.index(store)[slots], vector)
+            layout = view.settings.layout
+            query = Query(
+                blocks.codes_at(store.connection, slots, layout.n_bits),
+                layout.values(store.vectors(slots, layout)),
+            )
             if view.settings.has_tfidf and view.settings.has_word_index:
                 text = store.records(slots.tolist())[0].words(view.settings.roles)
                 query = replace(query, text=text or None, without=int(slots[0]))
-            hits = self._handle.hits(view, store, query, k + 1, where, shortlist)
+            hits = view.hits(store, query, k + 1, shortlist, conditions)
         return [hit for hit in hits if str(hit.id) != str(check_id(id))][:k]
 
     def select(self, where: Where = None) -> list[Id]:
@@ -251,7 +288,7 @@ class Collection:
         """
         conditions = check_where(where)
         with self._handle.reading() as (view, store):
-            return store.ids(view.eligible(store, conditions)[0] if conditions else None)
+            return store.ids(view.eligible(store, conditions)[0].tolist() if conditions else None)
 
     def upsert(
         self,
@@ -278,11 +315,8 @@ class Collection:
         types, encoding, image_root
             These are as in `build`. ``types`` also settles a doubt about stored records.
         """
-        stated = check_statements(types)
-        cells = self._handle.read(records, stated, encoding, fills_gaps=True)
-        root = image_root_of(records, image_root)
-        is_folder = is_photo_folder(records)
-        n_written, self.skipped = self._handle.upsert(cells, stated, root, learn, is_folder)
+        request = self._request(records, types, encoding, image_root, is_update=False)
+        n_written, self.skipped = self._write(request._replace(learn=learn))
         return n_written
 
     def update(
@@ -312,34 +346,20 @@ class Collection:
         >>> hats.update([{"id": 1, "price": 7}]), hats[1]
         (1, {'id': 1, 'title': 'red hat', 'price': 7})
         """
-        stated = check_statements(types)
-        cells = self._handle.read(records, stated, encoding, fills_gaps=False)
-        with self._handle.reading(write=True) as (view, store):
-            view.prepare_to_write(store)
-            classes = view.coder(store).classes.values()
-            cells, found = typed(cells, view.settings.roles, store.cells.types, stated, classes)
-            root = image_root_of(records, image_root)
-            changes.update(store, view, cells, found, root)
-        return len(cells.numbers)
+        return self._write(self._request(records, types, encoding, image_root, is_update=True))[0]
 
     def rebuild(self) -> None:
         """Learn again from the stored records, and leave a compact file without the removed ones.
 
         Every code changes, so export them again; a warning says so. No network runs, unless the
-        collection is from an earlier release. Readers keep working meanwhile, and writers wait.
-        An interruption leaves the old state or the new one.
+        collection is from an earlier release. Readers keep working meanwhile. If another writer
+        commits meanwhile, it starts once more, and writers then wait. After an error nothing has
+        changed, and a kill leaves the old state or the new one.
         """
-        from a2lh._collection.building import rebuild
-
-        # A second connection leaves this one to the threads that search.
-        copy = self._handle.database.copy_in_memory()
-        other = Handle(self.folder, self._handle.embedder, copy)
-        with contextlib.closing(other.database):
-            with other.reading(write=True) as (view, store):
-                view.prepare_to_write(store)
-                rebuild(store, view, view.settings.roles)
-            other.database.compact()
-        if view.settings.n_learned:
+        with self._handle.reading() as (view, _):
+            had_codes = view.settings.n_learned > 0
+        self._write(None)
+        if had_codes:
             warn(f"{self.folder} has new codes, so any that were exported or encoded are void")
 
     def remove(self, ids: Id | Iterable[Id]) -> int:
@@ -353,10 +373,9 @@ class Collection:
             If one of them is unknown, an `UnknownIdError` is raised and nothing is deleted.
         """
         given = [*ids] if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
-        with self._handle.reading(write=True) as (view, store):
+        with self._handle.writing() as (view, store):
             slots = sorted({*store.known_slots(map(check_id, given))})
-            view.prepare_to_write(store)
-            store.delete(view.settings, slots)
+            store.ready_to_write(view.settings.roles).delete(view.settings, slots)
         return len(slots)
 
     def duplicates(self, threshold: float = 0.95) -> list[list[Id]]:
@@ -370,9 +389,8 @@ class Collection:
         threshold : float, default=0.95
             This is as in `duplicate_pairs`.
         """
-        with self._handle.reading() as (view, store):
-            groups = _duplicates(view, store, threshold).groups()
-            return [store.ids(slots) for slots in groups]
+        ids, found = self._duplicates(threshold)
+        return [[ids[row] for row in rows.tolist()] for rows in found.groups()]
 
     def duplicate_pairs(self, threshold: float = 0.95) -> list[tuple[Id, Id, float]]:
         """Find the pairs of records that are nearly the same, the most alike first.
@@ -393,10 +411,8 @@ class Collection:
         >>> Collection.build(rows, "twins", text="title").duplicate_pairs()
         [(0, 2, 1.0)]
         """
-        with self._handle.reading() as (view, store):
-            left, right, similarities = _duplicates(view, store, threshold).pairs()
-            slots = np.union1d(left, right)
-            ids = dict(zip(slots.tolist(), store.ids(slots), strict=True))
+        ids, found = self._duplicates(threshold)
+        left, right, similarities = found.pairs()
         rows = zip(left.tolist(), right.tolist(), similarities.tolist(), strict=True)
         return [(ids[first], ids[second], similarity) for first, second, similarity in rows]
 
@@ -409,10 +425,11 @@ class Collection:
             A file that ends in .parquet or .csv.
         """
         with self._handle.reading() as (view, store):
-            index = view.index(store)
-            ids = store.ids()
-            codes = to_hex(index[np.sort(index.ids)], index.n_bits)
-        write_codes(Path(path), ids, [*codes], index.n_bits)
+            n_bits = view.settings.layout.n_bits
+            slots = store.slots()
+            ids = store.ids(slots)
+            codes = blocks.codes_at(store.connection, np.array(slots, np.int64), n_bits)
+        write_codes(Path(path), ids, [*to_hex(codes, n_bits)], n_bits)
 
     def encode(
         self,
@@ -431,9 +448,10 @@ class Collection:
         with self._handle.reading() as (view, store):
             coder = view.coder(store)
         query = make_query(coder, view.extractors, text, image, vector)
-        with self._handle.reading() as (_, store):
-            view.require_current(store)
-            code = prepared(view, store, query, 0)[0].code
+        with self._handle.reading() as (current, store):
+            if current.build != view.build:
+                raise ValueError(f"{self.folder} was built anew meanwhile; run this again")
+            code = current.prepared(store, query, 0)[0].code
         if code is None:
             raise nothing_known(text)
         return code
@@ -441,10 +459,11 @@ class Collection:
     @property
     def model(self) -> "A2LH":
         """A copy of the fitted model. Its modalities are "text", "image" and "vector", or some."""
-        from a2lh._collection.learning import load_model
+        from a2lh._collection.writing.learning import StoredModel
 
         with self._handle.reading() as (view, store):
-            return load_model(store, view)
+            stored = StoredModel.read(view, store)
+        return stored.load()
 
     def describe(self) -> dict[str, Any]:
         """The number of records, the columns' roles and types, the classes and the networks."""
@@ -453,7 +472,7 @@ class Collection:
 
     def close(self) -> None:
         """Let go of the file, as leaving a ``with`` block does. A later call opens it again."""
-        self._handle.database.close()
+        self._handle.close()
 
     def __enter__(self) -> Self:
         return self
@@ -481,24 +500,54 @@ class Collection:
         return f"<Collection of {len(self):,} records in {self.folder}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        file = self._handle.database.serialised()
+        file = self._handle.reader.serialised()
         return {"folder": str(self.folder), "text_model": self._handle.embedder, "file": file}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         folder = Path(state["folder"]).absolute()  # Another system's path may be relative here.
         Collection.__init__(self, folder, state["text_model"], state["file"])
 
+    def _request(
+        self, records: Any, types: Any, encoding: str | None, image_root: Any, *, is_update: bool
+    ) -> changes.Request:
+        stated = check_statements(types)
+        with self._handle.reading() as (view, store):
+            roles = view.settings.roles
+            known = [*view.cells(store).types, *roles.named, *stated]
+            if roles.id is None and not changes.is_unused(view, store):
+                known.append("id")
+        cells = read_cells(records, known, roles.vectors, encoding, fills_gaps=not is_update)
+        root = image_root_of(records, image_root)
+        is_folder = is_photo_folder(records) and not is_update
+        return changes.Request(cells, stated, root, is_update, is_folder=is_folder)
+
+    def _write(self, request: changes.Request | None) -> tuple[int, list[tuple[Path, str]]]:
+        return changes.write(self._handle.writer, self._handle.writing, request)
+
+    def _duplicates(self, threshold: float) -> tuple[list[Id], "Duplicates"]:
+        from a2lh._collection.searching.duplicates import Contents, find_duplicates
+
+        if check_real("threshold", threshold) > 1:
+            raise ValueError(f"threshold must be at most 1, not {threshold!r}")
+        with self._handle.reading() as (view, store):
+            contents = Contents.read(view, store)
+        return contents.ids, find_duplicates(view, contents, threshold)
+
 
 def as_hits(collection: Collection, ids: Sequence[Id]) -> list[Hit]:
     """Some records with the paths of their photos, for the commands to show."""
     with collection._handle.reading() as (_, store):
         records = store.records(store.known_slots(ids))
-    return hits_of(records, [1.0] * len(records), collection.folder)
+    return [hit_of(stored, 1.0, collection.folder) for stored in records]
 
 
-def _duplicates(view: View, store: Store, threshold: float) -> "Duplicates":
-    from a2lh._collection.duplicates import find_duplicates
+def _require_room(folder: Path, overwrite: bool) -> None:
+    if (folder / COLLECTION_FILE).exists() and not overwrite:
+        raise ValueError(
+            f"{folder} holds a collection: add to it, or replace it with `overwrite=True`"
+        )
 
-    if check_real("threshold", threshold) > 1:
-        raise ValueError(f"threshold must be at most 1, not {threshold!r}")
-    return find_duplicates(view, store, threshold)
+
+def _checked(k: int, shortlist: int | None, where: Where) -> tuple[int, int | None, Conditions]:
+    length = None if shortlist is None else check_integer("shortlist", shortlist, 1)
+    return check_integer("k", k, 1), length, check_where(where)

@@ -1,8 +1,8 @@
-"""What only the collections of earlier formats need.
+"""The one reader of earlier formats. `store_of` and `reader_of` choose it when a file opens.
 
-A photo collection of version 1 is read into today's tables. One of version 2 has those tables, but
-its columns have no types. Until they are rebuilt, both keep only sketches of the features, have no
-word index, and search as their releases did.
+A photo collection of version 1 is read into today's tables. The tables of versions 2 and 3 lack
+the tallies, and those of version 2 the types, until their first change. Until they are rebuilt,
+versions 1 and 2 keep only sketches of the features, have no word index, and search as they did.
 """
 
 import contextlib
@@ -11,32 +11,51 @@ import hashlib
 import json
 import os
 import weakref
-from collections import defaultdict
-from collections.abc import Mapping
+import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from sqlite3 import Connection
+from sqlite3 import Connection, DatabaseError
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from a2lh._base import container
 from a2lh._base.container import Contents
+from a2lh._base.errors import warn
 from a2lh._base.sqlite import closing_on_failure, connect, serialised
 from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Ids, Matrix
-from a2lh._collection import cells, words
-from a2lh._collection.cells import CellTable, select_slots
-from a2lh._collection.coding import Query, code_of, nothing_known
-from a2lh._collection.database import AMONG
-from a2lh._collection.entries import Roles
-from a2lh._collection.features import Extractors, key_of, text_key
-from a2lh._collection.schema import type_of_stored
-from a2lh._collection.settings import KIND, Recipe, Settings, check_image_spec
-from a2lh._collection.store import Store, Stored, create_tables
-from a2lh._collection.vectors import CountSketch, Features, Layout, Omitted, Part, unit_length
+from a2lh._collection.coding.coder import Coder, Query, code_of, nothing_known
+from a2lh._collection.coding.features import Batch, Extractors, text_key, vector_key
+from a2lh._collection.columns.entries import Id, Roles
+from a2lh._collection.columns.schema import Types, type_of_stored
+from a2lh._collection.searching.search import Ranking, Reader
+from a2lh._collection.storage import cells, words
+from a2lh._collection.storage.cells import CellTable, select_slots
+from a2lh._collection.storage.database import AMONG
+from a2lh._collection.storage.settings import KIND, Recipe, Settings, check_image_spec
+from a2lh._collection.storage.store import (
+    INDEX_SCHEMA,
+    Encoded,
+    State,
+    Store,
+    Stored,
+    create_tables,
+    key_of,
+    read_state,
+)
+from a2lh._collection.storage.tallies import Tallies
+from a2lh._collection.storage.vectors import (
+    CountSketch,
+    Features,
+    Layout,
+    Omitted,
+    Part,
+    unit_length,
+)
 from a2lh._encoder.encoder import Encoder, anchor_counts
-from a2lh._extractors.text import check_text_spec
+from a2lh._extractors.text import Embedder, check_text_spec
 from a2lh._extractors.tfidf import Tfidf, splitter, words_of
 from a2lh._index.filters import IdFilter
 from a2lh._index.index import HammingIndex, index_over
@@ -60,6 +79,79 @@ _DOUBT = 0.5  # Their mean is taken as if this many further records said nothing
 _ROLES = {"id": "image", "text": "text", "image": "image", "vectors": None, "labels": "labels"}
 
 
+def store_of(connection: Connection, path: Path) -> Store:
+    state, is_current = read_state(connection)
+    return (Store if is_current else _OldStore)(connection, path, state)
+
+
+def reader_of(store: Store, folder: Path, embedder: Embedder | None) -> Reader:
+    def choose(contents: Contents) -> type[Reader]:
+        if "recipe" in contents.meta:
+            return Reader
+        return _Version1 if contents.meta["from_version_1"] else _Version2
+
+    return store.load(KIND, choose)(store, folder, embedder)
+
+
+class _NoTallies(Tallies):
+    def add(self, *_: Any) -> None:
+        pass
+
+    def require(self, *_: Any) -> None:
+        pass
+
+
+class _OldStore(Store):
+    """The tables of versions 2 and 3."""
+
+    tallies_class = _NoTallies
+
+    @staticmethod
+    def checksum(slot: int, body: str, lookups: bytes) -> int:
+        return zlib.crc32(body.encode())
+
+    def ids(self, slots: Sequence[int] | None = None) -> list[Id]:
+        """The lookups do not have the ids, so only the records can vouch for their index."""
+        ids = super().ids(slots)
+        if slots is None and None in self.slots_of(ids):
+            raise DatabaseError("its index of ids does not go with its records")
+        return ids
+
+    @property
+    def has_types(self) -> bool:
+        return bool(self.connection.execute("PRAGMA user_version").fetchone()[0] > 2)
+
+    def found_types(self, roles: Roles) -> Types:
+        """For version 2. A column may have only had records that were removed."""
+        rows = self.connection.execute("SELECT name FROM columns ORDER BY number")
+        values: dict[str, list[Any]] = {str(name): [] for [name] in rows}
+        for _, records in self.in_batches():
+            for stored in records:
+                for name, value in stored.record.items():
+                    values.setdefault(name, []).append(value)
+        return {name: type_of_stored(name, own, roles) for name, own in values.items()}
+
+    def ready_to_write(self, roles: Roles) -> Store:
+        """Everything that indexes the records is made again, within the change's transaction."""
+        execute = self.connection.execute
+        types = self.cells.types if self.has_types else self.found_types(roles)
+        if not self.has_types:
+            execute(words.SCHEMA)
+        for table in ("state", "lookups", "columns", "cells"):
+            execute(f"DROP TABLE {table}")
+        for statement in INDEX_SCHEMA:
+            execute(statement)
+        store = Store(self.connection, self.path, self.state)
+        store.set_types(roles, types)
+        for slots, records in self.in_batches():
+            keys = self.keys(slots)
+            execute(f"DELETE FROM records WHERE slot {AMONG}", [json.dumps(slots)])
+            store.index(roles, slots, records, keys)
+        terms = execute("SELECT term, total(block + 1) FROM words GROUP BY term").fetchall()
+        store.tallies.add(words.share_of(*row) for row in terms)
+        return store
+
+
 @dataclass(frozen=True)
 class _Components:
     """The leading principal components of dense features."""
@@ -80,7 +172,7 @@ class _Components:
         return (features - self.mean) @ self.directions.T
 
 
-class OldExtractors(Extractors):
+class _OldExtractors(Extractors):
     """Each word of a text has a lookup key, and TF-IDF is stored as a count sketch."""
 
     def keys_of(self, text: str) -> list[int]:
@@ -115,7 +207,7 @@ def _word_key(word: str) -> int:
     return -1 - key_of(b"word", word.encode(errors="replace"))
 
 
-def settings_of(contents: Contents, encoder: Encoder) -> Settings:
+def _settings_of(contents: Contents, encoder: Encoder) -> Settings:
     meta = contents.meta
     widths = encoder.modalities
     if meta["from_version_1"] and "image" not in widths:
@@ -133,7 +225,7 @@ def settings_of(contents: Contents, encoder: Encoder) -> Settings:
             raise ValueError(f"its sketch of {name!r} is missing")
     # A model has an anchor for each record that it saw, up to a limit.
     n_anchors = max(anchor_counts(encoder))
-    return Settings(
+    settings = Settings(
         Roles.of(**meta["roles"]),
         Recipe(encoder.n_bits, _CONTENT, _SAMPLE_SIZE, random_state=0),
         check_text_spec(meta["text"]) if "text" in widths else None,
@@ -141,67 +233,158 @@ def settings_of(contents: Contents, encoder: Encoder) -> Settings:
         bool(meta["skip_unreadable"]),
         Layout(encoder.n_bits, parts, has_checksums=False),
         n_learned=n_anchors if n_anchors < _MOST_ANCHORS else _SAMPLE_SIZE,
-        from_version_1=bool(meta["from_version_1"]),
     )
+    settings.require_widths(widths, encoder.n_bits)
+    return settings
 
 
-def ready_to_rebuild(store: Store, settings: Settings) -> Settings:
-    """The settings with the model's own recipe. Text and photos give their features again."""
-    layout = settings.layout
-    for slots, _ in store.in_batches() if "vector" in layout.parts else ():
-        if layout.has(store.vectors(np.array(slots), layout), "vector").any():
+class _Version2(Reader):
+    extractors_class = _OldExtractors
+    _typed: tuple[State, CellTable] | None = None
+
+    def cells(self, store: Store) -> CellTable:
+        """A reader must leave the file as it is, so it keeps the typed cells in memory."""
+        if not isinstance(store, _OldStore) or store.has_types:
+            return store.cells
+        typed = self._typed
+        if typed is None or typed[0] != store.state:
+            with closing_on_failure(connect(":memory:")) as connection:
+                connection.executescript(";".join(cells.SCHEMA))
+                table = CellTable(connection, _NoTallies(connection))
+                for name, column in store.found_types(self.settings.roles).items():
+                    table.set_type(name, column)
+                for slots, records in store.in_batches():
+                    table.insert(self.settings.roles, slots, [own.record for own in records])
+            weakref.finalize(table, connection.close)
+            typed = self._typed = replace(store.state), table
+        return typed[1]
+
+    def rows(self, store: Store, slots: Ids) -> tuple[Array, Ids]:
+        """Nothing vouches for these rows, so none is kept."""
+        ascending = np.sort(slots)
+        return store.vectors(ascending, self.settings.layout), ascending.searchsorted(slots)
+
+    def store_partitions(self, store: Store) -> None:
+        pass
+
+    def separators(self, types: Types) -> dict[str, str]:
+        return {}
+
+    def settings_to_rebuild(self, store: Store) -> Settings:
+        """With the model's own recipe. Text and photos give their features again."""
+        layout = self.settings.layout
+        slots = np.array(store.slots() if "vector" in layout.parts else [], np.int64)
+        if len(slots) and layout.has(store.vectors(slots, layout), "vector").any():
             raise ValueError(
                 "this collection is from an earlier release, which did not keep its records' "
                 "vectors: build it again from its table"
             )
-    if settings.from_version_1:
-        return replace(settings, recipe=replace(settings.recipe, content=PHOTO_CONTENT))
-    parameters = store.load("model", lambda contents: contents.meta["parameters"])
-    # A model without labels has the content 1, whatever was asked for.
-    content = parameters["content"] if parameters["content"] < 1 else _CONTENT
-    recipe = Recipe.checked(layout.n_bits, content, _SAMPLE_SIZE, parameters["random_state"])
-    return replace(settings, recipe=recipe)
+        parameters = store.load("model", lambda contents: contents.meta["parameters"])
+        # A model without labels has the content 1, whatever was asked for.
+        content = parameters["content"] if parameters["content"] < 1 else _CONTENT
+        recipe = Recipe.checked(layout.n_bits, content, _SAMPLE_SIZE, parameters["random_state"])
+        return replace(self.settings, recipe=recipe)
+
+    def warn_of_rough_cosines(self) -> None:
+        if self.settings.layout.parts.keys() - {"text"} or not self.settings.has_tfidf:
+            warn(
+                "this collection is from an earlier release, which kept only sketches of the "
+                "features, so their cosines are rough; rebuild it, or build it again from its table"
+            )
+
+    def prepared(self, store: Store, query: Query, count: int) -> tuple[Query, None]:
+        """Rare words are looked up, and a short text moves towards their records."""
+        if query.text is None:
+            return query, None
+        words = _distinct_words(self.settings.text, query.text)
+        if isinstance(self.extractors.text, Tfidf):
+            columns = self.extractors.text.columns
+            weights = self.extractors.text.weights
+            least = weights.max(initial=0) - 1
+            rare = [word for word in words if word not in columns or weights[columns[word]] > least]
+            keys = dict.fromkeys(map(_word_key, rare), _MOST_FOR_WORDS / max(len(words), 1))
+            query = replace(query, keys=[keys | query.keys[0], *query.keys[1:]])
+        if query.code is None or not query.is_text_alone or len(words) > _MOST_EXPANDED:
+            return query, None
+        slots, n_matched = _holders(store, [*map(_word_key, words)])
+        if n_matched == 0:
+            return query, None
+        layout = self.settings.layout
+        shared = layout.spans[None]
+        slots = np.sort(slots[:: -(-len(slots) // _RECORDS_USED)])
+        records = unit_length(layout.values(store.vectors(slots, layout))[:, shared])
+        mean = records.sum(axis=0) / (len(records) + _DOUBT)
+        weight = _EXPANSION * (n_matched / len(words)) ** 2
+        vector = query.vector.copy()
+        vector[:, shared] = unit_length(vector[:, shared]) + weight * mean
+        return replace(query, code=code_of(vector[:, shared]), vector=vector), None
+
+    def _settings(self, contents: Contents, encoder: Encoder | None) -> Settings:
+        if encoder is None:
+            raise DatabaseError("its encoder is missing")
+        return _settings_of(contents, encoder)
 
 
-def cells_in_memory(store: Store, roles: Roles) -> CellTable:
-    """The typed cells of a file of version 2, which a reader must leave as it is."""
-    connection = connect(":memory:")
-    with closing_on_failure(connection):
-        table = _fill_cells(store, roles, _old_columns(store), connection)
-    weakref.finalize(table, connection.close)
-    return table
+class _Version1Coder(Coder):
+    def shown(self, batch: Batch, values: Array) -> Array:
+        """A photo's own projection orders the ties of a text query."""
+        shown = values.copy()
+        if "image" in batch.features:
+            rows, matrix = batch.features["image"]
+            shown[rows] = self.require_encoder().project({"image": matrix})
+        return shown
+
+    def labels_named_in(self, text: str) -> list[str]:
+        return []
 
 
-def _fill_cells(store: Store, roles: Roles, names: list[str], connection: Connection) -> CellTable:
-    """Make the tables of cells from the stored records. A column may have only had removed ones."""
-    for statement in cells.SCHEMA:
-        connection.execute(statement)
-    table = CellTable(connection)
-    values = defaultdict(list)
-    for _, records in store.in_batches():
-        for stored in records:
-            for name, value in stored.record.items():
-                values[name].append(value)
-    for name in dict.fromkeys([*names, *values]):
-        table.set_type(name, type_of_stored(name, values.pop(name, []), roles))
-    for slots, records in store.in_batches():
-        table.insert(roles, slots, [stored.record for stored in records])
-    return table
+class _Version1(_Version2):
+    """Its codes have no content."""
 
+    coder_class = _Version1Coder
 
-def _old_columns(store: Store) -> list[str]:
-    rows = store.connection.execute("SELECT name FROM columns ORDER BY number")
-    return [str(name) for [name] in rows]
+    def content_keys(self, rows: Array, keys: list[list[int]]) -> dict[str, Array]:
+        looks = rows[:, self.settings.layout.spans["image"]]
+        return {"image": np.array([*map(vector_key, looks)], np.int64)}
 
+    def settings_to_rebuild(self, store: Store) -> Settings:
+        return replace(self.settings, recipe=replace(self.settings.recipe, content=PHOTO_CONTENT))
 
-def add_types(store: Store, roles: Roles) -> None:
-    """Bring a file of version 2 forward, within the transaction of its first change."""
-    names = _old_columns(store)
-    store.connection.execute("DROP TABLE columns")
-    store.connection.execute("DROP TABLE cells")
-    _fill_cells(store, roles, names, store.connection)
-    store.connection.execute(words.SCHEMA)
-    store.connection.execute(f"PRAGMA user_version = {container.VERSION}")
+    def require_teachable(self) -> None:
+        raise ValueError("a collection from format version 1 cannot learn: rebuild it first")
+
+    def ranking(
+        self,
+        store: Store,
+        query: Query,
+        k: int,
+        shortlist: int,
+        eligible: Ids | None,
+        allow: IdFilter | None,
+    ) -> Ranking:
+        """By distance, then by the words that the caption and labels hold, then by likeness."""
+        index = self.index(store)
+        if query.code is None:
+            raise nothing_known(query.text)
+        layout = self.settings.layout
+        vector = query.vector.copy()
+        radius = int(index.search(query.code, k, allow=allow)[0].max(initial=0))
+        _, distances, slots = index.range_search(query.code, radius, allow=allow)
+        distances = distances[np.argsort(slots)]
+        slots = np.sort(slots)
+        if vector[:, layout.spans["image"]].any():
+            vector[:, layout.spans[None]] = 0
+        likeness = layout.similarities(*self.rows(store, slots), vector)
+        words = set(words_of(query.text or ""))
+        order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
+        roles = self.settings.roles
+        records = store.records(slots[order].tolist())
+        captions = (
+            " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
+        )
+        n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
+        order = order[np.lexsort((-n_shared, distances[order]))][:k]
+        return Ranking(slots[order], np.cos(np.pi * distances[order] / index.n_bits))
 
 
 def migrate(path: Path) -> Connection:
@@ -226,7 +409,7 @@ def from_pickle(path: Path, state: Mapping[str, Any]) -> bytes:
 
 
 def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> Connection:
-    from a2lh._collection.learning import save_model
+    from a2lh._collection.writing.learning import save_model
 
     n_photos = len(index)
     n_bits = model.n_bits
@@ -240,8 +423,7 @@ def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> 
     }
     arrays = {f"layout/image/{name}": old.arrays[f"look_{name}"] for name in ("mean", "directions")}
     described = Contents(KIND, meta, arrays)
-    settings = settings_of(described, model.encoder_)
-    settings.require_widths(model.encoder_.modalities, n_bits)
+    settings = _settings_of(described, model.encoder_)
     if settings.layout.n_values != n_bits + looks.shape[1] or settings.text is None:
         raise ValueError("its model does not go with its photos")
 
@@ -254,78 +436,18 @@ def _database(path: Path, model: "A2LH", index: HammingIndex, old: Contents) -> 
         raise ValueError("its records do not go with its index")
     vectors = np.hstack([old.array("shows", np.uint8, n_photos, n_bits), looks])
 
-    connection = connect(":memory:")
     # Every process that reads this file must see the same build.
-    create_tables(connection, hashlib.sha256(vectors.tobytes()).hexdigest()[:16])
-    connection.execute("BEGIN")
-    with closing_on_failure(connection), connection:
-        store = Store(connection, path)
+    state = State(hashlib.sha256(vectors.tobytes()).hexdigest()[:16])
+    with closing_on_failure(connect(":memory:")) as connection, connection:
+        store = create_tables(connection, path, state)
         store.save(described)
         save_model(store, model, has_sums=True)
         for name in ("image", "text", "labels"):
             values = [stored.record[name] for stored in records]
             store.cells.set_type(name, type_of_stored(name, values, settings.roles))
         slots = [*range(n_photos)]
-        store.put(settings, slots, records, [()] * n_photos, index[slots], vectors)
+        store.put(settings, Encoded(slots, records, [()] * n_photos, index[slots], vectors))
     return connection
-
-
-def ranked(
-    settings: Settings,
-    index: HammingIndex,
-    store: Store,
-    query: Query,
-    k: int,
-    allow: IdFilter | None,
-) -> tuple[Ids, Array]:
-    """As version 1 did: by distance, by the words that the caption and labels hold, by likeness."""
-    if query.code is None:
-        raise nothing_known(query.text)
-    layout = settings.layout
-    vector = query.vector.copy()
-    radius = int(index.search(query.code, k, allow=allow)[0].max(initial=0))
-    _, distances, slots = index.range_search(query.code, radius, allow=allow)
-    distances = distances[np.argsort(slots)]
-    slots = np.sort(slots)
-    if vector[:, layout.spans["image"]].any():
-        vector[:, layout.spans[None]] = 0
-    likeness = layout.similarities(store.vectors(slots, layout), vector)
-    words = set(words_of(query.text or ""))
-    order = np.lexsort((-likeness, distances))[: k + _CAPTIONS_READ * bool(words)]
-    roles = settings.roles
-    records = store.records(slots[order].tolist())
-    captions = (
-        " ".join([roles.text_of(r.record), *roles.labels_of(r.record, {})]) for r in records
-    )
-    n_shared = np.array([len(words.intersection(words_of(caption))) for caption in captions])
-    order = order[np.lexsort((-n_shared, distances[order]))][:k]
-    return slots[order], np.cos(np.pi * distances[order] / index.n_bits)
-
-
-def expanded(query: Query, store: Store, settings: Settings, extractors: Extractors) -> Query:
-    """As version 2 did: rare words are looked up, and a short text moves towards their records."""
-    words = _distinct_words(settings.text, query.text or "")
-    if isinstance(extractors.text, Tfidf):
-        columns = extractors.text.columns
-        weights = extractors.text.weights
-        least = weights.max(initial=0) - 1
-        rare = [word for word in words if word not in columns or weights[columns[word]] > least]
-        keys = dict.fromkeys(map(_word_key, rare), _MOST_FOR_WORDS / max(len(words), 1))
-        query = replace(query, keys=[keys | query.keys[0], *query.keys[1:]])
-    if query.code is None or not query.is_text_alone or len(words) > _MOST_EXPANDED:
-        return query
-    slots, n_matched = _holders(store, [*map(_word_key, words)])
-    if n_matched == 0:
-        return query
-    layout = settings.layout
-    shared = layout.spans[None]
-    slots = np.sort(slots[:: -(-len(slots) // _RECORDS_USED)])
-    records = unit_length(layout.values(store.vectors(slots, layout))[:, shared])
-    mean = records.sum(axis=0) / (len(records) + _DOUBT)
-    weight = _EXPANSION * (n_matched / len(words)) ** 2
-    vector = query.vector.copy()
-    vector[:, shared] = unit_length(vector[:, shared]) + weight * mean
-    return replace(query, code=code_of(vector[:, shared]), vector=vector)
 
 
 def _holders(store: Store, keys: list[int]) -> tuple[Ids, int]:

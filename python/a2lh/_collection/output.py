@@ -12,7 +12,7 @@ from a2lh._base.checks import check_choice, listing
 from a2lh._base.errors import warn
 from a2lh._base.extras import require
 from a2lh._base.types import PathLike
-from a2lh._collection.entries import Id
+from a2lh._collection.columns.entries import Id
 from a2lh._datasets.writing import as_spreadsheet_text
 from a2lh._extractors.images import open_photo
 

@@ -31,6 +31,7 @@ _ID_WORDS = _set_of(
 _ITEM_NAMES = _set_of("name filename file path url row item sample no nr imageid itemid")
 _BY_PRODUCT_WORDS = _set_of("mask masks missing fold folds perm sim similarity hash code codes")
 _VERSION_WORDS = _set_of("version versions ver firmware")
+_AMOUNT_WORDS = _set_of("price prices cost costs amount total fee salary revenue msrp balance")
 _WORD = re.compile(r"[A-Z](?=[A-Z][a-z])|[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 
 
@@ -83,6 +84,10 @@ def names_ids(name: str) -> bool:
 def names_versions(name: str) -> bool:
     """Such as 3.10, which look like numbers but are not ordered as numbers are."""
     return not _VERSION_WORDS.isdisjoint(words(name)[-1:])
+
+
+def names_amounts(name: str) -> bool:
+    return not _AMOUNT_WORDS.isdisjoint(words(name))
 
 
 def take_split(name: str, others: Collection[str] = ()) -> tuple[str, str]:

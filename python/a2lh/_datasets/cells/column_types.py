@@ -15,6 +15,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from a2lh._base.checks import quoted
 from a2lh._base.errors import warn
 from a2lh._datasets import names
 from a2lh._datasets.cells import dates
@@ -52,6 +53,7 @@ class ColumnType:
     order: str | None = None  # One of dates.ORDERS, if the cells have shown it.
     separator: str = ""  # Between labels, beside "|".
     ambiguous: str = ""  # A cell that could be read in two ways, until the user says which.
+    stated: str = ""  # What the user has said of the column, with `types=`.
 
     def __str__(self) -> str:
         name = self.kind
@@ -270,10 +272,11 @@ def _spelling_matters(numerals: dict[str, Numeral], mark: str | None, source: So
     if any(numeral.is_grouped for numeral in every):
         return False
     # Prices end in zeros to fill a fixed number of places. Among 3.9 and 3.11, 3.10 is a version.
-    has_zeros = any(len(fraction) > 1 and fraction.endswith("0") for fraction in fractions)
+    has_zeros = any(len(own) > 1 and own.endswith("0") and own[0] != "0" for own in fractions)
     if has_zeros and len({*map(len, fractions)}) > 1:
         return True
-    return mark == "," and source.delimiter != ";" and all(map(_could_be_a_list, numerals))
+    is_open = mark == "," and source.delimiter != ";" and not source.is_stated
+    return is_open and all(map(_could_be_a_list, numerals))
 
 
 def _could_be_a_list(text: str) -> bool:
@@ -284,6 +287,8 @@ def _could_be_a_list(text: str) -> bool:
 
 def _as_moments(texts: Mapping[str, int], n_filled: int, source: Source) -> ColumnType | None:
     most_failures = (1 - _SHARE_OF_DATES) * n_filled - (n_filled - sum(texts.values()))
+    if not texts or most_failures < 0:
+        return None
     votes: Counter[str] = Counter()
     for text, count in texts.items():
         orders = dates.orders_that_fit(text)
@@ -372,7 +377,13 @@ def parse_list(text: str) -> list[Any] | None:
             warnings.simplefilter("ignore")
             parsed = ast.literal_eval(text)
         json.dumps(parsed)
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+    except (
+        ValueError,
+        SyntaxError,
+        TypeError,
+        RecursionError,
+        MemoryError,
+    ):
         return None
     return parsed if isinstance(parsed, list) else None
 
@@ -402,7 +413,7 @@ def label_separator(texts: Collection[str], title: str) -> str:
     doubtful = sorted(name for name in names if any(mark in name for mark in _SEPARATORS))
     if doubtful:
         warn(
-            f"in {title!r}, {doubtful[0]!r} is read as one label; "
+            f"in {title!r}, {quoted(doubtful[0])} is read as one label; "
             "if such a cell lists several, part them with |"
         )
     return ""

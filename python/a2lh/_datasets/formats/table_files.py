@@ -212,22 +212,43 @@ def _addends(table: Table, column: int) -> list[float]:
     return [float(value) if isinstance(value, Number) else np.nan for value in readings]
 
 
-def _read_json(text: str, options: TableOptions) -> Table:
+def read_records(path: Path, encoding: str | None) -> list[dict[str, Any]]:
+    """The objects of a JSON file, each with only its own keys, and with every digit."""
+    require_memory(10 * path.stat().st_size, "reading it", _CONVERT)
+    records = _objects(_records(decode(path.read_bytes(), encoding), is_exact=True))
+    trimmed = [{key.strip(): value for key, value in record.items()} for record in records]
+    for row, (record, own) in enumerate(zip(records, trimmed, strict=True), start=1):
+        if len(own) < len(record):
+            raise ValueError(f"row {row} has two keys that differ only in blanks")
+    return trimmed
+
+
+def _objects(values: list[Any]) -> list[dict[str, Any]]:
     """Each record is an object, or a list of numbers."""
-    records = _records(text, options.keeps_cells)
-    records = [{"features": record} if isinstance(record, list) else record for record in records]
+    records = [{"features": value} if isinstance(value, list) else value for value in values]
     if not records or not all(isinstance(record, dict) for record in records):
         raise ValueError("is JSON, but not one object for each item")
-    if len(records) == 1 and options.lists_hashes and _maps_names_to_hashes(records[0]):
-        return table_of(frame_of([[*records[0]], [*records[0].values()]]), ["name", "hash"])
     if len(records) == 1 and all(isinstance(value, dict) for value in records[0].values()):
         raise ValueError("is JSON with one object for each column: write it with orient='records'")
+    return records
+
+
+def _read_json(text: str, options: TableOptions) -> Table:
+    values = _records(text, is_exact=False)
+    only = values[0] if len(values) == 1 and options.lists_hashes else None
+    if isinstance(only, dict) and _has_names_as_keys(only):
+        if all(isinstance(value, str | int | None) for value in only.values()):
+            return table_of(frame_of([[*only], [*only.values()]]), ["name", "hash"])
+        if all(_is_several_hashes(value) for value in only.values()):
+            raise ValueError(
+                "is JSON that maps each name to several hashes, but an item has only one: "
+                "write a table with a row for each hash, or a column for each kind of hash"
+            )
+    records = _objects(values)
     titles = [*dict.fromkeys(title for record in records for title in record)]
+    require_memory(24 * len(records) * len(titles), "a table of all its keys", "leave some out")
     columns = [[record.get(title) for record in records] for title in titles]
     trimmed = [title.strip() for title in titles]
-    if options.keeps_cells:
-        titles_of_rows = [[title.strip() for title in record] for record in records]
-        return replace(table_of(frame_of(columns), trimmed), titles_of_rows=titles_of_rows)
     import pandas
 
     frame = pandas.DataFrame(dict(enumerate(map(_as_features, columns))))
@@ -267,12 +288,20 @@ def _records(text: str, is_exact: bool) -> list[Any]:
     return values
 
 
-def _maps_names_to_hashes(record: dict[str, Any]) -> bool:
+def _is_several_hashes(value: Any) -> bool:
+    parts = [*value.values()] if isinstance(value, dict) else value
+    return isinstance(value, str) or (
+        isinstance(parts, list)
+        and any(re.fullmatch(r"(0x|-)?[0-9a-fA-F]{8,}", str(part)) for part in parts)
+    )
+
+
+def _has_names_as_keys(record: dict[str, Any]) -> bool:
     """The other reading is one row of a table, whose titles would tell."""
     titles = [key for key in record if "." not in key and "/" not in key]
     if any("hash" in title.casefold() or names.names_ids(title) for title in titles[:20]):
         return False
-    return bool(record) and all(isinstance(value, str | int | None) for value in record.values())
+    return bool(record)
 
 
 def _as_features(cells: list[Any]) -> Any:

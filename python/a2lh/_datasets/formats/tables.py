@@ -32,7 +32,6 @@ class Table:
     delimiter: str | None = None  # That of a text file. The other formats have types.
     stated_ids: tuple[int, ...] = ()  # The columns that the file itself calls its index.
     stated_labels: tuple[int, ...] = ()  # Likewise, those that it calls its classes.
-    titles_of_rows: list[list[str]] | None = None  # Those that each record of JSON has.
     labels_are_guessed: bool = False  # The file gives no way to tell them from its features.
 
     def title(self, column: int) -> str:

@@ -1,15 +1,17 @@
 """The types of a collection's columns: found in the first table, and applied to each later one."""
 
 import datetime
+import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from a2lh._base.checks import listing
+from a2lh._base.checks import listing, quoted
 from a2lh._base.errors import DataWarning, warn
-from a2lh._collection.entries import Roles
-from a2lh._collection.tables import Cells
+from a2lh._collection.columns.entries import Roles
+from a2lh._collection.columns.tables import Cells
+from a2lh._collection.columns.values import Row
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import (
     MOMENTS,
@@ -57,64 +59,73 @@ def how_to_settle(name: str, column: ColumnType) -> str:
         choices = [*_MARKS]
         doubt = "a mark could stand for thousands or decimals"
     options = " or ".join(f"`types={ {name: choice} }`" for choice in choices)
-    return (
-        f"in the column {name!r}, {doubt}, as in {column.ambiguous!r}; build or add with {options}"
-    )
+    cell = quoted(column.ambiguous)
+    return f"in the column {name!r}, {doubt}, as in {cell}; build or add with {options}"
 
 
 def typed(
-    cells: Cells, roles: Roles, stored: Types, stated: Mapping[str, str], classes: Collection[str]
+    cells: Cells,
+    roles: Roles,
+    stored: Types,
+    given: Mapping[str, str],
+    classes: Collection[str],
+    *,
+    takes_any_name: bool = False,
 ) -> tuple[Cells, Types]:
     """The cells as records hold them, and the types of all the columns once they are added.
 
-    ``classes`` are the labels that the collection knows.
+    ``given`` is what the user says with this table, and ``classes`` are the known labels.
     """
-    titles = {name.casefold(): name for name in [*stored, *cells.columns]}
-    stated = {
-        n if n in titles.values() else titles.get(n.casefold(), n): w for n, w in stated.items()
-    }
-    unknown = [name for name in stated if name not in cells.columns and name not in stored]
-    if unknown:
+    names = stored | dict.fromkeys(cells.columns)
+    titles = {name.casefold(): name for name in names} if given else {}
+    stated = {n if n in names else titles.get(n.casefold(), n): w for n, w in given.items()}
+    unknown = [name for name in stated if name not in names]
+    if unknown and not takes_any_name:
         raise ValueError(f"`types=` names {listing(unknown)}, which is no column of the table")
-    types = dict(stored)
-    for name in stored.keys() & stated.keys():
-        types[name] = _settled(stored[name], stated[name])
+    types = stored | {n: _settled(stored.get(n, ColumnType()), w) for n, w in stated.items()}
     table_mark = _mark_of_table(cells)
-    columns = {}
-    for name, column in cells.columns.items():
-        if name in roles.vectors:
-            columns[name] = column
-            if len(roles.vectors) > 1 and cells.delimiter is not None:
-                mark = _MARKS.get(stated.get(name, "")) or table_mark
-                columns[name] = _numbers(column, name, cells, mark)
-            continue
-        if name == "id" and roles.id is None:
-            # The collection numbers its records, and this column says which to replace.
-            is_text = cells.delimiter is not None
-            columns[name] = [*map(_integer_id, column)] if is_text else column
-            continue
+    columns = dict(cells.columns)
+    for name, values in cells.columns.items():
         old = types.get(name, ColumnType())
-        source = Source(
-            name,
-            cells.delimiter,
-            mark=_MARKS.get(stated.get(name, "")) or table_mark or old.mark,
-            order=stated[name] if stated.get(name) in dates.ORDERS else old.order,
-            is_stated=name in stated,
-            is_name=name == roles.id or name in roles.labels,
-        )
-        reader = _ColumnReader(cells, source, roles)
-        if stated.get(name) == "text":
-            columns[name] = column
-            types[name] = _settled(old, "text")
-        elif old.kind == "empty":
-            columns[name], types[name] = reader.first(column)
-        else:
-            columns[name], types[name] = reader.later(column, old, classes)
-    for name in stated.keys() & types.keys():
+        statement = stated.get(name, old.stated)
+        mark = _MARKS.get(statement) or table_mark
+        if name in roles.vectors:
+            if len(roles.vectors) > 1 and cells.delimiter is not None:
+                columns[name] = _numbers(values, name, cells, mark)
+        elif name == "id" and roles.id is None:
+            # The collection numbers its records, and this column says which to replace.
+            columns[name] = values if cells.delimiter is None else [*map(_integer_id, values)]
+        elif statement != "text":
+            order = statement if statement in dates.ORDERS else old.order
+            # A later table may still show that its dates have another order than the stated one.
+            is_stated = name in stated or statement in _MARKS
+            is_stated = is_stated or (bool(statement) and old.kind == "empty")
+            is_name = name == roles.id or name in roles.labels
+            source = Source(name, cells.delimiter, mark or old.mark, order, is_stated, is_name)
+            reader = _ColumnReader(cells, source, roles)
+            is_first = old.kind == "empty"
+            columns[name], new = (
+                reader.first(values) if is_first else reader.later(values, old, classes)
+            )
+            types[name] = _settled(new, statement) if is_first and statement else new
+    for name, statement in stated.items():
         has_rows = any(cell is not None for cell in columns.get(name, ()))
         was_open = name in stored and bool(stored[name].ambiguous)
-        _require_use(name, stated[name], types[name], has_effect=has_rows or was_open)
+        _require_use(name, statement, types[name], has_effect=has_rows or was_open)
     return replace(cells, columns=columns), types
+
+
+def without_removed_cells(types: Types, records: Sequence[Row]) -> Types:
+    """A doubtful type quotes a cell. Once no record has that, only its shape stays."""
+    gone = [
+        name
+        for name, column in types.items()
+        if column.ambiguous and all(row.get(name) != column.ambiguous for row in records)
+    ]
+    return types | {
+        name: replace(types[name], ambiguous=re.sub(r"\d", "1", types[name].ambiguous))
+        for name in gone
+    }
 
 
 def _require_use(name: str, statement: str, column: ColumnType, *, has_effect: bool) -> None:
@@ -143,17 +154,20 @@ def type_of_stored(name: str, values: list[Any], roles: Roles) -> ColumnType:
 
 
 def _settled(column: ColumnType, statement: str) -> ColumnType:
-    """A stored type after the user's word on it. Values that are stored keep their meaning."""
+    """A type after the user's word on it. Values that are stored keep their meaning.
+
+    The word is kept for later tables, unless it only says that this one is spelled otherwise.
+    """
     if statement == "text":
-        return ColumnType("text", is_list=column.is_list, is_spelled=True)
-    if not column.ambiguous:
-        return column
-    if statement in _MARKS and column.kind in NUMBERS:
-        kind = "decimal" if _MARKS[statement] in column.ambiguous else "integer"
-        return replace(column, kind=kind, mark=_MARKS[statement], ambiguous="")
-    if statement in dates.ORDERS and column.kind in MOMENTS:
-        return replace(column, order=statement, ambiguous="")
-    return column
+        return ColumnType("text", is_list=column.is_list, is_spelled=True, stated=statement)
+    mark = _MARKS.get(statement)
+    if mark and column.kind in NUMBERS and (column.ambiguous or column.mark in (None, mark)):
+        if column.ambiguous:
+            column = replace(column, kind="decimal" if mark in column.ambiguous else "integer")
+        return replace(column, mark=mark, ambiguous="", stated=statement)
+    if not mark and column.kind in MOMENTS and column.order in (None, statement):
+        return replace(column, order=statement, ambiguous="", stated=statement)
+    return replace(column, stated=statement) if column.kind == "empty" else column
 
 
 def _mark_of_table(cells: Cells) -> str | None:
@@ -185,7 +199,9 @@ def _numbers(texts: list[Any], name: str, cells: Cells, mark: str | None) -> lis
     if column.kind not in (*NUMBERS, "boolean"):
         return texts
     for row, value in misfits(texts, column):
-        raise ValueError(f"{cells.where(row)}: {value!r} in the column {name!r} is not a number")
+        raise ValueError(
+            f"{cells.where(row)}: {quoted(value)} in the column {name!r} is not a number"
+        )
     return [None if text is None else column.read(text) for text in texts]
 
 
@@ -257,6 +273,9 @@ class _ColumnReader:
         self._warn_of_misfits(values, column)
         return values, column
 
+    def _where(self, place: int) -> str:
+        return self._cells.where(place, self._name)
+
     def _spelling(self, own: ColumnType, column: ColumnType) -> ColumnType:
         """The stored type, with the decimal mark or the order of dates that these rows have."""
         has_same_unit = not (own.unit and column.unit) or own.unit == column.unit
@@ -270,7 +289,7 @@ class _ColumnReader:
             if column.order not in (None, spelling.order) and not self._source.is_stated:
                 row, value = next(misfits(self._cells.columns[self._name], column), (0, ""))
                 warn(
-                    f"{self._cells.where(row)}: the column {self._name!r} has the {column.order}, "
+                    f"{self._where(row)}: the column {self._name!r} has the {column.order}, "
                     f"which {value!r} cannot have; this table is read with the {spelling.order}"
                 )
         else:
@@ -278,7 +297,7 @@ class _ColumnReader:
         if own.ambiguous and not column.ambiguous:
             rows = enumerate(self._cells.columns[self._name])
             row = next((row for row, value in rows if own.ambiguous in str(value)), 0)
-            raise ValueError(f"{self._cells.where(row)}: {how_to_settle(self._name, own)}")
+            raise ValueError(f"{self._where(row)}: {how_to_settle(self._name, own)}")
         return spelling if own.ambiguous else replace(spelling, ambiguous="")
 
     def _warn_of_misfits(self, values: list[Any], column: ColumnType) -> None:
@@ -290,7 +309,7 @@ class _ColumnReader:
             row, value = odd[0]
             others = f", as are {len(odd) - 1:,} more such values" if odd[1:] else ""
             warn(
-                f"{self._cells.where(row)}: {value!r} does not fit the column {self._name!r}, "
+                f"{self._where(row)}: {quoted(value)} does not fit the column {self._name!r}, "
                 f"whose type is {column}. It is stored as it is{others}, but no range can find it"
             )
 
@@ -303,7 +322,7 @@ class _ColumnReader:
             year = getattr(column.read(text), "year", 0)
             if year > latest:
                 warn(
-                    f"in the column {self._name!r}, {text!r} is read as the year {year}; "
+                    f"in the column {self._name!r}, {quoted(text)} is read as the year {year}; "
                     "write the years with four digits if that is wrong"
                 )
                 return

@@ -12,15 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from a2lh import _core
-from a2lh._base.errors import warn
 from a2lh._base.progress import Progress
 from a2lh._base.spans import spans
 from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Codes, Ids, Matrix
-from a2lh._collection.features import text_key, vector_key
-from a2lh._collection.store import Store, content_keys
-from a2lh._collection.vectors import NEARLY_ONE, ZERO, CountSketch, unit_length
-from a2lh._collection.view import View
+from a2lh._collection.coding.features import text_key
+from a2lh._collection.columns.entries import Id
+from a2lh._collection.searching.view import View
+from a2lh._collection.storage.store import Store
+from a2lh._collection.storage.vectors import NEARLY_ONE, ZERO, CountSketch, unit_length
 from a2lh._data.codes import pack_bits
 from a2lh._extractors.tfidf import Tfidf
 from a2lh._index.index import HammingIndex
@@ -41,20 +41,19 @@ _HITS_AT_ONCE = 1 << 20
 class Duplicates(NamedTuple):
     """Records with equal content are copies of one original, and the pairs are of originals."""
 
-    slots: Ids
-    originals: Ids  # For each slot. The originals count from 0, in order of their first slots.
+    originals: Ids  # For each record. The originals count from 0, in order of their first records.
     left: Ids
     right: Ids
     similarities: Array
 
     def groups(self) -> list[Ids]:
-        """The slots of each connected group."""
+        """The records of each connected group."""
         parents = np.arange(self.originals.max(initial=-1) + 1)
         _core.connect(parents, self.left, self.right)
-        return split_into_groups(self.slots, parents[self.originals])
+        return split_into_groups(np.arange(len(self.originals)), parents[self.originals])
 
     def pairs(self) -> tuple[Ids, Ids, Array]:
-        """The earlier slot, the later one and their similarity, the most alike first."""
+        """The earlier record, the later one and their similarity, the most alike first."""
         counts = np.bincount(self.originals)
         copied = np.flatnonzero(counts > 1)
         left = np.concatenate([copied, self.left])
@@ -64,7 +63,7 @@ class Duplicates(NamedTuple):
         require_room(4 * int(sizes.sum()), "raise the threshold, or ask for groups")
 
         # Each pair of originals stands for every pair of their copies.
-        by_original = self.slots[np.argsort(self.originals, kind="stable")]
+        by_original = np.argsort(self.originals, kind="stable")
         starts = np.cumsum(counts) - counts
         owner = np.repeat(np.arange(len(left)), sizes)
         place = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
@@ -95,12 +94,36 @@ class _Modality:
         if sparse.issparse(self.features):
             return self.features[left].multiply(self.features[right]).sum(axis=1)
         queries = self.features[right].astype(np.float32) - ZERO
-        return _core.similarities(self.features[left], queries, [queries.shape[1]], [1])
+        return _core.similarities(self.features, left, queries, [queries.shape[1]], [1])
 
 
-def find_duplicates(view: View, store: Store, threshold: float) -> Duplicates:
-    slots = np.sort(view.index(store).ids)
-    modalities = _modalities(view, store, slots) if len(slots) else []
+class Contents(NamedTuple):
+    """All the records, in order. They are read in a transaction, and compared outside it."""
+
+    ids: list[Id]
+    texts: list[str]
+    rows: Array
+    keys: dict[str, Array]
+
+    @classmethod
+    def read(cls, view: View, store: Store) -> "Contents":
+        layout = view.settings.layout
+        ids: list[Id] = []
+        texts: list[str] = []
+        lookups: list[list[int]] = []
+        parts = [np.empty((0, layout.row_size), np.uint8)]
+        for slots, records in store.in_batches():
+            ids += [stored.id for stored in records]
+            texts += [view.settings.roles.text_of(stored.record) for stored in records]
+            lookups += store.keys(slots)
+            parts.append(store.vectors(np.array(slots), layout))
+        rows = np.concatenate(parts)
+        return cls(ids, texts, rows, view.content_keys(rows, lookups))
+
+
+def find_duplicates(view: View, contents: Contents, threshold: float) -> Duplicates:
+    slots = np.arange(len(contents.ids))
+    modalities = _modalities(view, contents) if len(slots) else []
     keys = np.column_stack([*(m.keys for m in modalities), np.zeros(len(slots), np.int64)])
     # A record that has nothing to be compared by is a copy of no other.
     is_blank = ~keys.any(axis=1)
@@ -116,32 +139,17 @@ def find_duplicates(view: View, store: Store, threshold: float) -> Duplicates:
     left, right = _distinct_pairs(np.hstack(found), len(firsts))
     similarities = _similarities(modalities, left, right)
     is_pair = similarities >= threshold
-    return Duplicates(slots, originals, left[is_pair], right[is_pair], similarities[is_pair])
+    return Duplicates(originals, left[is_pair], right[is_pair], similarities[is_pair])
 
 
-def _modalities(view: View, store: Store, slots: Ids) -> list[_Modality]:
+def _modalities(view: View, contents: Contents) -> list[_Modality]:
+    view.warn_of_rough_cosines()
     layout = view.settings.layout
-    parts = [slots[span] for span in spans(len(slots), _ROWS_AT_ONCE)]
-    dense = [name for name in layout.parts if name != "text" or not view.settings.has_tfidf]
-    if dense and view.settings.is_old:
-        warn(
-            "this collection is from an earlier release, which kept only sketches of the features, "
-            "so their cosines are rough; rebuild it, or build it again from its table"
-        )
-    keys: dict[str, Ids] = {}
-    features: dict[str, Matrix] = {}
-    if dense:
-        rows = np.concatenate([store.vectors(part, layout) for part in parts])
-        features = {name: rows[:, layout.spans[name]] for name in dense}
-        lookups = [own for part in parts for own in store.keys(part.tolist())]
-        for name, own in content_keys(layout, rows, lookups).items():
-            if view.settings.from_version_1:
-                own[:] = [*map(vector_key, features[name])]
-            # Zeros have no direction, and usually stand for a missing vector.
-            keys[name] = own * (features[name] != ZERO).any(axis=1)
+    features: dict[str, Matrix] = {n: contents.rows[:, layout.spans[n]] for n in layout.parts}
+    # Zeros have no direction, and usually stand for a missing vector.
+    keys = {n: own * (features[n] != ZERO).any(axis=1) for n, own in contents.keys.items()}
     if "text" in layout.parts:
-        text_of = view.settings.roles.text_of
-        texts = [text_of(r.record) for part in parts for r in store.records(part.tolist())]
+        texts = contents.texts
         keys["text"] = np.array([text_key(text) if text else 0 for text in texts], np.int64)
         if view.settings.has_tfidf:
             tfidf = view.extractors.text

@@ -12,7 +12,7 @@ import re
 import unicodedata
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from sqlite3 import Connection, DatabaseError
 
 import numpy as np
@@ -20,7 +20,8 @@ from scipy import sparse
 
 from a2lh import _core
 from a2lh._base.types import Array, Matrix
-from a2lh._collection.database import AMONG, CHECKSUM_BYTES, RESIDUE, with_checksum
+from a2lh._collection.storage.database import AMONG, CHECKSUM_BYTES, RESIDUE, with_checksum
+from a2lh._collection.storage.tallies import Share, Tallies
 from a2lh._extractors.tfidf import is_unspaced, words_and_characters
 
 _PIECE = "#"  # This starts a piece, and no word.
@@ -179,7 +180,7 @@ def _rewrite_postings(
     data = (keys % _N_POSTINGS).astype(_NUMBER).tobytes()
     edges = 2 * np.searchsorted(keys, np.arange(len(terms) + 1) * _N_POSTINGS)
     new_bodies = (data[start:end] for start, end in itertools.pairwise(edges.tolist()))
-    _write(connection, block, sorted(zip(terms, new_bodies, strict=True)))
+    _write(connection, block, sorted(zip(terms, new_bodies, strict=True)), stored)
 
 
 def _rewrite_lengths(connection: Connection, block: int, places: Array, lengths: Array) -> None:
@@ -187,14 +188,24 @@ def _rewrite_lengths(connection: Connection, block: int, places: Array, lengths:
     row = connection.execute(query, [_LENGTHS, block]).fetchone()
     every_length = np.zeros(BLOCK, _NUMBER) if row is None else _lengths(row[0], block)
     every_length[places] = np.minimum(lengths, np.iinfo(_NUMBER).max)
-    _write(connection, block, [(_LENGTHS, np.trim_zeros(every_length, "b").tobytes())])
+    body = np.trim_zeros(every_length, "b").tobytes()
+    _write(connection, block, [(_LENGTHS, body)], [] if row is None else [_LENGTHS])
 
 
-def _write(connection: Connection, block: int, bodies: Sequence[tuple[str, bytes]]) -> None:
+def _write(
+    connection: Connection, block: int, bodies: Sequence[tuple[str, bytes]], held: Container[str]
+) -> None:
+    """``held`` are the terms that have had a row. A term's tally counts the blocks of its rows."""
+    changes = ((term, bool(body) - (term in held)) for term, body in bodies)
+    Tallies(connection).add(share_of(term, sign * (block + 1)) for term, sign in changes if sign)
     rows = ((term, block, with_checksum(body, block)) for term, body in bodies if body)
     connection.executemany("REPLACE INTO words VALUES (?, ?, ?)", rows)
     emptied = ((term, block) for term, body in bodies if not body)
     connection.executemany("DELETE FROM words WHERE term = ? AND block = ?", emptied)
+
+
+def share_of(term: str, weight: float) -> Share:
+    return f"w{term}", 0, weight
 
 
 def _body(blob: object, block: int) -> bytes:
@@ -216,7 +227,8 @@ def _lengths(blob: object, block: int) -> Array:
 class WordIndex:
     """What a reader keeps of the index until the next change: the length of each record."""
 
-    def __init__(self, connection: Connection, n_slots: int) -> None:
+    def __init__(self, connection: Connection, tallies: Tallies, n_slots: int) -> None:
+        self._tallies_class = type(tallies)
         self._n_blocks = n_slots // BLOCK + 1
         lengths = np.zeros(self._n_blocks * BLOCK, np.float32)
         _, blocks, blobs = self._rows(connection, [_LENGTHS])
@@ -228,17 +240,15 @@ class WordIndex:
         self._norms = _K1 * (1 - _B) + _K1 * _B / max(mean_length, 1) * lengths
         self._norms[~self.has_words] = np.inf
 
-    def present(self, connection: Connection, words: Iterable[str]) -> set[str]:
-        """Those of the words that any record has."""
-        exists = "EXISTS (SELECT 1 FROM words WHERE term = value)"
-        query = f"SELECT value FROM json_each(?) WHERE {exists}"
-        return {word for [word] in connection.execute(query, [json.dumps([*words])])}
-
-    def frequencies(self, connection: Connection, words: Iterable[str]) -> dict[str, int]:
+    def frequencies(self, connection: Connection, words: Collection[str]) -> dict[str, int]:
         """For those of the words that any record has, the number of such records."""
         count = f"sum(length(postings) - {CHECKSUM_BYTES}) / 2"
-        query = f"SELECT term, {count} FROM words WHERE term {AMONG} GROUP BY term"
-        return dict(connection.execute(query, [json.dumps([*words])]))
+        query = (
+            f"SELECT term, total(block + 1), {count} FROM words WHERE term {AMONG} GROUP BY term"
+        )
+        rows = connection.execute(query, [json.dumps([*words])]).fetchall()
+        self._require(connection, words, (row[:2] for row in rows))
+        return {term: frequency or 0 for term, _, frequency in rows}
 
     def weight(self, frequency: Array | int) -> Array:
         """The inverse document frequency of a term that so many records have."""
@@ -270,17 +280,25 @@ class WordIndex:
         has_all = counts == len(words)
         return has_all if words and has_all.any() else None
 
+    def _require(
+        self, connection: Connection, terms: Collection[str], found: Iterable[tuple[str, float]]
+    ) -> None:
+        names = [share_of(term, 0)[0] for term in terms]
+        shares = itertools.starmap(share_of, found)
+        self._tallies_class(connection).require(names, shares, "word index")
+
     def _rows(
-        self, connection: Connection, wanted: Iterable[str]
+        self, connection: Connection, wanted: Collection[str]
     ) -> tuple[Sequence[str], Sequence[int], Sequence[bytes]]:
         query = f"SELECT term, block, postings FROM words WHERE term {AMONG}"
         rows = connection.execute(query, [json.dumps([*wanted])]).fetchall()
-        if not rows:
-            return (), (), ()
-        terms, blocks, blobs = zip(*rows, strict=True)
-        is_typed = {*map(type, blocks)} == {int} and {*map(type, blobs)} == {bytes}
-        if not (is_typed and min(blocks) >= 0 and max(blocks) < self._n_blocks):
+        terms, blocks, blobs = zip(*rows, strict=True) if rows else ((), (), ())
+        is_typed = {*map(type, blocks)} <= {int} and {*map(type, blobs)} <= {bytes}
+        if not (
+            is_typed and 0 <= min(blocks, default=0) <= max(blocks, default=0) < self._n_blocks
+        ):
             raise DatabaseError("a row of its word index is malformed")
-        if {*map(zlib.crc32, blobs, blocks)} != {RESIDUE}:
+        if {*map(zlib.crc32, blobs, blocks)} - {RESIDUE}:
             raise DatabaseError("a row of its word index fails its checksum")
+        self._require(connection, wanted, ((term, block + 1) for term, block, _ in rows))
         return terms, blocks, blobs

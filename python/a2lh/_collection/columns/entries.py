@@ -2,24 +2,28 @@
 
 import contextlib
 import os
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from a2lh._base.checks import listing
+from a2lh._base.checks import listing, quoted
 from a2lh._base.errors import warn
 from a2lh._base.types import Array
-from a2lh._collection.tables import Cells, Row, plain
+from a2lh._collection.columns.tables import Cells
+from a2lh._collection.columns.values import Row, plain
 from a2lh._datasets.cells.column_types import split_labels
 from a2lh._datasets.cells.numerals import parse_vector
 from a2lh._extractors.images import locate_photo
 
 Id = int | str
+MOST_CHARACTERS = 500_000  # Of a text that is searched, or is searched for.
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class Kept(NamedTuple):
@@ -27,6 +31,10 @@ class Kept(NamedTuple):
 
     features: dict[str, Array | None]  # None for a photo that could not be read.
     keys: dict[str, int]
+
+    def without(self, names: set[str]) -> "Kept":
+        features = {name: own for name, own in self.features.items() if name not in names}
+        return Kept(features, {name: key for name, key in self.keys.items() if name not in names})
 
 
 NOTHING_KEPT = Kept({}, {})
@@ -41,6 +49,7 @@ class Entry:
     vector: Array | None = None
     labels: tuple[str, ...] = ()
     kept: Kept = NOTHING_KEPT
+    slot: int = -1  # Until the collection gives it one.
 
 
 @dataclass(frozen=True)
@@ -89,6 +98,7 @@ class Roles:
         for number, row in enumerate(cells.rows()):
             try:
                 entries.append(self._entry(row, separators, image_root))
+                check_text(entries[-1].text)
             except ValueError as error:
                 raise ValueError(f"{cells.where(number)}: {error}") from None
         times = Counter(str(entry.id) for entry in entries if entry.id is not None)
@@ -104,19 +114,19 @@ class Roles:
         row = old.record | given
         if self.id:
             row[self.id] = old.record[self.id]
-        new = replace(self._entry(row, separators, image_root), id=old.id)
+        new = replace(self._entry(row, separators, image_root), id=old.id, slot=old.slot)
+        if new.text != old.text:
+            check_text(new.text)
         names = set()
         if new.vector is not None:
             names.add("vector")
         if self.image in given and self.image != self.id:
             names.add("image")
-        features = {name: f for name, f in old.kept.features.items() if name not in names}
-        keys = {name: key for name, key in old.kept.keys.items() if name not in names}
         return replace(
             new,
             image=new.image if "image" in names else old.image,
             vector=new.vector if "vector" in names else old.vector,
-            kept=Kept(features, keys) if names else old.kept,
+            kept=old.kept.without(names) if names else old.kept,
         )
 
     def labels_of(self, record: Row, separators: Mapping[str, str]) -> tuple[str, ...]:
@@ -171,7 +181,7 @@ def column_of_ids(cells: Cells) -> str | None:
         if name.strip().casefold() != "id":
             continue
         with contextlib.suppress(ValueError):
-            if len({str(check_id(value)) for value in values} - {""}) == len(values):
+            if len({str(check_id(value)) for value in values} - {""}) == len(cells.numbers):
                 return name
         warn(f"the column {name!r} has gaps or repeats, so the records are numbered instead")
     return None
@@ -182,8 +192,29 @@ def check_id(value: Any) -> Id:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return int(value)
     if not isinstance(value, int | str) or isinstance(value, bool):
-        raise ValueError(f"an id must be text or an integer, not {value!r}")
+        raise ValueError(f"an id must be text or an integer, not {quoted(value)}")
+    if isinstance(value, str) and not value.isascii() and _SURROGATE.search(value):
+        raise ValueError(f"the id {quoted(value)} is not valid Unicode")
     return value
+
+
+def check_text(text: str) -> None:
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError(
+            f"the text has {len(text):,} characters, and the most is {MOST_CHARACTERS:,}; "
+            "split it into passages"
+        )
+
+
+def require_width(entries: Sequence[Entry], width: int | None) -> None:
+    """All vectors must have this length, or else that of the first."""
+    for number, entry in enumerate(entries, start=1):
+        if entry.vector is not None:
+            width = width or len(entry.vector)
+            if len(entry.vector) != width:
+                raise ValueError(
+                    f"record {number}: its vector has {len(entry.vector)} numbers, and not {width}"
+                )
 
 
 def check_vector(cell: Any) -> Array:
@@ -196,7 +227,7 @@ def check_vector(cell: Any) -> Array:
         with np.errstate(over="ignore"):
             vector = np.atleast_1d(np.asarray(parts, np.float32))
     except (TypeError, ValueError):
-        raise ValueError(f"{str(cell)[:60]!r} is not a vector of numbers") from None
+        raise ValueError(f"{quoted(cell)} is not a vector of numbers") from None
     if vector.size != vector.shape[-1] or not vector.size:
         raise ValueError(f"a vector must have one dimension, not the shape {vector.shape}")
     if not np.isfinite(vector).all():

@@ -5,30 +5,35 @@ A value in a condition is read by its column's type. A condition that cannot be 
 
 import datetime
 import decimal
+import itertools
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from a2lh._base.checks import listing
+from a2lh._base.checks import listing, quoted
 from a2lh._base.errors import warn
 from a2lh._base.types import Ids
-from a2lh._collection import cells
-from a2lh._collection.cells import CellTable, Facet, select_slots
-from a2lh._collection.schema import how_to_settle
-from a2lh._collection.tables import plain
+from a2lh._collection.columns.entries import Roles
+from a2lh._collection.columns.schema import how_to_settle
+from a2lh._collection.columns.values import plain
+from a2lh._collection.storage import cells
+from a2lh._collection.storage.cells import CellTable, Facet, select_slots
+from a2lh._collection.storage.store import Store
 from a2lh._datasets import names
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import MOMENTS, NUMBERS, ColumnType, Reading, is_gap_word
 from a2lh._datasets.cells.numerals import BOOLEANS, MARKS, Number, parse_numeral
+from a2lh._index.index import HammingIndex
 
 _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 # Text that a user may expect to be ordered by its number. A year with its month is.
 _AMOUNT = re.compile(r"(?!\d{4}-\d\d$)\d|[a-z]{3,9} \d{4}$", re.IGNORECASE)
 _SPELLINGS_READ = 5000
+_MOST_VALUES = 1_000_000  # In the list of one condition.
 _NO_SLOTS = np.empty(0, np.int64)
 
 
@@ -58,7 +63,9 @@ def check_where(where: Any) -> Conditions:
     if where is None:
         return {}
     if not isinstance(where, Mapping) or not all(isinstance(column, str) for column in where):
-        raise ValueError(f"where must be a dict from column names to conditions, not {where!r}")
+        raise ValueError(
+            f"where must be a dict from column names to conditions, not {quoted(where)}"
+        )
     return {column: _check_condition(column, condition) for column, condition in where.items()}
 
 
@@ -87,7 +94,13 @@ def _check_condition(column: str, condition: Any) -> Condition:
 def _values(given: Any) -> list[Any]:
     is_many = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
     is_many = is_many and getattr(given, "ndim", 1) > 0
-    values = [*map(_value, given if is_many else [given])]
+    listed = [*itertools.islice(given, _MOST_VALUES + 1)] if is_many else [given]
+    if len(listed) > _MOST_VALUES:
+        raise ValueError(
+            f"a condition may list {_MOST_VALUES:,} values; for more, give bounds such as "
+            "{'>=': 5, '<': 9}"
+        )
+    values = [*map(_value, listed)]
     return [None if isinstance(value, str) and not value else value for value in values]
 
 
@@ -98,12 +111,29 @@ def _value(given: Any) -> Any:
     return given if isinstance(given, datetime.time) else value
 
 
-def matching(table: CellTable, conditions: Conditions, every_slot: Callable[[], Ids]) -> Selection:
-    """The records that meet every condition."""
+class Table(NamedTuple):
+    """What the filters read."""
+
+    cells: CellTable
+    store: Store
+    roles: Roles
+    codes: HammingIndex
+
+    def every_slot(self) -> Ids:
+        return np.sort(self.codes.ids)
+
+
+def matching(table: Table, conditions: Conditions, verified: set[str]) -> Selection:
+    """The records that meet every condition. A column's cells are checked at their first use."""
     found = None
     doubts: list[str] = []
+    every_slot = table.every_slot
     for given, condition in conditions.items():
-        column = _Column(table, _column_called(given, table), every_slot, doubts)
+        name = _column_called(given, table.cells)
+        if name not in verified:
+            table.cells.verify(name)
+            verified.add(name)
+        column = _Column(table, name, doubts)
         parts = []
         if condition.among is not None:
             parts.append(column.among(condition.among))
@@ -119,7 +149,9 @@ def matching(table: CellTable, conditions: Conditions, every_slot: Callable[[], 
 def _column_called(given: str, table: CellTable) -> str:
     alike = [name for name in table.types if name.casefold() == given.casefold()]
     if given not in alike and len(alike) != 1:
-        raise ValueError(f"there is no column {given!r}; there are {listing(table.types, 30)}")
+        raise ValueError(
+            f"there is no column {quoted(given)}; there are {listing(table.types, 30)}"
+        )
     return given if given in alike else alike[0]
 
 
@@ -135,13 +167,11 @@ def _without(slots: Ids, others: Ids) -> Ids:
 class _Column:
     """Finds the slots of one column's cells. A slot may come more than once."""
 
-    def __init__(
-        self, table: CellTable, name: str, every_slot: Callable[[], Ids], doubts: list[str]
-    ) -> None:
-        self._table = table
+    def __init__(self, table: Table, name: str, doubts: list[str]) -> None:
+        self._whole = table
+        self._table = table.cells
         self._name = name
-        self._type = table.types[name]
-        self._every_slot = every_slot
+        self._type = table.cells.types[name]
         self._doubts = doubts
 
     def among(self, values: list[Any]) -> Ids:
@@ -162,8 +192,7 @@ class _Column:
                     f"the column {self._name!r} holds text, so its range is alphabetical: "
                     "'10 kg' is below '5 kg', and 'Feb 2024' below 'Jan 2024'"
                 )
-            keys = {sign: cells.text_key(bound) for sign, bound in bounds.items()}
-            return self._compared(Facet.TEXT, keys)
+            return self._between_texts({sign: cells.comparable(b) for sign, b in bounds.items()})
         readings = {}
         for sign, bound in bounds.items():
             readings[sign] = self._reading_of(bound)
@@ -183,7 +212,7 @@ class _Column:
 
     def _equal_to(self, value: Any) -> Ids:
         if value is None:
-            return _without(self._every_slot(), self._table.filled(self._name))
+            return _without(self._whole.every_slot(), self._table.filled(self._name))
         spellings = self._spellings(value)
         written = [self._compared(Facet.TEXT, {"=": cells.text_key(text)}) for text in spellings]
         found = np.concatenate([_NO_SLOTS, *written])
@@ -247,6 +276,29 @@ class _Column:
             return value if isinstance(value, Number) else None
         return _number_in(value.strip(), self._type)
 
+    def _between_texts(self, bounds: dict[str, str]) -> Ids:
+        """A long text's key ends in a hash. Beside a long bound, its start can only propose it."""
+        if all(len(bound) <= cells.LONGEST_TEXT for bound in bounds.values()):
+            return self._compared(Facet.TEXT, bounds)
+        starts = {sign[0]: bound[: cells.LONGEST_TEXT] for sign, bound in bounds.items()}
+        wider = {f"{sign}=": start + "\U0010ffff" * (sign == "<") for sign, start in starts.items()}
+
+        def is_within(value: Any, keys: dict[Facet, Any]) -> bool:
+            return Facet.TEXT in keys and _meets(cells.comparable(cells.as_text(value)), bounds)
+
+        return self._confirmed(self._compared(Facet.TEXT, wider), is_within)
+
+    def _confirmed(self, slots: Ids, test: Callable[[Any, dict[Facet, Any]], bool]) -> Ids:
+        """Those whose records have an element that passes, with its keys."""
+        is_label = self._name in self._whole.roles.labels
+        found = []
+        for part, records in self._whole.store.in_batches(_distinct(slots).tolist()):
+            for slot, stored in zip(part, records, strict=True):
+                values = cells.elements_of(stored.record.get(self._name), self._type, is_label)
+                if any(test(value, dict(cells.keys_of(value, self._type))) for value in values):
+                    found.append(slot)
+        return np.array(found, np.int64)
+
     def _between(self, readings: dict[str, Any]) -> Ids:
         first = next(iter(readings.values()))
         if isinstance(first, datetime.date):
@@ -263,7 +315,14 @@ class _Column:
         utc = {sign: keys[sign] for sign in keys if sign not in local}
         sides = ((Facet.LOCAL_MOMENT, local), (Facet.UTC_MOMENT, utc))
         zoned = [self._compared(facet, own) for facet, own in sides if own]
-        in_both = zoned[0] if len(zoned) == 1 else np.intersect1d(zoned[0], zoned[1])
+
+        def is_within(_: Any, own: dict[Facet, Any]) -> bool:
+            return all(facet in own and _meets(own[facet], limits) for facet, limits in sides)
+
+        # Of a list, one element might meet the one bound, and another the other.
+        in_both = zoned[0]
+        if len(zoned) > 1:
+            in_both = self._confirmed(np.intersect1d(zoned[0], zoned[1]), is_within)
         return np.concatenate([self._compared(Facet.MOMENT, keys), in_both])
 
     def _between_numbers(self, bounds: dict[str, Any]) -> Ids:
@@ -285,15 +344,10 @@ class _Column:
 
     def _compared_exactly(self, facet: Facet, bounds: dict[str, Any]) -> Ids:
         """SQLite would round these numbers, so Python compares them."""
-        keys = {sign: cells.number_key(bound)[1] for sign, bound in bounds.items()}
-        tests = [(_COMPARISONS[sign], decimal.Decimal(str(key))) for sign, key in keys.items()]
+        exact = {sign: decimal.Decimal(str(cells.number_key(b)[1])) for sign, b in bounds.items()}
         query = "SELECT value, slot FROM cells WHERE field = ?"
         rows = self._table.connection.execute(query, [self._table.field(self._name, facet)])
-        slots = [
-            slot
-            for value, slot in rows
-            if all(compare(decimal.Decimal(str(value)), bound) for compare, bound in tests)
-        ]
+        slots = [slot for value, slot in rows if _meets(decimal.Decimal(str(value)), exact)]
         return np.array(slots, np.int64)
 
     def _note_other_spellings(self, unfound: list[Any]) -> None:
@@ -321,7 +375,8 @@ class _Column:
                 f"the range on {self._name!r} leaves out {count:,} of its values, such as "
                 f"{example!r}, which cannot be compared as {self._type.kind}"
             )
-        if self._type.is_spelled and self._type.kind == "decimal":
+        could_be_versions = self._type.is_spelled and not names.names_amounts(self._name)
+        if could_be_versions and self._type.kind == "decimal":
             self._doubts.append(
                 f"the range on {self._name!r} compares its text as decimals, so 3.10 is below 3.9; "
                 "that is wrong if it holds versions or lists"
@@ -336,9 +391,13 @@ class _Column:
                 f"the date {value!r} for {self._name!r} is unclear: write it as year-month-day"
             )
         return ValueError(
-            f"the column {self._name!r} holds {self._type}, but {role} {shown!r}, "
+            f"the column {self._name!r} holds {self._type}, but {role} {quoted(shown)}, "
             "which cannot be compared with that"
         )
+
+
+def _meets(value: Any, bounds: dict[str, Any]) -> bool:
+    return all(_COMPARISONS[sign](value, bound) for sign, bound in bounds.items())
 
 
 def _is_mere_text(value: Any) -> bool:

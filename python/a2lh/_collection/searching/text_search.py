@@ -18,11 +18,11 @@ import numpy as np
 
 from a2lh._base.threads import quiet_products
 from a2lh._base.types import Array, Ids
-from a2lh._collection.coding import Query, code_of
-from a2lh._collection.store import Store
-from a2lh._collection.vectors import Layout
-from a2lh._collection.view import View
-from a2lh._collection.words import WordIndex, pieces_of, singular, terms_of, words_in
+from a2lh._collection.coding.coder import Query, code_of
+from a2lh._collection.searching.view import View
+from a2lh._collection.storage.store import Store
+from a2lh._collection.storage.vectors import Layout
+from a2lh._collection.storage.words import WordIndex, pieces_of, singular, terms_of, words_in
 from a2lh._extractors.tfidf import misspellings
 
 
@@ -56,9 +56,15 @@ class WordScores:
     has_every_word: Array | None  # For each slot. It is None if no record has.
 
     def candidates(self, count: int, eligible: Ids | None) -> Ids:
-        if eligible is None:
-            return self.leaders[:count]
-        return eligible[_largest(self.coverage[eligible], count)]
+        """The best by BM25, and the best of those with every word, which may be long and low."""
+        best = self.leaders[:count]
+        if eligible is not None:
+            best = eligible[_largest(self.coverage[eligible], count)]
+        if self.has_every_word is None:
+            return best
+        whole = np.flatnonzero(self.has_every_word) if eligible is None else eligible
+        whole = whole[self.has_every_word[whole]]
+        return np.union1d(best, whole[_largest(self.coverage[whole], count)])
 
     def fused(self, slots: Ids, rows: Array, meaning: Array, layout: Layout) -> Array:
         """The scores of some records, whose stored rows have these cosines with the query."""
@@ -108,8 +114,8 @@ def with_words(
     if query.is_text_alone and len(leaders):
         first = np.sort(leaders[:_FEEDBACK_HITS])
         shares = (scores[first] / scores[leaders[0]]) ** _FEEDBACK_POWER
-        rows = view.rows(store, first)
-        query = _moved(query, settings.layout, rows, shares / shares.sum(), trust)
+        rows, places = view.rows(store, first)
+        query = _moved(query, settings.layout, rows[places], shares / shares.sum(), trust)
     weight = trust.when_covered + trust.when_uncovered * uncovered**2
     required = typed
     if settings.has_tfidf:
@@ -126,7 +132,7 @@ def _query_words(
     chunks = [words_in(chunk) for chunk in text.split()[:_MOST_WORDS]]
     pairs = [(a[0], b[0]) for a, b in itertools.pairwise(chunks) if len(a) == len(b) == 1]
     parts = {singular(left + right): (left, right) for left, right in pairs}
-    known = index.present(store.connection, [*words, *parts])
+    known = index.frequencies(store.connection, [*words, *parts])
     joined = [word for word in parts if word in known]
     # "t shirt" is only another spelling of "T-shirt", but "a cross" is not one of "across".
     for whole in joined:

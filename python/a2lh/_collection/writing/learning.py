@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from a2lh._base.container import Contents, blaming
+from a2lh._base.progress import Progress
 from a2lh._base.types import Array, Matrix
-from a2lh._collection.coding import Coder
-from a2lh._collection.entries import Entry
-from a2lh._collection.features import Batch
-from a2lh._collection.settings import Recipe, Settings
-from a2lh._collection.store import Store, new_token, stored_entries
-from a2lh._collection.vectors import Layout, Omitted, Part, Whole, warn_if_rounding_loses
-from a2lh._collection.view import View
+from a2lh._collection import COLLECTION_FILE
+from a2lh._collection.coding.coder import Coder
+from a2lh._collection.coding.features import Batch, Extraction
+from a2lh._collection.columns.entries import Entry
+from a2lh._collection.searching.view import View
+from a2lh._collection.storage.settings import Settings
+from a2lh._collection.storage.store import Store
+from a2lh._collection.storage.vectors import Layout, Omitted, Part, Whole, warn_if_rounding_loses
 from a2lh._encoder.storage import to_contents
 from a2lh._training.estimator import (
     A2LH,
@@ -23,17 +26,6 @@ from a2lh._training.estimator import (
     model_to_contents,
 )
 from a2lh._training.model import lacks_sums, with_sums, without_sums
-
-
-def sample_first(entries: Sequence[Entry], recipe: Recipe) -> Array:
-    """Every row once. The sample gets a share of each kind of entry, however rare that is."""
-    rng = np.random.default_rng(recipe.random_state or 0)
-    kinds = [(bool(e.labels), bool(e.text), bool(e.image), e.vector is not None) for e in entries]
-    priority = rng.random(len(entries))
-    for has in np.array(kinds).T:
-        priority[rng.permutation(np.flatnonzero(has))[: recipe.sample_size // 4]] -= 1
-    sample, rest = np.split(np.argsort(priority), [recipe.sample_size])
-    return np.concatenate([np.sort(sample), np.sort(rest)])
 
 
 def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2LH | None]:
@@ -58,8 +50,8 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
         warn_if_rounding_loses(batch.features["vector"][1])
     layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)
     n_learned = 0 if model is None else n_records
-    unfinished: dict[str, Any] = {"shortlist": 0, "has_word_index": False, "from_version_1": False}
-    return replace(settings, layout=layout, n_learned=n_learned, **unfinished), model
+    fitted = replace(settings, layout=layout, n_learned=n_learned)
+    return replace(fitted, shortlist=0, has_word_index=False), model
 
 
 def _is_one_embedding(X: dict[str, Matrix]) -> bool:
@@ -94,40 +86,46 @@ def _with_two_of_each(batch: Batch) -> Batch:
     return replace(batch, entries=[*batch.entries, *batch.entries], features=features)
 
 
-def learn(store: Store, view: View, batches: Sequence[Batch]) -> Coder:
-    """Teach the model some batches with `partial_fit`, in the same transaction as their records."""
-    coder = view.coder(store)
-    if view.settings.from_version_1:
-        raise ValueError("a collection from format version 1 cannot learn: rebuild it first")
+class StoredModel(NamedTuple):
+    """It is read in a transaction, and put together outside it."""
+
+    view: View
+    contents: Contents
+    serving: Contents
+    sample: list[Entry]  # The sums that a build leaves out are taken again over these records.
+
+    @classmethod
+    def read(cls, view: View, store: Store) -> "StoredModel":
+        view.coder(store).require_encoder()
+        contents, serving = (store.load(name, lambda own: own) for name in ("model", "encoder"))
+        slots = store.slots() if lacks_sums(contents) else []
+        size = min(len(slots), view.settings.recipe.sample_size)
+        chosen = sorted(np.random.default_rng(0).choice(slots, size, replace=False).tolist())
+        return cls(view, contents, serving, view.entries(store, chosen, {}))
+
+    def load(self) -> A2LH:
+        contents = self.contents
+        batch = Extraction(self.view.extractors, Progress(visible=False), None).batch(self.sample)
+        rows = {name: matrix for name, (_, matrix) in batch.features.items()}
+        with blaming(self.view.folder / COLLECTION_FILE):
+            if lacks_sums(contents):
+                contents = with_sums(contents, self.serving, rows)
+            return model_from_contents(contents)
+
+
+def taught(stored: StoredModel, coder: Coder, batches: Sequence[Batch]) -> A2LH | None:
+    """The model after `partial_fit` on some batches, if they have anything to teach."""
     batches = [batch for batch in batches if batch.features.keys() & coder.widths.keys()]
     if not batches:
-        return coder
-    model = load_model(store, view)
+        return None
+    model = stored.load()
     for batch in batches:
         X, labels, present = _examples(batch, [*coder.widths], coder.classes)
         if any(labels) and model.content == 1:
             raise ValueError("this collection's model has no labels: rebuild it to learn some")
         model.partial_fit(X, labels if any(labels) else None, present=present)
         coder = Coder(coder.settings, model.encoder_)
-    save_model(store, model, has_sums=True)
-    store.state.model = new_token()
-    return coder
-
-
-def load_model(store: Store, view: View) -> A2LH:
-    """The sums that a build leaves out are taken again, over a sample of the stored records."""
-    view.coder(store).require_encoder()
-    contents = store.load("model", lambda contents: contents)
-    if lacks_sums(contents):
-        slots = np.sort(view.index(store).ids)
-        size = min(len(slots), view.settings.recipe.sample_size)
-        chosen = np.sort(np.random.default_rng(0).choice(slots, size, replace=False)).tolist()
-        entries = stored_entries(store, view.settings, {}, view.folder, chosen)
-        batch = view.extractors.batch(entries, view.extractors.photo_reader(), lambda _: None)
-        rows = {name: matrix for name, (_, matrix) in batch.features.items()}
-        serving = store.load("encoder", lambda own: own)
-        return store.load("model", lambda own: model_from_contents(with_sums(own, serving, rows)))
-    return store.load("model", model_from_contents)
+    return model
 
 
 def save_model(store: Store, model: A2LH, *, has_sums: bool) -> None:

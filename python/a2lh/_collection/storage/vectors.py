@@ -15,7 +15,7 @@ import numpy as np
 from a2lh import _core
 from a2lh._base.errors import warn
 from a2lh._base.threads import quiet_products
-from a2lh._base.types import Array, Matrix
+from a2lh._base.types import Array, Ids, Matrix
 
 Features = dict[str, tuple[Array, Matrix]]  # By modality: which rows have it, and their features.
 
@@ -141,24 +141,29 @@ class Layout:
         """The modalities that have a part in a query's vector."""
         return [name for name in self.parts if np.count_nonzero(query[0, self.spans[name]])]
 
-    def similarities(self, rows: Array, query: Array) -> Array:
-        """From -1 to 1, for each stored row.
+    def similarities(self, rows: Array, places: Ids, query: Array) -> Array:
+        """From -1 to 1, for the stored rows at some places.
 
         Without labels, it is the cosine of the features, wherever both sides have them whole.
         """
         given = self.given(query)
         is_whole = bool(given) and all(name in self.whole for name in given)
+
+        def mixed(own: Ids, weight: float) -> Array:
+            weights = [1 - weight] + [weight / max(len(given), 1)] * len(self.parts)
+            return _core.similarities(rows, own, query, self._ends, weights)
+
         if self.has_labels or not is_whole:
-            return self._mixed(rows, query, _WHOLE_WEIGHT if is_whole else _SKETCH_WEIGHT, given)
-        cosines = self._mixed(rows, query, 1.0, given)
+            return mixed(places, _WHOLE_WEIGHT if is_whole else _SKETCH_WEIGHT)
+        cosines = mixed(places, 1.0)
         if len(self.parts) > 1:
-            others = ~np.any([self.has(rows, name) for name in given], axis=0)
-            cosines[others] = self._mixed(rows[others], query, 0.0, given)
+            others = ~np.any([self.has(rows[places], name) for name in given], axis=0)
+            cosines[others] = mixed(places[others], 0.0)
         return cosines
 
-    def _mixed(self, rows: Array, query: Array, weight: float, given: list[str]) -> Array:
-        weights = [1 - weight] + [weight / max(len(given), 1)] * len(self.parts)
-        return _core.similarities(rows, query, [span.stop for span in self.spans.values()], weights)
+    @functools.cached_property
+    def _ends(self) -> list[int]:
+        return [span.stop for span in self.spans.values()]
 
 
 @quiet_products()

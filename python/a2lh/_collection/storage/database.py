@@ -39,16 +39,11 @@ class Database(Link):
     ) -> None:
         self.n_openings = 0  # What a reader knows of the file may be stale when this has grown.
         self._migrate = migrate
+        self._copy = None if path.is_file() else copy
         self._connection: Connection | None = None
         self._in_memory = False
-        self._stamp: tuple[int, ...] | None = None
+        self._stamp: tuple[int, ...] | None = _CLOSED
         super().__init__(path)
-        with self.lock, blaming(path):
-            if copy is None or path.is_file():
-                self._open()
-            else:
-                self._connection = deserialised(copy)
-                self._in_memory = True
 
     def __del__(self) -> None:
         if self._connection is not None:
@@ -63,20 +58,28 @@ class Database(Link):
         return self._connection
 
     def transaction(self, *, write: bool = False) -> contextlib.AbstractContextManager[Connection]:
-        return self._first_change() if write and self._in_memory else self._transaction(write)
+        return self._change() if write else self._transaction(write)
 
-    def compact(self) -> None:
-        """Write the file anew without its free pages, which may hold what was removed."""
-        with self.lock, blaming(self.path):
-            self.connection().execute("VACUUM")
+    def replace_with(self, source: Connection) -> None:
+        """End a writing transaction that has changed nothing, with other contents for the file."""
+        if self._in_memory:
+            return publish(source, self.path)
+        connection = self._connection
+        assert connection is not None
+        # A backup needs a transaction of its own. In this mode, the lock lasts until then.
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+        try:
+            connection.commit()
+        finally:
+            connection.execute("PRAGMA locking_mode = NORMAL")
+        try:
+            return source.backup(connection)
+        finally:
+            connection.execute("PRAGMA schema_version")  # After a failure, this frees the lock.
 
     def serialised(self) -> bytes:
         with self.transaction() as connection:
             return serialised(connection)
-
-    def copy_in_memory(self) -> bytes | None:
-        """What another handle needs while there is no file."""
-        return None if self.path.is_file() else self.serialised()
 
     def close(self) -> None:
         with self.lock:
@@ -88,11 +91,16 @@ class Database(Link):
         self._stamp = stamp_of(self.path)
 
     def _open(self) -> None:
-        if not self.path.is_file():
-            raise ValueError(f"{self.path.parent} is not a collection: it has no {self.path.name}")
         stamp = stamp_of(self.path)
-        connection = _connect_if_sqlite(self.path)
-        opened = connection or self._migrate(self.path)
+        connection = None
+        if self.path.is_file():
+            self._copy = None
+            connection = _connect_if_sqlite(self.path)
+            opened = connection or self._migrate(self.path)
+        elif self._copy is not None:
+            opened = deserialised(self._copy)
+        else:
+            raise ValueError(f"{self.path.parent} is not a collection: it has no {self.path.name}")
         with closing_on_failure(opened):
             _require_ours(opened, self.path)
         if self._connection is not None:
@@ -103,20 +111,22 @@ class Database(Link):
         self.n_openings += 1
 
     @contextlib.contextmanager
-    def _first_change(self) -> Iterator[Connection]:
-        """It is made to a second copy, which takes the file's place if it succeeds."""
-        with self.lock, blaming(self.path), locked(_made(self.path.parent)):
-            present = self.connection()
-            if self._in_memory:
-                with contextlib.closing(connect(":memory:")) as changed:
-                    present.backup(changed)
-                    changed.execute("BEGIN")
-                    yield changed
-                    changed.commit()
-                    publish(changed, self.path)
-                self._open()
-                return
-        with self._transaction(write=True) as connection:  # Another process was first.
+    def _change(self) -> Iterator[Connection]:
+        """The first is made to a second copy, which takes the file's place if it succeeds."""
+        with self.guard, self.lock, blaming(self.path):
+            self.connection()
+            with locked(_made(self.path.parent)) if self._in_memory else contextlib.nullcontext():
+                present = self.connection()  # Another process may have been first.
+                if self._in_memory:
+                    with contextlib.closing(connect(":memory:")) as changed:
+                        present.backup(changed)
+                        changed.execute("BEGIN")
+                        yield changed
+                        changed.commit()
+                        if changed.total_changes:
+                            publish(changed, self.path)
+                    return
+        with self._transaction(write=True) as connection:
             yield connection
 
 

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from a2lh._base.checks import quoted
 from a2lh._base.types import Array, Codes, Matrix
-from a2lh._collection.entries import check_vector
-from a2lh._collection.features import Batch, Extractors, photo_key, text_key, vector_key
-from a2lh._collection.settings import Settings
+from a2lh._collection.coding.features import Batch, Extractors, photo_key, text_key, vector_key
+from a2lh._collection.columns.entries import Entry, check_text, check_vector
+from a2lh._collection.storage.settings import Settings
+from a2lh._collection.storage.store import Encoded, Stored
 from a2lh._data.codes import pack_bits, words_for
 from a2lh._encoder.encoder import Encoder, classes_of
 from a2lh._extractors.images import as_photo
+from a2lh._extractors.networks import relative_path
 from a2lh._extractors.tfidf import words_of
 
 
@@ -42,7 +45,7 @@ class Coder:
         names = [] if self.encoder is None else classes_of(self.encoder).tolist()
         return {name.casefold(): name for name in names if isinstance(name, str)}
 
-    def code(self, batch: Batch) -> tuple[Codes, Array]:
+    def encode(self, batch: Batch, folder: Path) -> Encoded:
         """A record with nothing to go by gets a vector of zeros, which every other one beats."""
         labels = [self.known(entry.labels) for entry in batch.entries]
         X, present = batch.matrices([*self.widths])
@@ -56,11 +59,16 @@ class Coder:
                 [labels[row] for row in rows] if any(labels) else None,
                 present={name: mask[rows] for name, mask in present.items()} or None,
             )
-        codes = pack_bits(values)
-        if self.settings.from_version_1 and "image" in X:
-            rows, matrix = batch.features["image"]
-            values[rows] = self.require_encoder().project({"image": matrix})
-        return codes, self.settings.layout.rows(values, batch.features | batch.sketched)
+        vectors = self.settings.layout.rows(
+            self.shown(batch, values), batch.features | batch.sketched
+        )
+        slots = [entry.slot for entry in batch.entries]
+        records = [stored_of(entry, folder) for entry in batch.entries]
+        return Encoded(slots, records, batch.keys, pack_bits(values), vectors)
+
+    def shown(self, batch: Batch, values: Array) -> Array:
+        """The real values to store beside the codes."""
+        return values
 
     def known(self, labels: Iterable[str]) -> list[str]:
         return [self.classes[key] for name in labels if (key := name.casefold()) in self.classes]
@@ -79,6 +87,13 @@ class Coder:
             if words and not all(word.isdigit() for word in words):
                 table[words[0]].append((name, set(words)))
         return table
+
+
+def stored_of(entry: Entry, folder: Path) -> Stored:
+    assert entry.id is not None
+    return Stored(
+        entry.id, entry.record, relative_path(entry.image, folder) if entry.image else None
+    )
 
 
 @dataclass(frozen=True)
@@ -109,6 +124,7 @@ def make_query(
     if text is not None:
         if not isinstance(text, str):
             raise ValueError(f"text must be a string, not {type(text).__name__}")
+        check_text(text)
         familiarity = extractors.familiarity(text)
         if familiarity > 0:
             whole_characters = text.encode(errors="replace").decode()
@@ -116,7 +132,7 @@ def make_query(
         # A user's model may give zeros for words that it does not know.
         if "text" in X and abs(X["text"]).sum() == 0:
             del X["text"]
-        labels = [] if coder.settings.from_version_1 else coder.labels_named_in(text)
+        labels = coder.labels_named_in(text)
         keys.append({text_key(text): 1.0})
     if image is not None:
         photo = as_photo(image)
@@ -168,4 +184,4 @@ def code_of(values: Array) -> Codes:
 
 
 def nothing_known(text: str | None) -> ValueError:
-    return ValueError(f"the collection knows no word of {text!r}; try others")
+    return ValueError(f"the collection knows no word of {quoted(text)}; try others")

@@ -3,25 +3,29 @@
 Column names and values are only ever parameters, and never become SQL.
 """
 
+import contextlib
 import dataclasses
 import datetime
 import decimal
 import enum
+import functools
 import hashlib
 import json
 import math
 import operator
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from sqlite3 import Connection, DatabaseError
 from typing import Any
 
 import numpy as np
 
+from a2lh._base.checks import quoted
 from a2lh._base.types import Ids
-from a2lh._collection.entries import Roles, label_names
-from a2lh._collection.schema import Types
-from a2lh._collection.tables import Row
+from a2lh._collection.columns.entries import Roles, label_names
+from a2lh._collection.columns.schema import Types
+from a2lh._collection.columns.values import Row
+from a2lh._collection.storage.tallies import Share, Tallies
 from a2lh._datasets.cells import dates
 from a2lh._datasets.cells.column_types import KINDS, ColumnType, Reading, fits
 from a2lh._datasets.cells.numerals import MARKS
@@ -30,7 +34,8 @@ SCHEMA = (
     "CREATE TABLE columns (number INTEGER PRIMARY KEY, name TEXT UNIQUE, type)",
     "CREATE TABLE cells (field, value, slot, PRIMARY KEY (field, value, slot)) WITHOUT ROWID",
 )
-_LONGEST_TEXT = 100  # Longer text is indexed by its start and a hash.
+LONGEST_TEXT = 100  # Longer text is indexed by its start and a hash.
+_TYPES = "types"  # The tally of the table of columns.
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
@@ -51,12 +56,17 @@ class Facet(enum.IntEnum):
 Key = tuple[Facet, int | float | str]
 
 
-def text_key(text: str) -> str:
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).encode(errors="backslashreplace").decode()
-    if len(text) <= _LONGEST_TEXT:
+def comparable(text: str) -> str:
+    if text.isascii():
         return text
-    return text[:_LONGEST_TEXT] + hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+    return unicodedata.normalize("NFC", text).encode(errors="backslashreplace").decode()
+
+
+def text_key(text: str) -> str:
+    text = comparable(text)
+    if len(text) <= LONGEST_TEXT:
+        return text
+    return text[:LONGEST_TEXT] + hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
 def number_key(number: int | float | decimal.Decimal) -> Key:
@@ -95,7 +105,7 @@ def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, sort_keys=True, default=str)
 
 
-def _keys(value: Any, column: ColumnType) -> list[Key]:
+def keys_of(value: Any, column: ColumnType) -> list[Key]:
     """What finds one value, or one element of a list."""
     if value is None or value == "":
         return []
@@ -115,42 +125,62 @@ def _keys(value: Any, column: ColumnType) -> list[Key]:
     return keys
 
 
+def elements_of(cell: Any, column: ColumnType, is_label: bool) -> list[Any]:
+    """The values by which a cell is found."""
+    values = cell if type(cell) is list else [cell]
+    return [*values, *label_names(cell, column.separator)] if is_label else values
+
+
 class CellTable:
     """The cells and the types of the columns, within one transaction."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, tallies: Tallies) -> None:
         self.connection = connection
-        rows = connection.execute("SELECT name, number, type FROM columns ORDER BY number")
-        self._numbers: dict[str, int] = {}
-        self.types: Types = {}
-        for name, number, text in rows:
-            self._numbers[name] = number
-            self.types[name] = _parsed_type(name, text)
+        self._tallies = tallies
+        query = "SELECT name, number, type FROM columns ORDER BY number"
+        self._columns = {name: (number, text) for name, number, text in connection.execute(query)}
+        self.types: Types = {name: _parsed_type(text) for name, (_, text) in self._columns.items()}
+        if any(type(name) is not str for name in self.types):
+            raise DatabaseError("the name of a column is malformed")
+        tallies.require([_TYPES], map(self._share_of, self._columns), "table of columns")
 
     def field(self, name: str, facet: Facet) -> int:
-        return self._numbers[name] * len(Facet) + facet
+        return self._columns[name][0] * len(Facet) + facet
 
     def set_type(self, name: str, column: ColumnType) -> None:
-        number = self._numbers.setdefault(name, max(self._numbers.values(), default=0) + 1)
-        text = json.dumps(dataclasses.asdict(column))
-        self.connection.execute("REPLACE INTO columns VALUES (?, ?, ?)", (number, name, text))
+        if comparable(name) != unicodedata.normalize("NFC", name):
+            raise ValueError(f"the name of the column {quoted(name)} is not valid Unicode")
+        shares = [self._share_of(name, -1)] if name in self._columns else []
+        number = self._columns[name][0] if shares else len(self._columns) + 1
+        self._columns[name] = number, json.dumps(dataclasses.asdict(column))
         self.types[name] = column
-
-    def drop(self, name: str) -> None:
-        """Forget a column that has no cells."""
-        self.connection.execute("DELETE FROM columns WHERE number = ?", [self._numbers.pop(name)])
-        del self.types[name]
+        row = name, *self._columns[name]
+        self.connection.execute("REPLACE INTO columns (name, number, type) VALUES (?, ?, ?)", row)
+        self._tallies.add([*shares, self._share_of(name)])
 
     def insert(self, roles: Roles, slots: Sequence[int], records: Sequence[Row]) -> None:
         rows = self._rows(roles, slots, records)
-        self.connection.executemany("INSERT OR IGNORE INTO cells VALUES (?, ?, ?)", rows)
+        self.connection.executemany("INSERT INTO cells VALUES (?, ?, ?)", rows)
+        self._tallies.add(_shares((field, value, slot + 1) for field, value, slot in rows))
 
     def delete(self, roles: Roles, slots: Sequence[int], records: Sequence[Row]) -> None:
+        rows = self._rows(roles, slots, records)
         statement = "DELETE FROM cells WHERE field = ? AND value = ? AND slot = ?"
-        self.connection.executemany(statement, self._rows(roles, slots, records))
+        self.connection.executemany(statement, rows)
+        self._tallies.add(_shares((field, value, -slot - 1) for field, value, slot in rows))
 
     def clear(self, name: str) -> None:
         self.connection.execute("DELETE FROM cells WHERE field BETWEEN ? AND ?", self._span(name))
+        self._tallies.forget(self._groups(name))
+
+    def verify(self, name: str) -> None:
+        """This reads the whole column."""
+        query = """
+        SELECT field, value, total(slot + 1) FROM cells WHERE field BETWEEN ? AND ?
+        GROUP BY field, value
+        """
+        rows = self.connection.execute(query, self._span(name))
+        self._tallies.require(self._groups(name), _shares(rows), "table of cells")
 
     def filled(self, name: str) -> Ids:
         """The slots whose cells in a column are not empty, perhaps more than once."""
@@ -160,26 +190,31 @@ class CellTable:
     def _span(self, name: str) -> tuple[int, int]:
         return self.field(name, min(Facet)), self.field(name, max(Facet))
 
+    def _groups(self, name: str) -> list[str]:
+        return [f"c{self.field(name, facet)}" for facet in Facet]
+
+    def _share_of(self, name: str, sign: int = 1) -> Share:
+        number, text = self._columns[name]
+        return _TYPES, text + name, sign * number
+
     def _rows(
         self, roles: Roles, slots: Sequence[int], records: Sequence[Row]
     ) -> list[tuple[int, Any, int]]:
-        rows = []
-        for name in dict.fromkeys(name for record in records for name in record):
-            if name not in self.types:
-                raise DatabaseError(f"its column {name!r} has no type")
-            column = self.types[name]
-            first_field = self.field(name, min(Facet))
-            is_label = name in roles.labels
-            for slot, record in zip(slots, records, strict=True):
-                cell = record.get(name)
-                values = cell if type(cell) is list else [cell]
-                if is_label:
-                    values = [*values, *label_names(cell, column.separator)]
-                for value in values:
-                    rows += [
-                        (first_field + facet, key, slot) for facet, key in _keys(value, column)
-                    ]
+        rows: dict[tuple[int, Any, int], None] = {}  # A list may hold a value twice.
+        for slot, record in zip(slots, records, strict=True):
+            for name, cell in record.items():
+                if name not in self.types:
+                    raise DatabaseError(f"its column {quoted(name)} has no type")
+                column = self.types[name]
+                first_field = self.field(name, Facet.TEXT)
+                for value in elements_of(cell, column, name in roles.labels):
+                    for facet, key in keys_of(value, column):
+                        rows[first_field + facet, key, slot] = None
         return sorted(rows, key=operator.itemgetter(0))
+
+
+def _shares(rows: Iterable[tuple[int, Any, float]]) -> Iterator[Share]:
+    return ((f"c{field}", value, weight) for field, value, weight in rows)
 
 
 def select_slots(connection: Connection, query: str, parameters: Sequence[Any]) -> Ids:
@@ -189,12 +224,11 @@ def select_slots(connection: Connection, query: str, parameters: Sequence[Any]) 
     return np.fromstring(text or "", np.int64, sep=",")
 
 
-def _parsed_type(name: Any, text: Any) -> ColumnType:
-    try:
+@functools.lru_cache(maxsize=256)
+def _parsed_type(text: Any) -> ColumnType:
+    with contextlib.suppress(TypeError, ValueError):
         column = ColumnType(**json.loads(text))
-    except (TypeError, ValueError):
-        raise DatabaseError(f"the type of its column {name!r} is malformed") from None
-    is_known = column.mark in (None, *MARKS) and column.order in (None, *dates.ORDERS)
-    if not (isinstance(name, str) and column.kind in KINDS and is_known):
-        raise DatabaseError(f"the type of its column {name!r} is malformed")
-    return column
+        is_known = column.mark in (None, *MARKS) and column.order in (None, *dates.ORDERS)
+        if column.kind in KINDS and is_known:
+            return column
+    raise DatabaseError("the type of a column is malformed")

@@ -5,9 +5,8 @@ from typing import Any
 
 from a2lh._base.checks import check_integer, check_real
 from a2lh._base.container import Contents
-from a2lh._collection.entries import Roles
-from a2lh._collection.schema import Types, separators_of
-from a2lh._collection.vectors import Layout, Omitted, Part, Whole
+from a2lh._collection.columns.entries import Roles
+from a2lh._collection.storage.vectors import Layout, Omitted, Part, Whole
 from a2lh._data.codes import check_n_bits
 from a2lh._extractors.images import Preprocessing
 from a2lh._extractors.text import check_text_spec
@@ -51,12 +50,6 @@ class Settings:
     n_learned: int = 0  # The records that there were when the model was fitted; 0 without a model.
     shortlist: int = 0  # The codes that held the ten nearest vectors then, if that was measured.
     has_word_index: bool = False  # A build makes it last, and the earlier formats have none.
-    from_version_1: bool = False  # Its codes have no content, and it ranks as that release did.
-
-    @property
-    def is_old(self) -> bool:
-        """Whether an earlier release built it, which kept only sketches of the features."""
-        return not self.layout.has_checksums
 
     @property
     def has_tfidf(self) -> bool:
@@ -66,10 +59,6 @@ class Settings:
     def vector_width(self) -> int | None:
         part = self.layout.parts.get("vector")
         return None if part is None else getattr(part, "width", part.size)
-
-    def separators(self, types: Types) -> dict[str, str]:
-        """The mark beside "|" that parts labels in each column. An old model knows of none."""
-        return {} if self.is_old else separators_of(types)
 
     def to_contents(self) -> Contents:
         layout = self.layout

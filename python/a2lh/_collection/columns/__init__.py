@@ -1,0 +1,1 @@
+"""What a value is, and what a row means: from a user's table to typed records."""

@@ -1,0 +1,1 @@
+"""Filters, the shortlist and its ranking, and duplicates."""

@@ -1,0 +1,1 @@
+"""The one way from rows to the file: read, extract, encode, commit."""
