@@ -1,12 +1,13 @@
 """Lists of hashes as people keep them, with their names; and codes that could be misread."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from a2lh import A2LH, HammingIndex, to_bytes
+from a2lh import A2LH, HammingIndex, pack_bits, to_bytes
 from tests.samples import make_products, rows
 
 VALUES = np.random.default_rng(0).integers(2**64, size=30, dtype=np.uint64)
@@ -104,3 +105,66 @@ def test_an_outdated_or_diverged_model_is_noticed(a2lh):
     a2lh("index codes.npy -o plain.a2lh")
     a2lh("index four.a2lh four.npz --add-to plain.a2lh")
     assert "different classes" in a2lh("index five.a2lh five.npz --add-to plain.a2lh", fails=True)
+
+
+@pytest.mark.parametrize("prefix", ["", "FP_"])
+def test_a_class_column_is_no_bit_of_the_code(a2lh, prefix):
+    cells = np.random.default_rng(0).integers(2, size=(30, 65))
+    header = ",".join(["Toxic", *(f"{prefix}{n}" for n in range(64))])
+    np.savetxt("t.csv", cells, "%d", ",", header=header, comments="")
+    a2lh("index t.csv --header -o t.a2lh")
+    assert "'Toxic' stand beside the 64 numbered columns" in a2lh.err
+    np.testing.assert_array_equal(HammingIndex.load("t.a2lh")[range(30)], pack_bits(cells[:, 1:]))
+    assert a2lh("index t.csv --header --bits 65 -o t.a2lh --json")["bits"] == 65
+
+
+@pytest.mark.parametrize(
+    ("above", "row"),
+    [
+        ("#FPS1\n#num_bits=64\n#date=20200102\n", "{hash}\t{name}"),
+        ("#made by a tool\n\n# name, hash\n", "{name},{hash}"),
+        ("#name,hash\n", "{name},{hash}"),
+        ("#md5 of 20200102\n", "{hash}  {name}.jpg"),
+        ("", "#{name},{hash}"),
+        ("#comment\n", "{hash}"),
+    ],
+)
+def test_comments_above_hashes(a2lh, above, row):
+    rows = [row.format(name=7000 + n, hash=f"{'ab' * 7}{n:02x}") for n in range(5)]
+    Path("h.txt").write_text(above + "\n".join(rows) + "\n")
+    facts = a2lh("index h.txt -o h.a2lh --json")
+    assert (facts["items"], facts["bits"]) == (5, 64)
+
+
+@pytest.mark.parametrize("hashes", ['["ab12ab12ab12ab12"]', '{"phash": "ab12ab12ab12ab12"}'])
+def test_json_with_several_hashes_for_a_name(a2lh, hashes):
+    Path("h.json").write_text(f'{{"a.jpg": {hashes}, "b.jpg": {hashes}}}')
+    assert "maps each name to several hashes" in a2lh("duplicates h.json --radius 1", fails=True)
+
+
+def test_items_of_one_name_are_told_apart(a2lh):
+    hashes = ["ff00ff00ff00ff00", "0123456789abcdef"] * 2
+    Path("h.csv").write_text("name,hash\n" + "".join(f"fox,{h}\n" for h in hashes))
+    pairs = a2lh("duplicates h.csv --radius 0 --json")
+    assert [(pair["left_id"], pair["right_id"]) for pair in pairs] == [(0, 2), (1, 3)]
+    assert a2lh("duplicates h.csv --radius 0 --groups").split()[:6] == [
+        *["group", "item", "id", "1", "fox", "0"]
+    ]
+
+
+def test_one_long_name_costs_only_its_own_room(a2lh):
+    names = ["n" * 100_000 if n == 5 else f"f{n}.jpg" for n in range(2000)]
+    Path("h.csv").write_text(
+        "file,phash\n" + "".join(f"{n},ab{i:014x}\n" for i, n in enumerate(names))
+    )
+    tracemalloc.start()
+    a2lh("index h.csv -o h.a2lh")
+    table = a2lh("duplicates h.a2lh --radius 1")
+    a2lh("search h.a2lh h.csv -k 1 -o hits.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (table.count(names[5]), peak < 100e6) == (11, True)
+
+
+def test_an_error_about_arguments_prints_no_escape(a2lh):
+    assert a2lh("collection select shop", "\x1b[31mred\x07", fails=True).isprintable()

@@ -10,6 +10,8 @@ import pytest
 
 from a2lh import A2LH, DataWarning, Modalities, load_dataset
 from a2lh._datasets.formats.delimited import MAX_COLUMNS
+from a2lh._datasets.formats.tables import TableOptions
+from a2lh._datasets.readers import read_variables
 from a2lh._datasets.writing import write_table
 
 pytestmark = pytest.mark.filterwarnings("error::a2lh.DataWarning")
@@ -224,3 +226,32 @@ def test_labels_between_commas(tmp_path):
     dataset = load_dataset(tmp_path / "t.csv")
     assert dataset.classes.tolist() == ["Comedy", "Drama", "Horror"]
     assert dataset.labels[:3].tolist() == [[1, 1, 0], [0, 1, 0], [1, 0, 1]]
+
+
+@pytest.mark.parametrize("columns", [["image", "caption"], ["caption", "image"]])
+@pytest.mark.parametrize("n_each", [1, 2])
+def test_a_table_of_paths_and_captions(tmp_path, columns, n_each):
+    rows = [{"image": f"p/{n // n_each}.jpg", "caption": f"a dog, number {n}"} for n in range(8)]
+    pd.DataFrame(rows)[columns].to_csv(tmp_path / "t.csv", index=False)
+    [*variables] = read_variables(tmp_path / "t.csv", TableOptions())
+    assert variables[0].ids.tolist() == [row["image"] for row in rows]
+
+
+def test_hdf5_with_a_filter_that_is_not_installed(tmp_path):
+    h5py = pytest.importorskip("h5py", reason="needs a2lh[files]")
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        blosc = {"compression": 32001, "allow_unknown_filter": True}
+        array = file.create_dataset("x", (8, 4), "f4", chunks=(8, 4), **blosc)
+        array.id.write_direct_chunk((0, 0), bytes(64))
+    with pytest.raises(ValueError, match="an HDF5 file: /x is compressed with the filter 32001"):
+        load_dataset(tmp_path / "x.h5")
+
+
+def test_a_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    (tmp_path / "t.csv").write_text("a,b\n1,2\n")
+    monkeypatch.setattr(pd, "read_csv", fail)
+    with pytest.raises(MemoryError, match=r"t\.csv: there is not enough memory"):
+        load_dataset(tmp_path / "t.csv")

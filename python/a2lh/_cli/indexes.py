@@ -28,7 +28,7 @@ from a2lh._index.index import (
     snapshot_of,
     verified_snapshot_of,
 )
-from a2lh._index.named import Items, change_items, has_names, titles_of
+from a2lh._index.named import Items, change_items, has_names, share_their_names, titles_of
 from a2lh._index.partitions import check_recall
 
 
@@ -200,7 +200,8 @@ def duplicates(arguments: Namespace) -> None:
     if arguments.groups:
         groups = index.groups(arguments.radius, n_threads=arguments.threads)
         sizes = [*map(len, groups)]
-        members = titles_of(index, np.concatenate([index.ids[:0], *groups]))
+        ids = {"id": np.concatenate([index.ids[:0], *groups])}
+        members = titles_of(index, ids["id"])
         columns = {"group": np.repeat(np.arange(len(groups)) + 1, sizes), "item": members}
     else:
         left, right, distances = index.pairs(arguments.radius, n_threads=arguments.threads)
@@ -209,6 +210,9 @@ def duplicates(arguments: Namespace) -> None:
             "right": titles_of(index, right),
             "distance": distances,
         }
+        ids = {"left_id": left, "right_id": right}
+    if share_their_names(index, np.concatenate([*ids.values()])):
+        columns |= ids
     if arguments.output:
         write_table(arguments.output, columns)
         counts = {"groups": len(groups)} if arguments.groups else {"pairs": len(left)}

@@ -38,12 +38,13 @@ _FLAGS = {
     "learn=True": "--learn",
     "overwrite=True": "--overwrite",
 }
+_WIDEST_COLUMN = 300
 _STATEMENT = re.compile(r"""types=\{['"](.*)['"]: '(.*)'\}""")
 _ARGUMENT = re.compile(r"`(\w+=)([^`]*)`")
 
 
 def remark(text: str) -> None:
-    print(f"a2lh: {_printable(_with_flags(text))}", file=sys.stderr)
+    print(f"a2lh: {printable(_with_flags(text))}", file=sys.stderr)
 
 
 def print_json(value: Any) -> None:
@@ -55,8 +56,10 @@ def print_json(value: Any) -> None:
 
 
 def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    lines = [[_printable(cell) for cell in row] for row in (header, *rows) if len(row)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines = [[printable(cell) for cell in row] for row in (header, *rows) if len(row)]
+    # One very long cell must not widen every line.
+    lengths = ([*map(len, column)] for column in zip(*lines, strict=True))
+    widths = [max((n for n in own if n <= _WIDEST_COLUMN), default=0) for own in lengths]
     for line in lines:
         print("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
 
@@ -95,7 +98,7 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
-def _printable(cell: object) -> str:
+def printable(cell: object) -> str:
     """Text from users' files must not steer the terminal."""
     return "".join(character if character.isprintable() else " " for character in str(cell))
 

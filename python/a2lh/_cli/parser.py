@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from a2lh._base.version import __version__
+from a2lh._cli.output import printable
 
 _FORMS = ("packed", "bits", "signs", "bytes", "bytes-big", "hex", "decimal")
 _SPLITS = ("train", "query", "database", "all")
@@ -21,7 +22,7 @@ class Parser(argparse.ArgumentParser):
         )
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def positive(text: str) -> int:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +26,7 @@ from a2lh._data.codes import (
 from a2lh._data.labels import Labels
 from a2lh._datasets import names
 from a2lh._datasets.dataset import Dataset
-from a2lh._datasets.formats.delimited import MOST_COLUMNS_BESIDE_HASHES, decode
+from a2lh._datasets.formats.delimited import MOST_COLUMNS_BESIDE_HASHES, decode, without_comments
 from a2lh._datasets.formats.identify import Format, identify
 from a2lh._datasets.formats.table_files import read_table
 from a2lh._datasets.formats.tables import Table, TableOptions, frame_of, table_of
@@ -113,7 +114,8 @@ def _read_hash_list(
         table = None
         if kind is Format.DELIMITED and name is None and not options.header:
             require_memory(10 * path.stat().st_size, "reading it", "convert it to .npy")
-            table = _read_checksum_list(decode(path.read_bytes(), options.encoding))
+            text = decode(path.read_bytes(), options.encoding)
+            table = _read_checksum_list(without_comments(text))
         table = table or read_table(
             path, replace(options, header=False, decimal=".", lists_hashes=True)
         )
@@ -151,7 +153,7 @@ def _codes_of(
     if not variable.is_numeric:
         return CodeFile(*parse_hashes(variable.vector().astype(str).tolist(), form, n_bits), ids)
     matrix = variable.value.toarray() if sparse.issparse(variable.value) else variable.value
-    matrix = _in_numbered_order(matrix, variable.columns or [])
+    matrix = _numbered_columns(matrix, variable.columns or [], n_bits)
     form = {"decimal": "packed"}.get(form or "", form) or _guess_form(matrix)
     if form == "hex":
         raise ValueError(f"it holds {matrix.dtype} numbers, and not text in hex")
@@ -224,12 +226,21 @@ def _is_bits(matrix: Array) -> bool:
     return all(((p == 0) | (p == 1) | ((p < 0) & (abs(p) == 1))).all() for p in parts)
 
 
-def _in_numbered_order(matrix: Array, titles: list[str]) -> Array:
-    """Columns that were sorted as text, such as bit_1, bit_10, bit_2, go back to their places."""
-    parts = [found.groups() for title in titles if (found := re.fullmatch(r"(\D*)(\d+)", title))]
-    if len(parts) < len(titles) or len({prefix for prefix, _ in parts}) != 1:
+def _numbered_columns(matrix: Array, titles: list[str], n_bits: int | None) -> Array:
+    """A run of numbered columns, in the order of their numbers and without the few beside it."""
+    parts = [re.fullmatch(r"(\D*)(\d+)", title) for title in titles]
+    prefixes = Counter(part[1] for part in parts if part)
+    [(prefix, count)] = prefixes.most_common(1) or [("", 0)]
+    others = [t for t, part in zip(titles, parts, strict=True) if not part or part[1] != prefix]
+    if count == 0 or (others and (count < 2 * len(others) + 2 or n_bits == len(titles))):
         return matrix
-    return matrix[:, np.argsort([int(number) for _, number in parts], kind="stable")]
+    if others:
+        warn(
+            f"{listing(others)} stand beside the {count} numbered columns, and are left out of "
+            f"the codes; if they are bits too, say `n_bits={len(titles)}`"
+        )
+    numbered = sorted((int(p[2]), c) for c, p in enumerate(parts) if p and p[1] == prefix)
+    return matrix[:, [column for _, column in numbered]]
 
 
 def _guess_form(matrix: Array) -> str:

@@ -32,7 +32,6 @@ _DAMAGE = (
     RuntimeError,
     SyntaxError,
     TypeError,
-    MemoryError,
     OSError,
 )
 
@@ -83,6 +82,8 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except TooLargeError as error:
         raise TooLargeError(f"{path}: {error}") from None
+    except MemoryError as error:
+        raise TooLargeError(f"{path}: there is not enough memory to read it") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except _DAMAGE as error:

@@ -113,3 +113,11 @@ def has_names(index: HammingIndex) -> bool:
 def titles_of(index: HammingIndex, ids: Ids) -> Array:
     """The names of some items; or their ids, if the index has no names."""
     return _titles(snapshot_of(index), ids)
+
+
+def share_their_names(index: HammingIndex, ids: Ids) -> bool:
+    """Whether the name of any of these items is also that of another."""
+    if not has_names(index):
+        return False
+    names = {*titles_of(index, distinct(ids)).tolist()}
+    return len(snapshot_of(index).ids_called([*names])) > len(names)

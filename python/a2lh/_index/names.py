@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Ids
+from a2lh._data.texts import text_array
 from a2lh._index.ids import NO_IDS
 
 
@@ -41,7 +42,7 @@ class Names:
             self._at(row) if row >= 0 else str(own)
             for row, own in zip(rows, distinct.tolist(), strict=True)
         ]
-        return np.array(names, str)[places]
+        return text_array(names, len(places))[places]
 
     def rows_of(self, ids: Ids) -> Ids:
         """The place of each id in `ids`, or -1 if it has no name."""

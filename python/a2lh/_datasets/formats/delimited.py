@@ -202,6 +202,9 @@ def _is_header(first: Row, body: list[Row], known: frozenset[str]) -> bool:
 
     if IMAGE_NAME.fullmatch(first[0]):
         return False
+    for column, cell in enumerate(first if body else ()):
+        if all(row[column:] and IMAGE_NAME.fullmatch(row[column]) for row in body):
+            return "." not in cell
     # Beside measurements, two words such as "black lab" are a value, though one means labels.
     measured = any(is_number(cell) and not cell.isdigit() for cell in first)
     for column, cell in enumerate(first):
@@ -262,9 +265,31 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     return "," if doubtful else "."
 
 
+def without_comments(text: str) -> str:
+    """Lines that start with # above a list of hashes become blank, unless they have its shape."""
+    match = re.match(r"((?:[ \t]*(?:#.*)?\n)+)(.*)", text)
+    if match is None or not match[2].strip():
+        return text
+
+    def shape(line: str) -> tuple[int, set[int]]:
+        hashes = re.findall(r"(?<![^\s,;#])[0-9a-fA-F]{8,}(?![^\s,;])", line)
+        return len(re.findall(r"[\t,;]", line)), {*map(len, hashes)}
+
+    def is_row(line: str) -> bool:
+        n_marks, lengths = shape(line)
+        has_the_shape = (n_marks, lengths) == usual or (0 < n_marks == usual[0] and not lengths)
+        return has_the_shape and not re.match(r"\s*#\s", line)
+
+    usual = shape(match[2])
+    lines = (line if is_row(line) else "" for line in match[1].split("\n"))
+    return "\n".join(lines) + text[match.end(1) :]
+
+
 def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> Table:
     import pandas
 
+    if options.lists_hashes:
+        text = without_comments(text)
     dialect = detect(text, options.header, options.decimal, known)
     titles = dialect.header or [""] * dialect.width
     titles = [re.sub(r"^Unnamed: \d+$", "", title) for title in titles]

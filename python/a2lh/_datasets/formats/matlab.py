@@ -45,7 +45,8 @@ def read_matlab(path: Path, hdf5: bool) -> list[Variable]:
         if child.returncode:
             lines = child.stderr.decode(errors="replace").strip().splitlines()
             reason = lines[-1] if lines else "it is damaged, or nested too deeply"
-            raise ValueError(f"cannot be read as a MATLAB file: {reason}")
+            kind = "an HDF5" if hdf5 and path.suffix.lower() != ".mat" else "a MATLAB"
+            raise ValueError(f"cannot be read as {kind} file: {reason}")
         entries = json.loads(Path(folder, "variables.json").read_text())
         return [_receive(Path(folder, str(i)), entry) for i, entry in enumerate(entries)]
 
@@ -142,7 +143,11 @@ def _tree_v73(path: str) -> dict[str, Any]:
         if item.attrs.get("MATLAB_empty") or not item.size:
             return np.empty((0, 0))
         require_memory(item.size * item.dtype.itemsize, item.name, "convert it to .npy")
-        value = np.asarray(item[()])
+        try:
+            value = np.asarray(item[()])
+        except OSError:
+            _require_filters(item)
+            raise
         kind = item.attrs.get("MATLAB_class")
         if h5py.check_ref_dtype(item.dtype):
             return [node(file[reference], depth + 1) for reference in value.ravel()]
@@ -155,6 +160,17 @@ def _tree_v73(path: str) -> dict[str, Any]:
 
     with h5py.File(path, "r") as file:
         return group(file, 0)
+
+
+def _require_filters(item: Any) -> None:
+    """Some programs compress with a filter that h5py does not bring."""
+    properties = item.id.get_create_plist()
+    for number, *_, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not require("h5py", "files").h5z.filter_avail(number):
+            raise ValueError(
+                f"{item.name} is compressed with the filter {name.decode() or number}, which is "
+                "not installed; save it with gzip or uncompressed, or set HDF5_PLUGIN_PATH"
+            )
 
 
 def _check_depth(depth: int) -> None:
@@ -222,4 +238,6 @@ if __name__ == "__main__":
     try:
         _convert(*sys.argv[1:])
     except Exception as error:
+        if isinstance(error, MemoryError) and not isinstance(error, ValueError):
+            sys.exit("there is not enough memory for it")
         sys.exit(" ".join(str(error).split()) or f"it is damaged ({type(error).__name__})")

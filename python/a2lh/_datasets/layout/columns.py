@@ -10,9 +10,11 @@ import numpy as np
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
 from a2lh._base.types import Array
+from a2lh._data.texts import text_array
 from a2lh._datasets import names
 from a2lh._datasets.cells.column_types import label_separator, split_labels
 from a2lh._datasets.cells.numerals import parse_vector, whole_ids
+from a2lh._datasets.formats.delimited import IMAGE_NAME
 from a2lh._datasets.formats.tables import Table, TableOptions
 from a2lh._datasets.variables import Variable
 from a2lh._datasets.writing import from_spreadsheet_text
@@ -249,12 +251,19 @@ def _find_id_columns(table: Table, columns: list[int], given: str | bool | None)
         numbers = table.frame.select_dtypes("number")
         spanning = numbers.columns[numbers.max() - numbers.min() == len(numbers) - 1]
         found += [c for c in spanning if c > columns[0] and _counts_rows(table, c)]
+    found += [c for c in columns if not found and _holds_paths(table, c)]
     first = columns[0]
     if first not in found and _looks_like_ids(table, columns, may_ask=not found):
         found.insert(len(found) if table.names[first] else 0, first)
     if isinstance(given, str) and not found:
         raise ValueError(f"has no column {given!r}, but {listing([*map(table.title, columns)])}")
     return list(dict.fromkeys(found))
+
+
+def _holds_paths(table: Table, column: int) -> bool:
+    if table.numeric[column] or names.names_labels(table.names[column]):
+        return False
+    return all(IMAGE_NAME.fullmatch(str(cell)) for cell in table.frame[column][:_ENOUGH_TO_TELL])
 
 
 def _is_measure(table: Table, column: int) -> bool:
@@ -312,7 +321,7 @@ def ids_of(table: Table, column: int) -> Array:
     ids = whole_ids(texts)
     if ids is not None:
         return np.array(ids, np.int64)
-    return np.array([*map(from_spreadsheet_text, texts)])
+    return text_array([*map(from_spreadsheet_text, texts)])
 
 
 def _possible_keys(table: Table) -> dict[str, frozenset[str]]:
