@@ -42,6 +42,8 @@ if(A2LH_SANITIZE)
 endif()
 
 add_library(kernels STATIC
+  cpp/collection/bm25.cpp
+  cpp/collection/rerank.cpp
   cpp/common/parallel.cpp
   cpp/common/simd.cpp
   cpp/encoder/anchors.cpp
@@ -56,12 +58,11 @@ add_library(kernels STATIC
   cpp/hamming/kernel_scalar.cpp
   cpp/hamming/planes.cpp
   cpp/hamming/scanner.cpp
-  cpp/index/bm25.cpp
+  cpp/index/costs.cpp
   cpp/index/distinct.cpp
   cpp/index/ids.cpp
   cpp/index/layout.cpp
   cpp/index/lookup.cpp
-  cpp/index/rerank.cpp
   cpp/index/search.cpp
   cpp/index/segment.cpp
   cpp/index/self_join.cpp

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy import linalg, sparse
 
 from a2lh import A2LH, from_bytes, pack_bits
-from a2lh._evaluation.report import draw
+from a2lh._tools.evaluation.report import draw
 from bench.common import below, print_table, run_parts, seconds
 from bench.tasks import Banking, Fashion, Mirflickr, fitted, mean_scores, take
 from bench.unlearned import unlearned_encoders

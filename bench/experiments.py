@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from a2lh import A2LH, load_dataset
-from a2lh._evaluation.report import draw, precision_at_n
+from a2lh._tools.evaluation.report import draw, precision_at_n
 from a2lh.evaluation import evaluate
 from bench.common import LENGTHS, print_table
 

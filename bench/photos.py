@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 
-from a2lh._extractors.backbone import BATCH, Backbone, Extractor
+from a2lh._tools.extractors.backbone import BATCH, Backbone, Extractor
 from a2lh.photos import PhotoCollection
 from bench.common import below, data_folder, print_table
 

@@ -24,7 +24,7 @@ from scipy.linalg.blas import sgemm, ssyrk
 
 from a2lh import A2LH
 from a2lh._data.blocks import add_up
-from a2lh._evaluation.report import draw
+from a2lh._tools.evaluation.report import draw
 from a2lh._training import features
 from bench.common import print_table, seconds
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from a2lh._extractors.text import new_text_encoder
+from a2lh._tools.extractors.text import new_text_encoder
 from a2lh.collection import Collection
 from bench.common import below, data_folder, print_table, run_parts, seconds
 

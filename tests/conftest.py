@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from a2lh import A2LH, _core
-from a2lh._cli.main import main
+from a2lh._tools.cli.main import main
 from tests.samples import make_items
 
 

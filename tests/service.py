@@ -11,7 +11,7 @@ import numpy as np
 
 import a2lh
 from a2lh import Encoder, HammingIndex
-from a2lh._cli.main import main
+from a2lh._tools.cli.main import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 REMEDY = "pip install scipy scikit-learn pandas threadpoolctl tqdm"

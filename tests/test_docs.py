@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import a2lh.metrics
-from a2lh._cli.parser import build_parser
+from a2lh._tools.cli.parser import build_parser
 from a2lh.collection import Collection, Hit
 from tests.examples import blocks, run_examples
 from tests.test_interface import MADE_BY_US, MODULES

@@ -10,7 +10,7 @@ import inspect
 import re
 from pathlib import Path
 
-from a2lh._cli.parser import build_parser
+from a2lh._tools.cli.parser import build_parser
 
 MODULES = (
     "a2lh",

@@ -157,7 +157,7 @@ def test_redirected_output_is_utf_8(tmp_path):
     hashes.write_text("0123456789abcdef  фото.jpg\n0123456789abcdee  写真.jpg\n", encoding="utf-8")
     code = """
 import sys
-from a2lh._cli.main import main
+from a2lh._tools.cli.main import main
 for stream in (sys.stdout, sys.stderr):
     stream.reconfigure(encoding="cp1252")
 main(["duplicates", sys.argv[1], "--radius", "2"])

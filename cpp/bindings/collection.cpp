@@ -6,8 +6,8 @@
 
 #include "bindings/arrays.hpp"
 #include "bindings/topics.hpp"
-#include "index/bm25.hpp"
-#include "index/rerank.hpp"
+#include "collection/bm25.hpp"
+#include "collection/rerank.hpp"
 
 namespace a2lh::bindings {
 namespace {
@@ -24,7 +24,7 @@ Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<S
   require(queries.cols <= stored.cols && (queries.rows == 1 || queries.rows == count),
           "the queries do not go with the stored vectors");
   require(ends.size() == weights.size(), "each part needs a weight");
-  std::vector<indexing::Part> parts;
+  std::vector<collection::Part> parts;
   for (const Size end : ends) {
     require(end >= (parts.empty() ? 0 : parts.back().end) && end <= queries.cols,
             "a part is out of range");
@@ -32,7 +32,7 @@ Array<float> similarities(const Array<std::uint8_t>& stored_array, const Array<S
   }
   Array<float> result(count);
   run_released(1, [&, out = result.mutable_data()](Workers&) {
-    indexing::similarities(stored, places, count, queries, parts, out);
+    collection::similarities(stored, places, count, queries, parts, out);
   });
   return result;
 }
@@ -47,12 +47,12 @@ Array<float> bm25(const std::vector<py::bytes>& blobs, const Array<Size>& size_a
   const float* weights = vector(weight_array, n_lists);
   const Size n_records = norm_array.size();
   const float* norms = vector(norm_array, n_records);
-  std::vector<indexing::Postings> lists;
+  std::vector<collection::Postings> lists;
   lists.reserve(blobs.size());
   for (Size i = 0; i < n_lists; ++i) {
     const std::string_view blob = blobs[i];
     require(sizes[i] >= 0 && sizes[i] <= static_cast<Size>(blob.size() / 2), "a list is too short");
-    require(blocks[i] >= 0 && blocks[i] < n_records / indexing::kWordBlock,
+    require(blocks[i] >= 0 && blocks[i] < n_records / collection::kWordBlock,
             "a block is out of range");
     const auto* bytes = reinterpret_cast<const std::uint8_t*>(blob.data());
     lists.push_back({bytes, sizes[i], blocks[i], weights[i]});
@@ -60,7 +60,7 @@ Array<float> bm25(const std::vector<py::bytes>& blobs, const Array<Size>& size_a
   Array<float> result(n_records);
   run_released(1, [&, scores = result.mutable_data()](Workers&) {
     std::fill_n(scores, n_records, 0.0F);
-    indexing::add_bm25(std::move(lists), norms, scores);
+    collection::add_bm25(std::move(lists), norms, scores);
   });
   return result;
 }
@@ -68,8 +68,8 @@ Array<float> bm25(const std::vector<py::bytes>& blobs, const Array<Size>& size_a
 }  // namespace
 
 void register_collection(py::module_& module) {
-  module.attr("WORD_BLOCK") = indexing::kWordBlock;
-  module.attr("TERM_COUNTS") = indexing::kTermCounts;
+  module.attr("WORD_BLOCK") = collection::kWordBlock;
+  module.attr("TERM_COUNTS") = collection::kTermCounts;
   module.def("similarities", similarities);
   module.def("bm25", bm25);
 }

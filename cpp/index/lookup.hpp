@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "hamming/kernel.hpp"
+#include "index/costs.hpp"
 #include "index/hits.hpp"
 #include "index/segment.hpp"
 
@@ -20,7 +21,7 @@ struct Question {
 
 constexpr Size kAll = Size{1} << 60;  // A k that takes every item within the radius.
 
-// One thread's state. Costs are estimates in nanoseconds; they decide the speed, never the answer.
+// One thread's state.
 class Lookup {
  public:
   explicit Lookup(const hamming::Database& database);
@@ -34,7 +35,7 @@ class Lookup {
   Hits finish();
 
   // Over all questions.
-  [[nodiscard]] double spent() const { return spent_; }
+  [[nodiscard]] double spent() const { return budget_.spent(); }
 
  private:
   static constexpr Size kProbes = 128;  // The buckets whose trips to memory overlap.
@@ -44,8 +45,7 @@ class Lookup {
     Size step;
   };
 
-  bool search_buckets(double alternative);
-  [[nodiscard]] double cost_of_steps(Size first, Size last, double enough) const;
+  bool search_buckets();
   bool visit_probes();
   void check_candidates(Size count);
   bool search_rows();
@@ -70,10 +70,7 @@ class Lookup {
   std::vector<std::int32_t> distances_;
   std::vector<std::pair<Size, Size>> waiting_;  // Rows and their distances.
 
-  double spent_ = 0;
-  double spent_before_ = 0;  // When the present segment's search began.
-  double give_up_at_ = 0;
-  double n_visited_ = 0;  // Buckets of the present segment.
+  Budget budget_;
 };
 
 }  // namespace a2lh::indexing

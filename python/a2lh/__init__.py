@@ -20,11 +20,11 @@ from a2lh._data.codes import (
 
 if _typing.TYPE_CHECKING:
     from a2lh._data.modalities import Modalities
-    from a2lh._datasets.dataset import Dataset
-    from a2lh._datasets.loading import load_dataset
     from a2lh._encoder.encoder import Encoder
     from a2lh._index.filters import IdFilter
     from a2lh._index.index import HammingIndex
+    from a2lh._tools.datasets.dataset import Dataset
+    from a2lh._tools.datasets.loading import load_dataset
     from a2lh._training.estimator import A2LH
 
 __all__ = [
@@ -52,12 +52,12 @@ __all__ = [
 # A service imports only what it uses. The trainer and the readers take a second to import.
 _ON_USE = {
     "A2LH": "_training.estimator",
-    "Dataset": "_datasets.dataset",
+    "Dataset": "_tools.datasets.dataset",
     "Encoder": "_encoder.encoder",
     "HammingIndex": "_index.index",
     "IdFilter": "_index.filters",
     "Modalities": "_data.modalities",
-    "load_dataset": "_datasets.loading",
+    "load_dataset": "_tools.datasets.loading",
 }
 
 

@@ -1,3 +1,3 @@
-from a2lh._cli.main import main
+from a2lh._tools.cli.main import main
 
 raise SystemExit(main())

@@ -1,5 +1,5 @@
 """A Hamming index whose shards live on the workers of a Dask cluster. Needs ``a2lh[dask]``."""
 
-from a2lh._index.sharded import ShardedIndex
+from a2lh._tools.cluster.sharded import ShardedIndex
 
 __all__ = ["ShardedIndex"]

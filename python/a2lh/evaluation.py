@@ -14,7 +14,7 @@ new-classes
     As unseen, but a quarter of the classes are held out of training, and the queries ask for those.
 """
 
-from a2lh._evaluation.experiment import Evaluation, Result, evaluate
-from a2lh._evaluation.protocols import PROTOCOLS
+from a2lh._tools.evaluation.experiment import Evaluation, Result, evaluate
+from a2lh._tools.evaluation.protocols import PROTOCOLS
 
 __all__ = ["PROTOCOLS", "Evaluation", "Result", "evaluate"]

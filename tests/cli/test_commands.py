@@ -29,7 +29,9 @@ def test_each_help_has_an_example(a2lh, command):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from a2lh._cli.main import build_parser; build_parser().format_help()\n"
+    code = (
+        "import sys; from a2lh._tools.cli.main import build_parser; build_parser().format_help()\n"
+    )
     assert run_python(code + "print({'scipy', 'sklearn', 'pandas'} & set(sys.modules))") == "set()"
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from a2lh import HammingIndex, to_hex
-from a2lh._index.named import titles_of
 from a2lh._index.names import Names
+from a2lh._tools.named import titles_of
 
 A, B, C, D = "ff00ff00ff00ff00", "0123456789abcdef", "a5a5a5a5a5a5a5a5", "00000000000000fe"
 COMMAND = [sys.executable, "-m", "a2lh"]

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from a2lh import DataWarning
-from a2lh._collection.coding import features
-from a2lh._collection.coding.features import Extraction
+from a2lh._tools.collection.coding import features
+from a2lh._tools.collection.coding.features import Extraction
 from a2lh.collection import Collection
 from tests.samples import run_python
 

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning, UnknownIdError
-from a2lh._collection.writing import learning
+from a2lh._tools.collection.writing import learning
 from a2lh.collection import Collection
 from tests.samples import file_of, run_python
 

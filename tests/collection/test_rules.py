@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning
-from a2lh._collection.storage.database import Database
-from a2lh._collection.writing import learning
+from a2lh._tools.collection.storage.database import Database
+from a2lh._tools.collection.writing import learning
 from a2lh.collection import Collection
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has new codes")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from a2lh import FormatError, _core
-from a2lh._collection.searching import view
+from a2lh._tools.collection.searching import view
 from a2lh.collection import Collection
 from tests.samples import file_of
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from a2lh import DataWarning, FormatError, _core
-from a2lh._collection.storage import tallies, words
-from a2lh._collection.storage.words import terms_of, words_in
+from a2lh._tools.collection.storage import tallies, words
+from a2lh._tools.collection.storage.words import terms_of, words_in
 from a2lh.collection import Collection
 from tests.samples import file_of
 

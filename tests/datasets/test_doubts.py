@@ -9,10 +9,10 @@ import polars as pl
 import pytest
 
 from a2lh import A2LH, DataWarning, Modalities, load_dataset
-from a2lh._datasets.formats.delimited import MAX_COLUMNS
-from a2lh._datasets.formats.tables import TableOptions
-from a2lh._datasets.readers import read_variables
-from a2lh._datasets.writing import write_table
+from a2lh._tools.datasets.formats.delimited import MAX_COLUMNS
+from a2lh._tools.datasets.formats.tables import TableOptions
+from a2lh._tools.datasets.readers import read_variables
+from a2lh._tools.datasets.writing import write_table
 
 pytestmark = pytest.mark.filterwarnings("error::a2lh.DataWarning")
 N = 30

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from a2lh import load_dataset
-from a2lh._datasets.writing import write_table
+from a2lh._tools.datasets.writing import write_table
 
 VALUES = np.round(np.random.default_rng(0).standard_normal((24, 3)), 4)
 NAMES = ["café", "tea", "ice cream"] * 8

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from a2lh._extractors import images
-from a2lh._extractors.images import Preprocessing
-from a2lh._extractors.tfidf import Tfidf, words_of
-from a2lh._photos import Photo, list_photos, without_repeats
+from a2lh._tools.extractors import images
+from a2lh._tools.extractors.images import Preprocessing
+from a2lh._tools.extractors.tfidf import Tfidf, words_of
+from a2lh._tools.photos import Photo, list_photos, without_repeats
 
 SQUASH = Preprocessing(32, 48, None, 2, [0] * 3, [1] * 3)
 RAMP = np.add.outer(np.arange(32) * 4, np.arange(48) * 2).astype(np.uint8)

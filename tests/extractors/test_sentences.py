@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from a2lh._extractors import networks
-from a2lh._extractors.text import new_text_encoder, open_text_encoder
+from a2lh._tools.extractors import networks
+from a2lh._tools.extractors.text import new_text_encoder, open_text_encoder
 
 torch = pytest.importorskip("torch", reason="needs a2lh[media]")
 transformers = pytest.importorskip("transformers", reason="needs a2lh[media]")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from a2lh._extractors.backbone import Backbone
+from a2lh._tools.extractors.backbone import Backbone
 from a2lh.photos import PhotoCollection
 from tests.examples import run_examples
 from tests.samples import run_python

@@ -23,6 +23,7 @@ from a2lh._base.types import Array, PathLike
 
 MAGIC = b"\x89A2LH\r\n\x1a"
 SQLITE_ID = b"A2LH"  # A collection is an SQLite file, with this as its application id.
+_SQLITE_ID_END = 72
 VERSION = 4
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, header length, header checksum
 _ALIGNMENT = 64
@@ -131,11 +132,15 @@ def loads(
 def kind_of(path: PathLike) -> str | None:
     """What a file holds, or None if it is not one of ours."""
     with open_to_read(path) as file, blaming(path):
-        start = file.read(72)
-        if start.startswith(b"SQLite format 3") and start.endswith(SQLITE_ID):
-            return "collection"
-        file.seek(0)
-        return str(_read_header(file)["kind"]) if file.read(len(MAGIC)) == MAGIC else None
+        start = file.read(_SQLITE_ID_END)
+        if start.startswith(MAGIC):
+            return str(_read_header(file)["kind"])
+        return "collection" if is_sqlite(start) and start.endswith(SQLITE_ID) else None
+
+
+def is_sqlite(start: bytes) -> bool:
+    """Whether a file that starts with these bytes is an SQLite database."""
+    return start.startswith(b"SQLite format")
 
 
 @contextlib.contextmanager
@@ -182,7 +187,7 @@ def _read_header(file: BinaryIO) -> dict[str, Any]:
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     preamble = file.read(_PREAMBLE.size)
-    if preamble.startswith(b"SQLite format"):
+    if is_sqlite(preamble):
         raise FormatError("is a database, such as a collection, and not a model or an index")
     if not preamble or not MAGIC.startswith(preamble[: len(MAGIC)]):
         raise FormatError("is not an a2lh file")

@@ -13,7 +13,8 @@ _T = TypeVar("_T")
 # Each module that a release's pickles name, with the module that now has its names.
 _MOVED = {
     "a2lh._codes": "a2lh",
-    "a2lh._datasets.account": "a2lh._datasets.dataset",
+    "a2lh._datasets.account": "a2lh._tools.datasets.dataset",
+    "a2lh._datasets.dataset": "a2lh._tools.datasets.dataset",
     "a2lh._files": "a2lh",
     "a2lh._files.dataset": "a2lh",
     "a2lh._files.loading": "a2lh",

@@ -1,0 +1,1 @@
+"""What is built on the core: file readers, collections, evaluation, sharding and the commands."""

@@ -1,0 +1,1 @@
+"""An index whose shards live on the workers of a Dask cluster."""
