@@ -36,7 +36,7 @@ def learn_and_serve():
 
 def open_old_files():
     folders = sorted(FIXTURES.glob("v*"))
-    assert len(folders) >= 3
+    assert len(folders) >= 4
     for folder in folders:
         expected = json.loads((folder / "answers.json").read_text())
         pickled = (FIXTURES / "pickles" / folder.name / "index.pickle").read_bytes()

@@ -29,11 +29,11 @@ from tests.fixtures import make
 
 FIXTURES = Path(make.__file__).parent
 SEEDS = {
-    "index": ["v1/index", "v2/index", "v2/named"],
-    "model": ["v1/model", "v1/linear", "v2/model", "v2/grown"],
+    "index": ["v1/index", "v2/index", "v2/named", "v4/index", "v4/named"],
+    "model": ["v1/model", "v1/linear", "v2/model", "v2/grown", "v4/grown", "v4/products"],
     "encoder": ["v2/encoder"],
     "collection": ["v1/collection"],
-    "records": ["v2/records/collection", "v3/records/collection"],
+    "records": ["v2/records/collection", "v3/records/collection", "v4/records/collection"],
     "sharded": ["v1/sharded/manifest"],
 }
 ODD = [None, True, -1, 0, 1, 2, 63, 513, 2**31, 2**63, 10**30, -0.5, 1e308, float("nan")]
@@ -170,9 +170,9 @@ def fuzz(kind, seed, go_on):
                 use(kind, opened)
                 counts[1] += 1
             except Exception as error:
-                if isinstance(error, FormatError) and (
-                    opened is None or kind in ("collection", "records")
-                ):
+                # Collections, and the order of an index's ids, are checked as they are read.
+                may_be_late = kind in ("collection", "records") or "ids is damaged" in str(error)
+                if isinstance(error, FormatError) and (opened is None or may_be_late):
                     counts[0] += 1
                     continue
                 error.add_note(f"mutant {sum(counts)} of seed {seed}: {mutant[:3000]!r}")

@@ -75,7 +75,7 @@ def test_pickles_of_the_first_release_open():
     assert others["dataset"].findings == {}
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 @pytest.mark.parametrize("source", ["files", "pickles"])
 def test_what_version_2_added_gives_its_answers(source, version):
     folder = FIXTURES / version
@@ -100,8 +100,9 @@ def test_what_version_2_added_gives_its_answers(source, version):
     assert (model.modalities_[-1], model.classes_[-1]) == ("more", "late")
 
 
-def test_what_version_3_added_gives_its_answers(simd):
-    folder = FIXTURES / "v3"
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_what_version_3_added_gives_its_answers(simd, version):
+    folder = FIXTURES / version
     answers = json.loads((folder / "answers.json").read_text())
     index = HammingIndex.load(folder / "partitioned.a2lh")
     assert make.partitioned_answers(index) == answers["partitioned"]
@@ -109,6 +110,37 @@ def test_what_version_3_added_gives_its_answers(simd):
     found = make.typed_answers(Collection.open(folder / "typed"))
     assert json.loads(json.dumps(found)) == answers["typed"]
     assert found[1:] == [[1, 3], [(0, 3, 1.0)]]
+
+
+def test_the_hash_functions_of_version_4_give_their_answers(simd):
+    answers = json.loads((FIXTURES / "v4/answers.json").read_text())
+    for name, rows in make.NEW_KINDS.items():
+        for kind in (A2LH, Encoder):
+            found = make.values_of(kind.load(FIXTURES / f"v4/{name}.a2lh"), rows)
+            np.testing.assert_allclose(found, answers[name], atol=1e-4)
+    found = make.more_products_answers(A2LH.load(FIXTURES / "v4/products.a2lh"))
+    np.testing.assert_allclose(found, answers["more products"], atol=0.02)
+
+
+def test_a_folder_of_version_4_keeps_the_changes_that_await_optimize(simd, tmp_path):
+    expected = json.loads((FIXTURES / "v4/answers.json").read_text())["folder"]
+    assert expected[2:4] == [5_038, 9_040]
+    folder = shutil.copytree(FIXTURES / "v4/folder", tmp_path / "folder")
+    with HammingIndex.open(folder, space_id="wave") as index:
+        assert (make.folder_answers(index), index.has_tables) == (expected, True)
+        index.optimize()
+        assert make.folder_answers(index) == expected
+
+
+def test_the_tools_pickles_of_version_3_open():
+    others = unpickled("v3/others")
+    assert [found.role.value for found in others["dataset"].findings.values()] == [
+        "ids",
+        "labels",
+        "features",
+    ]
+    assert [result.mean for result in others["evaluation"].results] == [1, 1]
+    assert others["hit"].record == {"title": "red hat"}
 
 
 def test_an_index_of_version_2_keeps_its_tables_and_names(a2lh):

@@ -61,7 +61,7 @@ def test_linear_maps_and_columns_that_the_fit_never_saw(tmp_path, name, width, o
     assert_same_codes(model.encoder_, tmp_path, {name: X[name][:150]})
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_models_of_earlier_releases(tmp_path, version):
     encoder = Encoder.load(Path(__file__).parents[1] / "fixtures" / version / "model.a2lh")
     rng = np.random.default_rng(0)

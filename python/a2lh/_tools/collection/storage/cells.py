@@ -141,6 +141,8 @@ class CellTable:
         self.types: Types = {name: _parsed_type(text) for name, (_, text) in self._columns.items()}
         if any(type(name) is not str for name in self.types):
             raise DatabaseError("the name of a column is malformed")
+        if not all(0 < number < 2**32 for number, _ in self._columns.values()):
+            raise DatabaseError("the number of a column is malformed")
         tallies.require([_TYPES], map(self._share_of, self._columns), "table of columns")
 
     def field(self, name: str, facet: Facet) -> int:
