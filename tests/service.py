@@ -4,12 +4,14 @@ import contextlib
 import importlib
 import io
 import pickle
+import pydoc
 import sys
 from pathlib import Path
 
 import numpy as np
 
 import a2lh
+import a2lh.metrics
 from a2lh import Encoder, HammingIndex
 from a2lh._tools.cli.main import main
 
@@ -62,6 +64,8 @@ if __name__ == "__main__":
         assert REMEDY in refusal_of(lambda name=name: getattr(a2lh, name)), name
     for name in ("a2lh.collection", "a2lh.photos", "a2lh.evaluation"):
         assert REMEDY in refusal_of(lambda name=name: importlib.import_module(name)), name
+    assert REMEDY in refusal_of(lambda: a2lh.metrics.chance_level([0, 1], [0, 1]))
+    assert "class HammingIndex" in pydoc.plain(pydoc.render_doc(a2lh))
     with contextlib.redirect_stderr(io.StringIO()) as errors:
         assert main(["fit", "data.npz", "-o", "model.a2lh"]) == 1
     assert REMEDY in errors.getvalue()

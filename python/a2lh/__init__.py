@@ -59,6 +59,7 @@ _ON_USE = {
     "Modalities": "_data.modalities",
     "load_dataset": "_tools.datasets.loading",
 }
+_NEED_MORE_THAN_NUMPY = ("A2LH", "Dataset", "load_dataset")
 
 
 def __getattr__(name: str) -> object:
@@ -69,7 +70,11 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    """`help` looks up each of these names, so they omit what a service's install cannot import."""
+    from importlib.util import find_spec
+
+    absent = () if find_spec("scipy") and find_spec("pandas") else _NEED_MORE_THAN_NUMPY
+    return [name for name in (*__all__, "__version__") if name not in absent]
 
 
 _machine.require_wide_integers()

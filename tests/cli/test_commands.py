@@ -178,7 +178,7 @@ def test_scoring_the_codes_of_another_tool(a2lh, items, model):
         ("fit data.npz -o m --labels colour", "no usable variable named 'colour'"),
         ("fit model.a2lh -o m", "not data"),
         ("encode data.npz data.npz -o c.npy", "not an a2lh file"),
-        ("encode model.a2lh data.npz -o c.xls", "'.npy', '.mat', '.csv'"),
+        ("encode model.a2lh data.npz -o c.xls", ".npy or .mat or .csv"),
         ("encode model.a2lh data.npz --modality sound -o c.npy", "unknown modality 'sound'"),
         ("search model.a2lh data.npz", "holds an a2lh model, not an a2lh index"),
         ("index data.npz -o i", "FILE:VARIABLE"),

@@ -138,7 +138,7 @@ def test_comments_above_hashes(a2lh, above, row):
 
 @pytest.mark.parametrize("hashes", ['["ab12ab12ab12ab12"]', '{"phash": "ab12ab12ab12ab12"}'])
 def test_json_with_several_hashes_for_a_name(a2lh, hashes):
-    Path("h.json").write_text(f'{{"a.jpg": {hashes}, "b.jpg": {hashes}}}')
+    Path("h.json").write_text(f'{{"a.jpg": {hashes}, "b.jpg": {hashes}, "c.jpg": []}}')
     assert "maps each name to several hashes" in a2lh("duplicates h.json --radius 1", fails=True)
 
 
@@ -164,6 +164,19 @@ def test_one_long_name_costs_only_its_own_room(a2lh):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (table.count(names[5]), peak < 100e6) == (11, True)
+    assert "write .csv instead" in a2lh("search h.a2lh h.csv -k 1 -o hits.npy", fails=True)
+
+
+def test_one_long_id_of_features_costs_only_its_own_room(a2lh):
+    ids = ["n" * 100_000 if n == 5 else f"f{n}" for n in range(2000)]
+    Path("x.csv").write_text("id,a,b\n" + "".join(f"{i},{n}.5,0.5\n" for n, i in enumerate(ids)))
+    labels = [f"{i},{'c' * 5000 if n % 2 else 'd'}\n" for n, i in enumerate(ids)]
+    Path("y.csv").write_text("id,label\n" + "".join(labels[:-9:-1]))
+    tracemalloc.start()
+    facts = a2lh("info x.csv y.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (len(facts) < 2000, peak < 100e6) == (True, True)
 
 
 def test_an_error_about_arguments_prints_no_escape(a2lh):

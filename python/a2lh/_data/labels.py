@@ -10,6 +10,7 @@ import numpy as np
 
 from a2lh._base.checks import listing
 from a2lh._base.errors import warn
+from a2lh._base.extras import require_usual
 from a2lh._base.types import Array, Sparse
 from a2lh._data.matrices import Csr, as_csr, is_sparse
 from a2lh._data.modalities import is_lazy
@@ -130,6 +131,7 @@ def _composed(name: Any) -> Any:
 
 def on_shared_classes(first: Labels, second: Labels) -> tuple[Sparse, Sparse]:
     """Two sets of labels, with the same columns."""
+    require_usual("a measure that compares labels", "scipy")
     if first.named and second.named:
         classes = _sorted_classes({*first.classes.tolist(), *second.classes.tolist()})
     else:

@@ -98,7 +98,8 @@ def _text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key.replace('_', ' ')} {_text(entry)}" for key, entry in value.items())
     if isinstance(value, list):
-        return ", ".join(map(_text, value[:30])) + (", ..." if len(value) > 30 else "")
+        entries = [_text(entry)[:_WIDEST_COLUMN] for entry in value[:30]]
+        return ", ".join(entries) + (", ..." if len(value) > 30 else "")
     return f"{value:.6g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 

@@ -230,7 +230,7 @@ def ids_to_join(file: CodeFile, dataset: Dataset, rows: Array) -> Array | None:
     if dataset.ids is not None:
         return dataset.ids[rows]
     numbers = rows if len(file.ids) == len(rows) else np.arange(len(dataset))
-    if {*file.ids.astype(str)} == {*numbers.astype(str)}:
+    if {*map(str, file.ids)} == {*map(str, numbers)}:
         return rows
     warn(
         "the data has no ids, and those of the codes are not its row numbers, "

@@ -56,6 +56,11 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
         _write_matlab(
             path, {n: c.astype(object) if c.dtype.kind == "U" else c for n, c in columns.items()}
         )
+    elif any(column.dtype == object for column in columns.values()):
+        raise ValueError(
+            f"{path} would give every name the room of the longest, which is very long: "
+            "write .csv instead"
+        )
     else:
         _write_npy(path, np.rec.fromarrays([*columns.values()], names=",".join(columns)))  # type: ignore[call-overload]
 

@@ -81,7 +81,10 @@ def typed(
     stated = {n if n in names else titles.get(n.casefold(), n): w for n, w in given.items()}
     unknown = [name for name in stated if name not in names]
     if unknown and not takes_any_name:
-        raise ValueError(f"`types=` names {listing(unknown)}, which is no column of the table")
+        raise ValueError(
+            f"`types=` names {listing(unknown)}, which is no column of the table; "
+            "state the type of a new column with the first table that has it"
+        )
     types = stored | {n: _settled(stored.get(n, ColumnType()), w) for n, w in stated.items()}
     table_mark = _mark_of_table(cells)
     columns = dict(cells.columns)

@@ -236,9 +236,9 @@ def _read_json(text: str, options: TableOptions) -> Table:
     if isinstance(only, dict) and _has_names_as_keys(only):
         if all(isinstance(value, str | int | None) for value in only.values()):
             return table_of(frame_of([[*only], [*only.values()]]), ["name", "hash"])
-        if all(_is_several_hashes(value) for value in only.values()):
+        if all(_is_several_hashes(value) for value in only.values() if value):
             raise ValueError(
-                "is JSON that maps each name to several hashes, but an item has only one: "
+                "is JSON that maps each name to several hashes: "
                 "write a table with a row for each hash, or a column for each kind of hash"
             )
     records = _objects(values)

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from a2lh._base.for_tools import Array, listing, warn
+from a2lh._data.for_tools import text_array
 from a2lh._tools.datasets.variables import Variable
+
+
+def as_texts(ids: Array) -> Array:
+    return text_array([*map(str, ids.tolist())])
 
 
 def rows_of(wanted: Array, among: Array) -> Array:
     """Where each wanted id is, or -1."""
-    row_of = {name: row for row, name in enumerate(among.astype(str).tolist())}
-    return np.array([row_of.get(name, -1) for name in wanted.astype(str).tolist()])
+    row_of = {name: row for row, name in enumerate(as_texts(among).tolist())}
+    return np.array([row_of.get(name, -1) for name in as_texts(wanted).tolist()])
 
 
 def join_on_ids(
@@ -29,11 +34,11 @@ def join_on_ids(
     leader = next((v for v in tables if not v.ids_are_index and v is not labels), tables[0])
     assert leader.ids is not None
     ids = _all_ids(leader, members)
-    order = ids.astype(str)
+    order = as_texts(ids)
     partial = [labels, *(v for v in markers if not v.is_numeric)]
     for table in tables + [v for v in markers if v.ids is not None]:
         assert table.ids is not None
-        own = table.ids.astype(str)
+        own = as_texts(table.ids)
         if np.array_equal(own, order):
             continue
         rows = rows_of(order, own)
@@ -46,7 +51,7 @@ def join_on_ids(
                 raise ValueError(
                     f"{variable.name} cannot be joined: it repeats the ids {listing(twice)}"
                 )
-        if not matched and table in members and np.isin(own, order).all():
+        if not matched and table in members and (rows_of(own, order) >= 0).all():
             table.present = rows >= 0
             warn(
                 f"{table.name} lacks {(rows < 0).sum():,} of the {len(rows):,} ids, such as "
