@@ -30,7 +30,8 @@ inline void keep_nearest(Hits& hits, Size k) {
 
 // A counting sort, for hits whose ties already stand in order of position.
 inline Hits sorted_by_distance(const Hits& hits, Size greatest) {
-  if (hits.size() < 2) return hits;
+  if (hits.empty()) return {};
+  if (hits.size() == 1) return {hits.front()};  // GCC 14 warns wrongly about a copy of the vector.
   std::vector<Size> next(greatest + 2);
   for (const Hit hit : hits) ++next[distance_of(hit) + 1];
   std::partial_sum(next.begin(), next.end(), next.begin());
