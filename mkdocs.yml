@@ -23,27 +23,34 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - guides/installing.md
-  - glossary.md
-  - Codes:
+  - From features to a service:
+      - guides/installing.md
       - guides/models.md
-      - guides/updating.md
-      - guides/hashes.md
       - guides/service.md
+      - guides/updating.md
       - guides/databases.md
       - guides/scale.md
+  - Codes that you have:
+      - guides/hashes.md
+  - Data files and benchmarks:
+      - guides/evaluating.md
       - guides/command-line.md
       - guides/files.md
-  - Collections:
+  - Tables:
       - guides/collections.md
       - guides/columns.md
       - guides/photos.md
   - Reference:
+      - glossary.md
       - reference/models.md
       - reference/indexes.md
-      - reference/collections.md
-      - reference/data.md
       - reference/evaluation.md
+      - reference/command-line.md
+      - reference/data.md
+      - reference/files.md
+      - reference/collections.md
+      - reference/collection-rules.md
+      - reference/columns.md
   - Benchmarks:
       - benchmarks/accuracy.md
       - benchmarks/experiments.md
@@ -52,6 +59,7 @@ nav:
       - benchmarks/regression.md
       - benchmarks/data.md
   - Internals:
+      - internals/architecture.md
       - internals/method.md
       - internals/kernels.md
       - internals/formats.md

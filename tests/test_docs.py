@@ -13,7 +13,7 @@ import pytest
 import a2lh.metrics
 from a2lh._tools.cli.parser import build_parser
 from a2lh.collection import Collection, Hit
-from tests.examples import blocks, run_examples
+from tests.examples import blocks, outputs
 from tests.test_interface import MADE_BY_US, MODULES
 
 ROOT = Path(__file__).parents[1]
@@ -22,16 +22,19 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 RUNNABLE = [page for page in PAGES if blocks(page, "python") and page.name != "photos.md"]
 
 
+def without_rounding(text):
+    """Scores may differ a little on another CPU, and the rest may not."""
+    score = r"\d*\.\d+|\d+(?=%)"
+    return re.sub(score, "score", text).split(), [*map(float, re.findall(score, text))]
+
+
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_show_their_real_output(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert {"A2LH", "Collection", "HammingIndex", "load_dataset"} & run_examples(page).keys()
-
-
-def test_the_readme_shows_its_real_output(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(blocks(PAGES[0], "python")[0], {})
-    assert capsys.readouterr().out == blocks(PAGES[0], "text")[0]
+    for shown, printed in outputs(page):
+        shown_words, shown_scores = without_rounding(shown)
+        words, scores = without_rounding(printed)
+        assert (words, scores) == (shown_words, pytest.approx(shown_scores, rel=0.05))
 
 
 def commands(page):
@@ -47,10 +50,11 @@ def test_commands_parse_and_links_resolve(page):
 
 
 @pytest.mark.slow
-def test_the_walk_through_the_command_line(a2lh, data):
+def test_one_command_evaluates_a_file_of_the_field(a2lh, data):
     Path("wikiData.mat").symlink_to(data / "mat/wikiData.mat")
-    for line in blocks(ROOT / "docs/guides/command-line.md", "sh")[0].splitlines():
-        assert a2lh("", *shlex.split(line, comments=True)[1:])
+    [command, *_] = commands(ROOT / "docs/guides/evaluating.md")
+    assert "128 bits" in a2lh("", *command)
+    assert "<img" in Path("report.html").read_text(encoding="utf-8")
 
 
 def public_members():
