@@ -138,8 +138,8 @@ def _require_use(name: str, statement: str, column: ColumnType, *, has_effect: b
         raise ValueError(f"the column {name!r} holds {column}, so it cannot be {statement!r}")
     if not has_effect and statement != column.order and _MARKS.get(statement, "") != column.mark:
         raise ValueError(
-            f"the stored values of {name!r} were read without a doubt, so {statement!r} cannot "
-            "change them; add those records again with it"
+            f"the stored values of {name!r} already have their meaning, so {statement!r} cannot "
+            "change them; add those records again with it, or build the collection again"
         )
 
 
