@@ -48,6 +48,7 @@ class Side:
             print(name, file=self._process.stdin, flush=True)
         line = self._process.stdout.readline()
         if not line:
+            self._process.wait()  # It says why only after it has closed its answers.
             sys.exit(f"the process of {self._build} ended during {name}")
         answer = json.loads(line)
         if "error" in answer:

@@ -151,4 +151,5 @@ before = set(sys.modules)
 import {", ".join(modules)}
 print({{name.split(".")[0] for name in set(sys.modules) - before}} - sys.stdlib_module_names)
 """
-    assert eval(run_python(code)) <= {"a2lh", "numpy"}
+    # Python 3.15 has the last one, and does not list it.
+    assert eval(run_python(code)) <= {"a2lh", "numpy", "_missing_stdlib_info"}
