@@ -160,17 +160,16 @@ def _curves(kind, is_batch):
 def draw(path):
     import matplotlib.pyplot as plt
 
-    figure, grid = plt.subplots(2, 2, figsize=(9, 6.5), sharex=True, sharey=True)
-    for row, kind in zip(grid, KINDS, strict=True):
-        for axes, is_batch in zip(row, (False, True), strict=True):
-            for name, points in _curves(kind, is_batch).items():
-                axes.plot(*np.transpose(points), marker="o", markersize=3, label=name)
-            asked = "a batch of 1,000" if is_batch else "one query at a time"
-            axes.set(title=f"{kind}, {asked}", yscale="log", xlim=(0.75, 1))
-            axes.grid(alpha=0.3, which="both")
+    figure, row = plt.subplots(1, 2, figsize=(9, 3.8), sharex=True, sharey=True)
+    for axes, is_batch in zip(row, (False, True), strict=True):
+        for name, points in _curves("ORB", is_batch).items():
+            axes.plot(*np.transpose(points), marker="o", markersize=3, label=name)
+        asked = "a batch of 1,000" if is_batch else "one query at a time"
+        axes.set(title=f"ORB, {asked}", yscale="log", xlim=(0.75, 1))
+        axes.grid(alpha=0.3, which="both")
     figure.supxlabel("Recall of the ten nearest")
     figure.supylabel("Queries per second, one thread")
-    grid[0, 0].legend(fontsize=8)
+    row[0].legend(fontsize=8)
     figure.tight_layout()
     figure.savefig(path, dpi=100)
 

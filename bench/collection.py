@@ -128,7 +128,7 @@ def nearest():
 
     # The least recall, and the most time as a multiple of Faiss's. MiniLM has the fewest numbers.
     for (name, vectors), (floor, most) in zip(
-        real_vectors(), [(0.985, 2), (0.96, 1.1)], strict=True
+        real_vectors(), [(0.985, 1.3), (0.96, 1.1)], strict=True
     ):
         queries, stored = np.split(np.random.default_rng(0).permutation(vectors), [300])
         peer = faiss.index_factory(stored.shape[1], "SQ8", faiss.METRIC_INNER_PRODUCT)

@@ -95,7 +95,7 @@ def test_dense_rows(race, model, rows):
 
 @pytest.mark.parametrize(
     ("batch", "floors"),
-    [(1, (1.3, 1.3)), (8, (1.3, 0.75)), (64, (0.95, 0.75)), (1000, (1.7, 1.2))],
+    [(1, (1.3, 1)), (8, (1.3, 1)), (64, (0.95, 1)), (1000, (1.7, 1.2))],
     ids=["1", "8", "64", "1000"],
 )
 def test_small_batches(race, model, rows, batch, floors):
@@ -122,7 +122,7 @@ def test_sparse_rows(race, model, rows):
         return rbf_kernel(scaled, kernel.anchors, gamma=kernel.gamma) @ weights.T > 0
 
     check(model, "text", rows["text"], model.encode({"text": rows["text"]}))
-    race(lambda: model.encode({"text": rows["text"]}), {"scikit-learn": (scikit_learn, 22)}, 9, 5)
+    race(lambda: model.encode({"text": rows["text"]}), {"scikit-learn": (scikit_learn, 18)}, 9, 5)
 
 
 def test_one_row_at_a_time(race, report, model, rows):

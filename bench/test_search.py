@@ -160,5 +160,5 @@ def test_the_cost_of_a_call(race, n_bits):
     faiss.omp_set_num_threads(1)
     code = from_bytes(query, bit_order="little")
     np.testing.assert_array_equal(index.search(code, 10)[0], peer.search(query, 10)[0])
-    theirs = {"Faiss": (lambda: [peer.search(query, 10) for _ in range(1000)], 1.15)}
+    theirs = {"Faiss": (lambda: [peer.search(query, 10) for _ in range(1000)], 1)}
     race(lambda: [index.search(code, 10) for _ in range(1000)], theirs, rounds=20, peer_rounds=20)

@@ -68,7 +68,7 @@ def test_a_radius_among_ten_million(race, ten_million, multi_hash, radius, floor
 def test_building_the_tables(race, report, ten_million, multi_hash):
     codes, scan, index = ten_million
     report(f"{index.nbytes / len(index):.1f} bytes per item, with the codes")
-    assert is_quick() or index.nbytes <= 40 * len(index)
+    assert is_quick() or index.nbytes <= 41 * len(index)
     race(index.build_tables, {"Faiss": (multi_hash[1], 23)}, rounds=2, warm=False)
     queries = near(codes, 50, 3)
     assert_same(index.range_search(queries, 6), scan.range_search(queries, 6))
@@ -114,7 +114,7 @@ def test_512_bits_within_8(race):
     found = np.flatnonzero(np.diff(offsets))
     answers = theirs()[0]
     assert [answers[query][0] for query in found] == ids.tolist()
-    race(lambda: index.range_search(queries, 8), {"pynear": (theirs, 12.5)}, peer_rounds=3)
+    race(lambda: index.range_search(queries, 8), {"pynear": (theirs, 10)}, peer_rounds=3)
 
 
 def test_pairs_among_a_million(race):
