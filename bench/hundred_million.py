@@ -20,7 +20,7 @@ from bench.descriptors import CACHE, descriptors, grid, hundred_million
 from bench.revisions import installed, start_under
 
 TEN_MILLION = 10**7
-IVF_ITEMS = 2 * TEN_MILLION
+IVF_ITEMS = 10 * TEN_MILLION
 
 
 def measure_searches(index):
