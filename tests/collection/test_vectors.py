@@ -247,6 +247,22 @@ def test_writers_of_photos_leave_each_others_work_alone(album):
     assert (len(album), [*Path("photos").glob("unfinished/*")]) == (14 + 60, [])
 
 
+def test_another_writer_may_remove_the_work_folder_while_it_is_listed(album, monkeypatch):
+    listed = []
+
+    def glob(folder, pattern, real=Path.glob):
+        if folder.name == "unfinished":
+            listed.append(pattern)
+            raise FileNotFoundError(folder)
+        return real(folder, pattern)
+
+    monkeypatch.setattr(Path, "glob", glob)
+    assert album.upsert([{"image": "album/./3.png"}]) == 1
+    with pytest.warns(UserWarning, match="new codes"):
+        album.rebuild()
+    assert (len(album), len({*listed})) == (15, 2)
+
+
 def test_a_query_that_is_far_from_the_eligible_records_finds_their_nearest(tmp_path):
     rng = np.random.default_rng(0)
     kinds = rng.integers(3, size=6060)

@@ -112,7 +112,7 @@ class Extractor:
     @functools.cached_property
     def _parts(self) -> dict[str, Path]:
         """Which file has each key of the earlier runs."""
-        return {key: part for part in self._folder.glob("part-*.a2lh") for key in self._read(part)}
+        return {key: part for part in self._files("part-*.a2lh") for key in self._read(part)}
 
     def extract(
         self, paths: Sequence[Path], advance: Callable[[int], None]
@@ -140,12 +140,19 @@ class Extractor:
 
     def clear(self, *, of_every_run: bool = False) -> None:
         """Delete what this work has saved or used, now that it is stored for good."""
-        parts = {*self._folder.glob("*part-*")} if of_every_run else self._used
+        parts = {*self._files("*part-*")} if of_every_run else self._used
         for part in parts:
-            part.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # Windows keeps a file that another writer reads.
+                part.unlink()
         if parts or of_every_run:
             with contextlib.suppress(OSError):
                 self._folder.rmdir()
+
+    def _files(self, pattern: str) -> list[Path]:
+        """Another writer may remove the folder at any moment, even while it is being listed."""
+        with contextlib.suppress(OSError):
+            return [*self._folder.glob(pattern)]
+        return []
 
     def _from_earlier_runs(self, keys: dict[Path, str]) -> dict[Path, Array]:
         found = {}
