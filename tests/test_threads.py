@@ -3,12 +3,13 @@
 import copy
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from a2lh import HammingIndex
+from a2lh import DataWarning, HammingIndex
 from a2lh.collection import Collection
 from tests.samples import assert_same, index_of, nearest, random_codes
 
@@ -101,3 +102,14 @@ def test_threads_share_a_collection(tmp_path):
     with Collection.build(rows, tmp_path, text="title") as shop:
         at_once(work)
         assert len(shop.select({"price": {">=": 0}})) == 30
+
+
+def test_collections_that_grow_side_by_side_leave_the_warning_filters_alone(tmp_path):
+    def grow(number):
+        collection = Collection.build([], tmp_path / str(number), text="title", n_bits=16)
+        for turn in range(3):  # Each of these learns again, with its doubts held back.
+            collection.upsert([{"title": f"hat number {turn}"}])
+
+    grow(N_THREADS)  # The first imports may add filters.
+    at_once(grow)
+    assert [own for own in warnings.filters if own[0] == "ignore" and own[2] is DataWarning] == []

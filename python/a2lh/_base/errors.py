@@ -1,12 +1,16 @@
 """The errors and the warning that a caller may want to tell apart."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
+from collections.abc import Iterator
 
 from a2lh._base.pickles import public
 
 _LONGEST_WARNING = 2000
 _OURS = ("a2lh", "contextlib")
+_held: contextvars.ContextVar[list[str]] = contextvars.ContextVar("held")
 
 
 @public()
@@ -62,8 +66,25 @@ class DataWarning(UserWarning):
     """
 
 
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages of `warn`, and give no warning.
+
+    `warnings.catch_warnings` would silence other threads too, and for good if two of them overlap.
+    """
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """It points at the line of the user's own code that led here."""
+    if (held := _held.get(None)) is not None:
+        held.append(message)
+        return
     if len(message) > _LONGEST_WARNING:  # It quotes a long cell.
         message = f"{message[:400]} ... {message[-400:]}"
     frame = inspect.currentframe()

@@ -4,7 +4,7 @@ from a2lh._base import container
 from a2lh._base.atomic import atomic_write, check_writable, locked
 from a2lh._base.checks import check_choice, check_integer, check_real, listing, quoted
 from a2lh._base.container import Contents
-from a2lh._base.errors import warn
+from a2lh._base.errors import holding_warnings, warn
 from a2lh._base.extras import require, require_usual
 from a2lh._base.machine import memory_limit, require_memory, resolve_threads, usable_memory
 from a2lh._base.pickles import WithDefaults, WithImagePath, public

@@ -10,6 +10,7 @@ end in any order, so that limit is held by a thread of its own for as long as an
 
 import collections
 import contextlib
+import contextvars
 import functools
 import importlib
 import os
@@ -42,7 +43,8 @@ def parallel_map(
     pending: collections.deque[Future[_Out]] = collections.deque()
     try:
         for item in items:
-            pending.append(pool.submit(quiet_products()(function), item))
+            context = contextvars.copy_context()  # It says whether warnings are held.
+            pending.append(pool.submit(context.run, quiet_products()(function), item))
             if len(pending) >= 2 * n_threads - 1:
                 yield _result(pending.popleft())
         while pending:

@@ -1,14 +1,13 @@
 """`load_dataset`: from the user's files to one `Dataset`."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from a2lh._base.for_tools import PathLike, check_choice, public, warn
+from a2lh._base.for_tools import PathLike, check_choice, holding_warnings, public, warn
 from a2lh._data.for_tools import warn_of_odd_classes
 from a2lh._tools.datasets import names
 from a2lh._tools.datasets.dataset import Dataset, labels_of
@@ -165,15 +164,14 @@ def _read_sources(
     sources: Sequence[Any], options: TableOptions, labels: LabelColumns
 ) -> list[Variable]:
     """Tables that turn out to share a key are read again, with that key as their ids."""
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
+    with holding_warnings() as doubts:
         variables = _read_all(sources, options, labels)
     key = _shared_key(variables)
     if key:
         warn(f"the tables are joined on {key!r}; say `id_column=False` to pair rows by position")
         return _read_all(sources, replace(options, id_column=key), labels)
     for doubt in doubts:
-        warnings.warn(doubt.message, stacklevel=3)
+        warn(doubt)
     return variables
 
 

@@ -2,13 +2,11 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from a2lh import DataWarning
-from a2lh._base.for_tools import listing, quoted, warn
+from a2lh._base.for_tools import holding_warnings, listing, quoted, warn
 from a2lh._tools.collection.columns.entries import Roles
 from a2lh._tools.collection.columns.tables import Cells
 from a2lh._tools.collection.columns.values import Row
@@ -151,8 +149,7 @@ def type_of_stored(name: str, values: list[Any], roles: Roles) -> ColumnType:
     """The type of a column of which only the stored values are known."""
     is_label = name in roles.labels
     column = infer_type(values, Source(name, is_name=is_label or name == roles.id))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with holding_warnings():
         return _with_separator(column, values, name) if is_label else column
 
 

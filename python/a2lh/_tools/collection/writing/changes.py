@@ -6,7 +6,6 @@ more while the other writers wait, with the features that the networks have alre
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from a2lh import DataWarning
-from a2lh._base.for_tools import Progress, blaming, connect, listing, warn
+from a2lh._base.for_tools import Progress, blaming, connect, holding_warnings, listing, warn
 from a2lh._index.for_tools import Partitions
 from a2lh._tools.collection.coding.coder import Coder, stored_of
 from a2lh._tools.collection.coding.features import (
@@ -228,11 +226,12 @@ class _Change:
         plan = building.Plan(settings, view.extractors, types, entries, state)
 
         with blaming(store.path), contextlib.closing(connect(":memory:")) as new:
-            with warnings.catch_warnings():
-                # The user did not ask for this fit, and few records give it much to remark on.
-                if draft is not None:
-                    warnings.filterwarnings("ignore", "(?!at one byte)", DataWarning)
+            with holding_warnings() as doubts:
                 extraction = building.fill(new, store.path, plan, self._memo)
+            # The user did not ask for the fit of a draft, whose few records raise many doubts.
+            for doubt in doubts:
+                if draft is None or doubt.startswith("at one byte"):
+                    warn(doubt)
             for path, reason in extraction.unreadable if draft is None else ():
                 raise ValueError(
                     f"an old collection is rebuilt from its photos, but of {path}, {reason}"

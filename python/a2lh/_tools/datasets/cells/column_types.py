@@ -373,7 +373,8 @@ def parse_list(text: str) -> list[Any] | None:
         text = re.sub(r"""(?<=['"])\s+(?=['"])""", ", ", text) if "," not in text else ""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            # Only the parser's own remarks: under threads, this filter may outlast the block.
+            warnings.filterwarnings("ignore", module="<unknown>")
             parsed = ast.literal_eval(text)
         json.dumps(parsed)
     except (
