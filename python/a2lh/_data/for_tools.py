@@ -11,6 +11,6 @@ from a2lh._data.codes import (
     words_for,
 )
 from a2lh._data.labels import Labels, indicator, parse_labels, warn_of_odd_classes
-from a2lh._data.matrices import Csr, as_csr, join
+from a2lh._data.matrices import Csr, as_csr, columns_of, join
 from a2lh._data.modalities import Presence, check_matrices, check_present
 from a2lh._data.texts import text_array

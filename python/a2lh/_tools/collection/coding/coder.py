@@ -11,7 +11,7 @@ import numpy as np
 
 from a2lh import Encoder, pack_bits
 from a2lh._base.for_tools import Array, Codes, Matrix, quoted
-from a2lh._data.for_tools import words_for
+from a2lh._data.for_tools import columns_of, words_for
 from a2lh._encoder.for_tools import classes_of
 from a2lh._tools.collection.coding.features import (
     Batch,
@@ -136,7 +136,7 @@ def make_query(
             whole_characters = text.encode(errors="replace").decode()
             X["text"] = extractors.text.features([whole_characters], is_query=True)
         # A user's model may give zeros for words that it does not know.
-        if "text" in X and abs(X["text"]).sum() == 0:
+        if "text" in X and len(columns_of(X["text"])) == 0:
             del X["text"]
         labels = coder.labels_named_in(text)
         keys.append({text_key(text): 1.0})

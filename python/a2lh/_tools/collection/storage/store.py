@@ -297,16 +297,17 @@ class Store:
         return zlib.crc32(body.encode(), zlib.crc32(lookups, slot))
 
     def _rows(self, slots: Sequence[int]) -> list[tuple[str, bytes]]:
-        query = f"SELECT slot, body, lookups, checksum FROM records WHERE slot {AMONG}"
-        found = {}
-        for slot, body, blob, checksum in self.connection.execute(query, [json.dumps(slots)]):
+        query = """
+        SELECT slot, body, lookups, checksum FROM json_each(?) CROSS JOIN records ON slot = value
+        """
+        rows = self.connection.execute(query, [json.dumps(slots)]).fetchall()
+        if [row[0] for row in rows] != [*slots]:
+            raise DatabaseError("a record is missing")
+        for slot, body, blob, checksum in rows:
             is_typed = type(body) is str and type(blob) is bytes and len(blob) % 8 == 0
             if not is_typed or self.checksum(slot, body, blob) != checksum:
                 raise DatabaseError("a record fails its checksum")
-            found[slot] = body, blob
-        if found.keys() != {*slots}:
-            raise DatabaseError("a record is missing")
-        return [found[slot] for slot in slots]
+        return [row[1:3] for row in rows]
 
     def _erase(self, settings: Settings, slots: Sequence[int], new: dict[int, Stored]) -> None:
         """Empty some slots. The word index gets the new records at once, as their text may stay."""

@@ -7,7 +7,6 @@ touches, and whoever reads a whole group compares.
 
 import json
 import zlib
-from collections import Counter
 from collections.abc import Collection, Iterable
 from sqlite3 import Connection, DatabaseError
 from typing import Any
@@ -41,15 +40,15 @@ class Tallies:
 
     def require(self, names: Collection[str], found: Iterable[Share], table: str) -> None:
         """``found`` must be everything that these groups hold."""
-        query = f"SELECT name, total FROM tallies WHERE name {AMONG}"
+        query = "SELECT name, total FROM json_each(?) CROSS JOIN tallies ON name = value"
         if dict(self._connection.execute(query, [json.dumps([*names])])) != _totals(found):
             raise DatabaseError(f"its {table} has lost a row, or holds an altered one")
 
 
 def _totals(shares: Iterable[Share]) -> dict[str, int]:
-    totals: Counter[str] = Counter()
+    totals: dict[str, int] = {}
     for name, value, weight in shares:
         # Python hashes equal numbers alike on every system, whatever their types.
         mark = zlib.crc32(value.encode()) if isinstance(value, str) else hash(value)
-        totals[name] += (2 * mark + 1) * int(weight)
+        totals[name] = totals.get(name, 0) + (2 * mark + 1) * int(weight)
     return {name: total % _MODULUS for name, total in totals.items() if total % _MODULUS}

@@ -12,7 +12,7 @@ import re
 import unicodedata
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from sqlite3 import Connection, DatabaseError
 
 import numpy as np
@@ -225,10 +225,11 @@ def _lengths(blob: object, block: int) -> Array:
 
 
 class WordIndex:
-    """What a reader keeps of the index until the next change: the length of each record."""
+    """What a reader keeps until the next change: each record's length, and the terms' tallies."""
 
     def __init__(self, connection: Connection, tallies: Tallies, n_slots: int) -> None:
         self._tallies_class = type(tallies)
+        self._vouched: dict[str, float] = {}
         self._n_blocks = n_slots // BLOCK + 1
         lengths = np.zeros(self._n_blocks * BLOCK, np.float32)
         _, blocks, blobs = self._rows(connection, [_LENGTHS])
@@ -247,7 +248,7 @@ class WordIndex:
             f"SELECT term, total(block + 1), {count} FROM words WHERE term {AMONG} GROUP BY term"
         )
         rows = connection.execute(query, [json.dumps([*words])]).fetchall()
-        self._require(connection, words, (row[:2] for row in rows))
+        self._require(connection, words, {term: total for term, total, _ in rows})
         return {term: frequency or 0 for term, _, frequency in rows}
 
     def weight(self, frequency: Array | int) -> Array:
@@ -281,11 +282,17 @@ class WordIndex:
         return has_all if words and has_all.any() else None
 
     def _require(
-        self, connection: Connection, terms: Collection[str], found: Iterable[tuple[str, float]]
+        self, connection: Connection, terms: Collection[str], totals: Mapping[str, float]
     ) -> None:
-        names = [share_of(term, 0)[0] for term in terms]
-        shares = itertools.starmap(share_of, found)
-        self._tallies_class(connection).require(names, shares, "word index")
+        """The file is asked only for a tally that has not yet been found to be this total."""
+        if totals.keys() - {*terms}:
+            raise DatabaseError("a row of its word index is malformed")
+        doubted = [term for term in terms if totals.get(term, 0) != self._vouched.get(term)]
+        if doubted:
+            names = [share_of(term, 0)[0] for term in doubted]
+            shares = [share_of(term, totals[term]) for term in doubted if term in totals]
+            self._tallies_class(connection).require(names, shares, "word index")
+            self._vouched.update((term, totals[term]) for term in doubted if term in totals)
 
     def _rows(
         self, connection: Connection, wanted: Collection[str]
@@ -300,5 +307,8 @@ class WordIndex:
             raise DatabaseError("a row of its word index is malformed")
         if {*map(zlib.crc32, blobs, blocks)} - {RESIDUE}:
             raise DatabaseError("a row of its word index fails its checksum")
-        self._require(connection, wanted, ((term, block + 1) for term, block, _ in rows))
+        totals = dict.fromkeys(terms, 0)
+        for term, block, _ in rows:
+            totals[term] += block + 1
+        self._require(connection, wanted, totals)
         return terms, blocks, blobs
