@@ -181,3 +181,26 @@ def test_one_long_id_of_features_costs_only_its_own_room(a2lh):
 
 def test_an_error_about_arguments_prints_no_escape(a2lh):
     assert a2lh("collection select shop", "\x1b[31mred\x07", fails=True).isprintable()
+
+
+def test_comments_between_hashes_and_names_that_sha1sum_escapes(a2lh):
+    Path("h.txt").write_text(f"{'ab' * 20}  a\n# The second disk\n\\{'ab' * 20}  b\\\\c\n")
+    assert pairs_of(a2lh("duplicates h.txt --radius 0 --json")) == [["a", "b\\c", 0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("h.json", '{"a": "ff00ff00ff00ff00", "a": "0123456789abcdef"}', "gives 'a' two values"),
+        ("h.csv", "a.jpg,ff00ff00ff00ff00\nb\0.jpg,0123456789abcdef\n", "NUL character in line 2"),
+    ],
+)
+def test_a_refusal_names_its_cause(a2lh, name, text, cause):
+    Path(name).write_text(text)
+    assert cause in a2lh(f"index {name} -o h.a2lh", fails=True)
+
+
+def test_a_ninth_column_of_bits_is_remarked_on(a2lh):
+    Path("b.csv").write_text("a,b,c,d,e,f,g,h,is_spam\n1,1,1,0,0,0,0,0,0\n0,1,1,1,1,1,1,1,1\n")
+    a2lh("index b.csv -o b.a2lh")
+    assert "from 'a' to 'is_spam', are read as bits" in a2lh.err

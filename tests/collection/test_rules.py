@@ -207,3 +207,82 @@ def test_what_is_huge_is_quick_or_refused(tmp_path):
         shop.update([{"id": 1, "n": "y" * 10**6}])
     assert len(str(caught[0].message)) < 400
     assert shop[1]["n"] == "y" * 10**6
+
+
+def values_after(tmp_path, tables, **options):
+    """The collection of the first table, with the others added one by one; and its column v."""
+    paths = [tmp_path / f"{number}.csv" for number in range(len(tables))]
+    for path, cells in zip(paths, tables, strict=True):
+        path.write_text("t;v\n" + "".join(f"hat w{n}x;{cell}\n" for n, cell in enumerate(cells)))
+    shop = Collection.build(paths[0], tmp_path, text="t", **options)
+    for path in paths[1:]:
+        shop.upsert(path)
+    return shop, [shop[id]["v"] for id in shop]
+
+
+@pytest.mark.parametrize(
+    ("mark", "cells", "expected"),
+    [
+        ("decimal point", ["1,234", "12,000", "1,23"], [1234, 12000, "1,23"]),
+        ("decimal comma", ["1.200", "15.000", "1.5"], [1200, 15000, "1.5"]),
+    ],
+)
+def test_a_stray_cell_does_not_overrule_a_stated_mark(tmp_path, mark, cells, expected):
+    with pytest.warns(DataWarning, match="does not fit"):
+        assert values_after(tmp_path, [[5, 6], cells], types={"v": mark})[1] == [5, 6, *expected]
+    shop, _ = values_after(tmp_path, [cells], types={"v": mark}, overwrite=True)
+    assert shop.select({"v": expected[:2]}) == [0, 1]
+
+
+def test_another_mark_that_changes_a_number_is_told(tmp_path):
+    with pytest.warns(DataWarning, match=r"'1,250' is read as 1\.25, not 1250"):
+        assert values_after(tmp_path, [["2.5", "1.25"], ["1,250", "1,5"]])[1][2:] == [1.25, 1.5]
+
+
+@pytest.mark.filterwarnings("ignore:.*(does not fit|leaves out)")
+@pytest.mark.parametrize("first", ["n/a", "unknown"])
+@pytest.mark.parametrize(
+    ("statement", "cell", "value"),
+    [("day first", "03/04/2024", "2024-04-03"), ("decimal comma", "1,234", 1.234)],
+)
+def test_an_odd_first_value_does_not_undo_a_stated_type(tmp_path, first, statement, cell, value):
+    shop, values = values_after(tmp_path, [[], [first], [cell]], types={"v": statement})
+    assert (values, shop.select({"v": {">=": value}})) == ([first, value], [1])
+
+
+def test_a_range_of_text_places_numbers_by_their_spelling(tmp_path):
+    cells = [10115, 20095, "20096", 2.5, 2 * 10**30, "pear", [3, 21]]
+    rows = [{"t": f"w{n}x", "v": cell} for n, cell in enumerate(cells)]
+    shop = Collection.build(rows, tmp_path, text="t", types={"v": "text"})
+    assert shop.select({"v": {">=": "2", "<": "3"}}) == [1, 2, 3, 4, 6]
+
+
+def test_all_but_a_range_is_its_complement(tmp_path):
+    shop, _ = values_after(tmp_path, [["1", "1.5", "2", "3", ""]])
+    assert (shop.select({"v": range(1, 3)}), shop.select({"v": {"!=": range(1, 3)}})) == (
+        [0, 1, 2],
+        [3, 4],
+    )
+
+
+def test_amounts_with_whole_cents_are_no_versions(tmp_path):
+    assert values_after(tmp_path, [["9.5", "12.50", "106.00"]])[1] == [9.5, 12.5, 106]
+
+
+def test_vectors_that_come_back_after_a_rebuild_can_be_searched(tmp_path):
+    vectors = np.random.default_rng(0).standard_normal((20, 8))
+    rows = [row | {"v": vectors[n]} if n < 2 else row for n, row in enumerate(HATS)]
+    shop = Collection.build(rows, tmp_path, text="t", vectors="v")
+    shop.remove([0, 1])
+    shop.rebuild()
+    with pytest.warns(DataWarning, match="has new codes"):
+        shop.update([{"id": n, "v": vectors[n]} for n in range(2, 20)])
+    assert shop.search(vector=vectors[7] + 0.01, k=1)[0].id == 7
+
+
+def test_no_value_of_a_repeated_key_is_dropped(tmp_path):
+    (tmp_path / "t.jsonl").write_text('{"t": "hat", "v": 1, "v": 2}\n{"t": "cap"}\n')
+    with pytest.raises(ValueError, match="gives 'v' two values"):
+        Collection.build(tmp_path / "t.jsonl", tmp_path, text="t")
+    with pytest.raises(ValueError, match="two keys that are the same"):
+        Collection.build([{"t": "hat", "v": {1: "a", "1": "b"}}], tmp_path, text="t")

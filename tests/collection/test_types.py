@@ -493,7 +493,8 @@ def test_points_between_thousands(column, a2lh):
     a2lh("collection add c header.csv --type X=decimal-comma")
     assert (numbers.select({"x": "1.200"}), numbers.select({"x": {">": "1.000"}})) == ([0], [0, 1])
     numbers = column(["1,5", "2,25"], delimiter=";")
-    add(numbers, ["1.234", "2.125"])
+    with pytest.warns(DataWarning, match="another decimal mark"):
+        add(numbers, ["1.234", "2.125"])
     assert values(numbers) == [1.5, 2.25, 1.234, 2.125]
     with pytest.raises(ValueError, match="holds decimal, so it cannot be 'day first'"):
         numbers.upsert([], types={"x": "day first"})

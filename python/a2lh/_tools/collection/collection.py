@@ -18,7 +18,6 @@ from a2lh._base.for_tools import (
     listing,
     locked,
     public,
-    warn,
 )
 from a2lh._tools.collection import COLLECTION_FILE
 from a2lh._tools.collection.coding.coder import Query, make_query, nothing_known
@@ -365,7 +364,7 @@ class Collection:
             had_codes = view.settings.n_learned > 0
         self._write(None)
         if had_codes:
-            warn(f"{self.folder} has new codes, so any that were exported or encoded are void")
+            changes.warn_of_new_codes(self.folder)
 
     def remove(self, ids: Id | Iterable[Id]) -> int:
         """Delete records in one transaction, and return how many.

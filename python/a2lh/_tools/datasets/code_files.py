@@ -185,6 +185,11 @@ def _numbered_columns(matrix: Array, titles: list[str], n_bits: int | None) -> A
     [(prefix, count)] = prefixes.most_common(1) or [("", 0)]
     others = [t for t, part in zip(titles, parts, strict=True) if not part or part[1] != prefix]
     if count == 0 or (others and (count < 2 * len(others) + 2 or n_bits == len(titles))):
+        if titles and n_bits is None and len(titles) % 8 and _is_bits(matrix):
+            warn(
+                f"all {len(titles)} columns, from {titles[0]!r} to {titles[-1]!r}, are read as "
+                f"bits; leave out any that holds a class, or else say `n_bits={len(titles)}`"
+            )
         return matrix
     if others:
         warn(

@@ -28,6 +28,7 @@ _SPELLINGS = {
     "hex": re.compile(r"(0x)?[0-9a-f]+", re.IGNORECASE),
 }
 _HASH_THEN_NAME = re.compile(r"((?:0x)?[0-9a-fA-F]{8,}|-\d{8,}) (?:[ *]|(?=[^\d\s-]))(.+)")
+_ESCAPES = {"\\\\": "\\", "\\n": "\n", "\\r": "\r"}
 _FILE_NAME = re.compile(r".+\.[a-z]\w{1,4}", re.IGNORECASE)
 _BASE_OF_FORM = {"hex": "hex", "bits": "binary", "decimal": "decimal", "packed": "decimal"}
 _SAMPLE = 200
@@ -118,11 +119,13 @@ def _read_checksum_list(text: str) -> Table | None:
     """Lines as sha1sum prints them: a hash, blanks, and a name that may hold any character."""
     rows = []
     for line in filter(str.strip, text.split("\n")):
-        match = _HASH_THEN_NAME.fullmatch(line.strip())
+        is_escaped = line.startswith("\\")  # It marks a name with a backslash or a line break.
+        match = _HASH_THEN_NAME.fullmatch(line.removeprefix("\\").strip())
         # With a second hash, the line is a row of a table.
         if match is None or _is_hash(match[2].split()[0], 2 * _SHORTEST):
             return None
-        rows.append(match.groups())
+        name = re.sub(r"\\[\\nr]", lambda m: _ESCAPES[m[0]], match[2]) if is_escaped else match[2]
+        rows.append((match[1], name))
     if not rows:
         return None
     hashes, titles = zip(*rows, strict=True)

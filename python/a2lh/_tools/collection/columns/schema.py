@@ -37,12 +37,13 @@ def check_statements(types: Any) -> dict[str, str]:
     if types is None:
         return {}
     if not isinstance(types, Mapping):
-        raise ValueError(f"`types=` must be a dict from column names to types, not {types!r}")
+        raise ValueError(f"`types=` must be a dict from column names to types, not {quoted(types)}")
     stated = {str(name): str(word).replace("-", " ").casefold() for name, word in types.items()}
     for name, word in stated.items():
         if word not in _STATEMENTS:
             raise ValueError(
-                f"the type of {name!r} must be one of {listing(_STATEMENTS, 9)}, not {word!r}"
+                f"the type of {quoted(name)} must be one of {listing(_STATEMENTS, 9)}, "
+                f"not {quoted(word)}"
             )
     return stated
 
@@ -104,6 +105,8 @@ def typed(
             is_name = name == roles.id or name in roles.labels
             source = Source(name, cells.delimiter, mark or old.mark, order, is_stated, is_name)
             reader = _ColumnReader(cells, source, roles)
+            if old.kind == "empty" and statement:
+                old = _as_stated(old, values, source, may_contradict=name in stated)
             is_first = old.kind == "empty"
             columns[name], new = (
                 reader.first(values) if is_first else reader.later(values, old, classes)
@@ -114,6 +117,21 @@ def typed(
         was_open = name in stored and bool(stored[name].ambiguous)
         _require_use(name, statement, types[name], has_effect=has_rows or was_open)
     return replace(cells, columns=columns), types
+
+
+def _as_stated(
+    empty: ColumnType, values: list[Any], source: Source, *, may_contradict: bool
+) -> ColumnType:
+    """First values that are not of the stated kind, such as "n/a", must not decide the type.
+
+    With ``may_contradict``, values other than gaps do decide it, and the statement is refused.
+    """
+    is_number = empty.stated in _MARKS
+    found = infer_type(values, source)
+    stated = _settled(ColumnType("integer" if is_number else "date"), empty.stated)
+    if found.kind in ("empty", *(NUMBERS if is_number else MOMENTS)):
+        return empty
+    return empty if may_contradict and any(misfits(values, stated)) else stated
 
 
 def without_removed_cells(types: Types, records: Sequence[Row]) -> Types:
@@ -283,6 +301,8 @@ class _ColumnReader:
             kind = "decimal" if own.kind == "decimal" else column.kind
             spelling = replace(column, kind=kind, mark=own.mark or column.mark)
             spelling = replace(spelling, unit=column.unit or own.unit)
+            if column.mark not in (None, spelling.mark) and not self._source.is_stated:
+                self._warn_of_another_mark(column, spelling)
         elif column.kind in MOMENTS and own.kind in MOMENTS:
             kind = "datetime" if own.kind == "datetime" else column.kind
             spelling = replace(column, kind=kind, order=own.order or column.order)
@@ -299,6 +319,18 @@ class _ColumnReader:
             row = next((row for row, value in rows if own.ambiguous in str(value)), 0)
             raise ValueError(f"{self._where(row)}: {how_to_settle(self._name, own)}")
         return spelling if own.ambiguous else replace(spelling, ambiguous="")
+
+    def _warn_of_another_mark(self, column: ColumnType, spelling: ColumnType) -> None:
+        """It matters only if the column's own mark would make another number of some cell."""
+        for row, cell in enumerate(self._cells.columns[self._name]):
+            for text in cell if type(cell) is list else [cell]:
+                usual, own = column.read(str(text)), spelling.read(str(text))
+                if isinstance(text, str) and None not in (usual, own) and usual != own:
+                    warn(
+                        f"{self._where(row)}: this table has another decimal mark than the column "
+                        f"{self._name!r}, so {quoted(text)} is read as {own}, not {usual}"
+                    )
+                    return
 
     def _warn_of_misfits(self, values: list[Any], column: ColumnType) -> None:
         """Labels are names, so any further one is welcome."""

@@ -42,7 +42,10 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth >= MAX_VALUE_NESTING:
         raise ValueError(f"a value is nested more than {MAX_VALUE_NESTING} levels deep")
     if isinstance(value, Mapping):
-        return {str(name): plain(entry, depth + 1) for name, entry in value.items()}
+        entries = {str(name): plain(entry, depth + 1) for name, entry in value.items()}
+        if len(entries) < len(value):
+            raise ValueError("a dict has two keys that are the same as text, such as 1 and '1'")
+        return entries
     if isinstance(value, list | tuple | set | frozenset):
         return [plain(entry, depth + 1) for entry in value]
     raise ValueError(f"a value of the type {type(value).__name__} cannot be stored")

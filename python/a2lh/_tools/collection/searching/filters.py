@@ -8,7 +8,7 @@ import decimal
 import itertools
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class Condition:
     """The values are plain ones, or dates and times. None stands for an empty cell."""
 
     among: list[Any] | None = None
-    not_among: list[Any] | None = None
+    unless: "Condition | None" = None
     bounds: dict[str, Any] | None = None
 
 
@@ -74,8 +74,6 @@ def check_where(where: Any) -> Conditions:
 
 
 def _check_condition(column: str, condition: Any) -> Condition:
-    if isinstance(condition, range) and condition.step == 1:
-        return Condition(bounds={">=": condition.start, "<": condition.stop})
     if isinstance(condition, tuple) and len(condition) == 2:
         low, high = condition
         raise ValueError(
@@ -83,7 +81,7 @@ def _check_condition(column: str, condition: Any) -> Condition:
             f"write {[low, high]} or { ({'>=': low, '<=': high}) }"
         )
     if not isinstance(condition, Mapping):
-        return Condition(among=_values(condition))
+        return _listed(condition)
     signs = (*_COMPARISONS, "!=")
     if not condition or not condition.keys() <= {*signs}:
         raise ValueError(f"a condition on {column!r} needs bounds named {listing(signs)}")
@@ -91,8 +89,14 @@ def _check_condition(column: str, condition: Any) -> Condition:
     has_span = any(isinstance(b, datetime.timedelta | np.timedelta64) for b in condition.values())
     if (bounds and has_span) or not all(isinstance(b, str | Reading) for b in bounds.values()):
         raise ValueError(f"the bounds on {column!r} must be numbers, text or dates")
-    not_among = _values(condition["!="]) if "!=" in condition else None
-    return Condition(not_among=not_among, bounds=bounds or None)
+    unless = _listed(condition["!="]) if "!=" in condition else None
+    return Condition(unless=unless, bounds=bounds or None)
+
+
+def _listed(given: Any) -> Condition:
+    if isinstance(given, range) and given.step == 1:
+        return Condition(bounds={">=": given.start, "<": given.stop})
+    return Condition(among=_values(given))
 
 
 def _values(given: Any) -> list[Any]:
@@ -131,23 +135,14 @@ def matching(table: Table, conditions: Conditions, verified: set[str]) -> Select
     """The records that meet every condition. A column's cells are checked at their first use."""
     found = None
     doubts: list[str] = []
-    every_slot = table.every_slot
     for given, condition in conditions.items():
         name = _column_called(given, table.cells)
         if name not in verified:
             table.cells.verify(name)
             verified.add(name)
-        column = _Column(table, name, doubts)
-        parts = []
-        if condition.among is not None:
-            parts.append(column.among(condition.among))
-        if condition.bounds is not None:
-            parts.append(column.within(condition.bounds))
-        if condition.not_among is not None:
-            parts.append(_without(every_slot(), column.among(condition.not_among)))
-        for part in map(_distinct, parts):
+        for part in map(_distinct, _Column(table, name, doubts).parts_of(condition)):
             found = part if found is None else np.intersect1d(found, part, assume_unique=True)
-    return Selection(every_slot() if found is None else found, doubts)
+    return Selection(table.every_slot() if found is None else found, doubts)
 
 
 def _column_called(given: str, table: CellTable) -> str:
@@ -178,6 +173,16 @@ class _Column:
         self._type = table.cells.types[name]
         self._doubts = doubts
 
+    def parts_of(self, condition: Condition) -> Iterator[Ids]:
+        """A record meets the condition if it is in all of them."""
+        if condition.among is not None:
+            yield self.among(condition.among)
+        if condition.bounds is not None:
+            yield self.within(condition.bounds)
+        if condition.unless is not None:
+            [others] = self.parts_of(condition.unless)
+            yield _without(self._whole.every_slot(), others)
+
     def among(self, values: list[Any]) -> Ids:
         each = [*map(self._equal_to, values)]
         if self._type.kind == "text" and not self._type.is_spelled:
@@ -196,7 +201,8 @@ class _Column:
                     f"the column {self._name!r} holds text, so its range is alphabetical: "
                     "'10 kg' is below '5 kg', and 'Feb 2024' below 'Jan 2024'"
                 )
-            return self._between_texts({sign: cells.comparable(b) for sign, b in bounds.items()})
+            texts = {sign: cells.comparable(bound) for sign, bound in bounds.items()}
+            return np.concatenate([self._between_texts(texts), self._spelled_between(texts)])
         readings = {}
         for sign, bound in bounds.items():
             readings[sign] = self._reading_of(bound)
@@ -292,6 +298,17 @@ class _Column:
 
         return self._confirmed(self._compared(Facet.TEXT, wider), is_within)
 
+    def _spelled_between(self, bounds: dict[str, str]) -> Ids:
+        """In a column of text, a number stands where its plain spelling does."""
+        if self._type.kind != "text":
+            return _NO_SLOTS
+
+        def is_within(value: Any, _: dict[Facet, Any]) -> bool:
+            return isinstance(value, Number) and _meets(str(value), bounds)
+
+        numbers = [self._compared(facet, {}) for facet in (Facet.NUMBER, Facet.LONG_NUMBER)]
+        return self._confirmed(np.concatenate(numbers), is_within)
+
     def _confirmed(self, slots: Ids, test: Callable[[Any, dict[Facet, Any]], bool]) -> Ids:
         """Those whose records have an element that passes, with its keys."""
         is_label = self._name in self._whole.roles.labels
@@ -377,7 +394,8 @@ class _Column:
         if count:
             self._doubts.append(
                 f"the range on {self._name!r} leaves out {count:,} of its values, such as "
-                f"{example!r}, which cannot be compared as {self._type.kind}"
+                f"{str(example)[: cells.LONGEST_TEXT]!r}, "
+                f"which cannot be compared as {self._type.kind}"
             )
         could_be_versions = self._type.is_spelled and not names.names_amounts(self._name)
         if could_be_versions and self._type.kind == "decimal":

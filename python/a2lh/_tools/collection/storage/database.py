@@ -35,13 +35,14 @@ class Database(Link):
     replaced by that copy at the first change. So is a pickle's ``copy``, while there is no file.
     """
 
+    _connection: Connection | None = None
+
     def __init__(
         self, path: Path, migrate: Callable[[Path], Connection], copy: bytes | None = None
     ) -> None:
         self.n_openings = 0  # What a reader knows of the file may be stale when this has grown.
         self._migrate = migrate
         self._copy = None if path.is_file() else copy
-        self._connection: Connection | None = None
         self._in_memory = False
         self._stamp: tuple[int, ...] | None = _CLOSED
         super().__init__(path)

@@ -116,6 +116,8 @@ class _Change:
         try:
             if self._is_due_to_rebuild(draft, coder, batches, request.learn):
                 self._rebuild(draft)
+                if not coder.settings.recipe.grows:
+                    warn_of_new_codes(draft.view.folder)
             else:
                 self._commit(draft, coder, batches, request.learn)
         except _OvertakenError:
@@ -165,7 +167,7 @@ class _Change:
         settings = coder.settings
         given = {name for batch in batches for name in batch.features}
         if not settings.recipe.grows:
-            return "vector" in given - settings.layout.parts.keys()  # It would have no place.
+            return bool(given - coder.widths.keys() - {"text"})  # No query could find these.
         if any(words_of(searchable_text(entry)) for entry in draft.entries):
             given.add("text")
         # A model that was fitted without labels cannot be taught any.
@@ -344,6 +346,10 @@ def _refuse_other_photos(view: View, store: Store, cells: Cells, image_root: Pat
                     f"the id {id!r} is that of {old_path}, which is in another folder of the same "
                     "name; add these photos through a table with ids of their own"
                 )
+
+
+def warn_of_new_codes(folder: Path) -> None:
+    warn(f"{folder} has new codes, so any that were exported or encoded are void")
 
 
 def warn_of_gaps(entries: Sequence[Entry], unreadable: Unreadable) -> None:

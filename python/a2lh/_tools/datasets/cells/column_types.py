@@ -239,6 +239,9 @@ def _choose_mark(
     with_points: dict[str, Numeral], with_commas: dict[str, Numeral], source: Source
 ) -> tuple[dict[str, Numeral], str | None, str]:
     """The numbers, their decimal mark if any cell shows it, and a cell that leaves it open."""
+    is_two_way = any(with_commas.get(t, own).value != own.value for t, own in with_points.items())
+    if is_two_way and source.is_stated and source.mark:  # No stray cell may overrule the user.
+        return with_points if source.mark == "." else with_commas, source.mark, ""
     if len(with_commas) > len(with_points):
         return with_commas, ",", ""
     if len(with_commas) < len(with_points):
@@ -272,7 +275,7 @@ def _spelling_matters(numerals: dict[str, Numeral], mark: str | None, source: So
         return False
     # Prices end in zeros to fill a fixed number of places. Among 3.9 and 3.11, 3.10 is a version.
     has_zeros = any(len(own) > 1 and own.endswith("0") and own[0] != "0" for own in fractions)
-    if has_zeros and len({*map(len, fractions)}) > 1:
+    if has_zeros and len({*map(len, fractions)}) > 1 and "00" not in fractions:
         return True
     is_open = mark == "," and source.delimiter != ";" and not source.is_stated
     return is_open and all(map(_could_be_a_list, numerals))

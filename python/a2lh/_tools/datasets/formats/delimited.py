@@ -10,7 +10,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from a2lh._base.for_tools import warn
+from a2lh._base.for_tools import quoted, warn
 from a2lh._tools.datasets import names
 from a2lh._tools.datasets.cells.numerals import GAP_WORDS, is_number, marks_that_fit
 from a2lh._tools.datasets.formats.tables import Table, TableOptions
@@ -57,11 +57,14 @@ def decode(data: bytes, encoding: str | None) -> str:
         except UnicodeError:
             continue
         except LookupError:
-            raise ValueError(f"there is no encoding named {encoding!r}") from None
+            raise ValueError(f"there is no encoding named {quoted(encoding)}") from None
         if "\0" not in text:
             if candidate == "cp1252" and not encoding:
                 _require_western(data, text)
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        if candidate != "cp1252" and text.count("\0") < len(text) // 20:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(f"has a NUL character in line {line}, so it is damaged or is not text")
     raise ValueError("is in no format that a2lh reads; if it is text, give `encoding=`")
 
 
@@ -266,9 +269,9 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
 
 
 def without_comments(text: str) -> str:
-    """Lines that start with # above a list of hashes become blank, unless they have its shape."""
-    match = re.match(r"((?:[ \t]*(?:#.*)?\n)+)(.*)", text)
-    if match is None or not match[2].strip():
+    """Lines that start with # in a list of hashes become blank, unless they have its shape."""
+    first = re.search(r"(?m)^[ \t]*[^#\s].*", text) if "#" in text else None
+    if first is None:
         return text
 
     def shape(line: str) -> tuple[int, set[int]]:
@@ -280,9 +283,8 @@ def without_comments(text: str) -> str:
         has_the_shape = (n_marks, lengths) == usual or (0 < n_marks == usual[0] and not lengths)
         return has_the_shape and not re.match(r"\s*#\s", line)
 
-    usual = shape(match[2])
-    lines = (line if is_row(line) else "" for line in match[1].split("\n"))
-    return "\n".join(lines) + text[match.end(1) :]
+    usual = shape(first[0])
+    return re.sub(r"(?m)^[ \t]*#.*", lambda line: line[0] if is_row(line[0]) else "", text)
 
 
 def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> Table:

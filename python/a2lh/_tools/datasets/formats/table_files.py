@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from a2lh._base.for_tools import listing, require, require_memory, warn
+from a2lh._base.for_tools import listing, quoted, require, require_memory, warn
 from a2lh._tools.datasets import names
 from a2lh._tools.datasets.cells.column_types import Source, infer_type
 from a2lh._tools.datasets.cells.numerals import Number, exact_number
@@ -26,8 +26,6 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|totale
 
 _NOT_BLANK = re.compile(r"\S")
 _LONG_NUMBER = re.compile(r'":\s*-?[\d.]{19}')  # A float may not hold all its digits.
-_DECODER = json.JSONDecoder()
-_EXACT_DECODER = json.JSONDecoder(parse_float=exact_number)
 
 
 def read_table(path: Path, options: TableOptions, known: frozenset[str] = frozenset()) -> Table:
@@ -250,6 +248,19 @@ def _read_json(text: str, options: TableOptions) -> Table:
 
     frame = pandas.DataFrame(dict(enumerate(map(_as_features, columns))))
     return table_of(frame, trimmed)
+
+
+def _object_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Python would keep only the last value of a key."""
+    entries = dict(pairs)
+    for key, value in pairs if len(entries) < len(pairs) else ():
+        if value != entries[key]:
+            raise ValueError(f"is JSON in which one object gives {quoted(key)} two values")
+    return entries
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_object_of)
+_EXACT_DECODER = json.JSONDecoder(object_pairs_hook=_object_of, parse_float=exact_number)
 
 
 def _records(text: str, is_exact: bool) -> list[Any]:

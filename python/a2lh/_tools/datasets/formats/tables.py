@@ -1,12 +1,13 @@
 """A table of any format, as a data frame with the file's own row numbers."""
 
+import re
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from a2lh._base.for_tools import Array
+from a2lh._base.for_tools import Array, quoted
 from a2lh._tools.datasets.cells.numerals import as_float, is_number
 
 _SAMPLED_CELLS = 200
@@ -58,7 +59,9 @@ class Table:
         if not np.isfinite(matrix).all():
             row, place = np.argwhere(~np.isfinite(matrix))[0]
             cell = self.texts(columns[place])[row]
-            problem = f"has {cell!r}, which is not a finite number" if cell else "is empty"
+            problem = f"has {quoted(cell)}, which is not a finite number" if cell else "is empty"
+            if re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell):
+                problem += ", unless its mark is one of thousands; write it without that mark"
             raise ValueError(f"{self.where(row, columns[place])} {problem}")
         return matrix
 
