@@ -149,12 +149,14 @@ Array<Size> measure_gains(const Partitions& segment, const Array<Word>& array, b
   const partitions::Blocks& items = segment.view().items;
   const Codes queries = codes_of(array, items.n_bits);
   const Word* slots = mask ? vector(*mask, items.size() * kPlaneWords) : nullptr;
-  const Output<Size> out(4 * kRows, Gains::kBins);
-  std::fill(out.view[0], out.view[4 * kRows], 0);
+  const Output<Size> out(8 * kRows, Gains::kBins);
+  std::fill(out.view[0], out.view[8 * kRows], 0);
   const auto part = [&](Size number) { return out.view.slice(number * kRows, kRows); };
   const Gains gains{part(0), part(1), part(2), part(3)};
+  const Gains with_copies{part(4), part(5), part(6), part(7)};
   run_released(n_threads, [&](Workers& workers) {
-    partitions::measure_gains(segment.view(), queries, are_stored, slots, workers, gains);
+    partitions::measure_gains(segment.view(), queries, are_stored, slots, workers, gains,
+                              with_copies);
   });
   return out.array;
 }

@@ -1,8 +1,10 @@
 #include "partitions/margins.hpp"
 
 #include <cmath>
+#include <initializer_list>
 #include <limits>
 #include <mutex>
+#include <utility>
 
 namespace a2lh::partitions {
 namespace {
@@ -17,6 +19,8 @@ constexpr double kPlaneNanoseconds = 0.65;
 
 // A near copy is nearer than this share of the distance of a query's kMostK-th neighbour.
 constexpr double kNearCopy = 0.6;
+// Of the items that tie with a query's last true neighbour, about this many are kept at most.
+constexpr Size kMostTies = 8 * kMostK;
 // The search for a query's true neighbours starts with this many of its nearest blocks.
 constexpr Size kSeedBlocks = 12;
 
@@ -50,8 +54,7 @@ Size bin_of(double margin, Size n_bits) {
 struct BlockOrder {
   BlockOrder(const Segment& segment, const Word* query)
       : n_bits(segment.items.n_bits),
-        distances(segment.items.size(), (n_bits + 1) * kFractions - 1),
-        counts((n_bits + 1) * kFractions) {
+        distances(segment.items.size(), (n_bits + 1) * kFractions - 1) {
     CentreOrder order(segment.centres);
     order.start(query);
     std::vector<Size> centres;
@@ -62,7 +65,11 @@ struct BlockOrder {
             centre, [&](Size block) { distances[block] = std::min(distances[block], distance); });
       }
     }
-    for (const Size distance : distances) ++counts[distance];
+    std::vector<Size> all((n_bits + 1) * kFractions);
+    for (const Size distance : distances) {
+      if (all[distance]++ == 0) counts.emplace_back(distance, 0);
+    }
+    for (auto& [distance, count] : counts) count = all[distance];
   }
 
   // The bin of the least margin with which the second round reads a block at this distance.
@@ -71,8 +78,8 @@ struct BlockOrder {
   }
 
   Size n_bits;
-  std::vector<Size> distances;  // In fractions of a bit.
-  std::vector<Size> counts;     // The blocks at each distance.
+  std::vector<Size> distances;                // In fractions of a bit.
+  std::vector<std::pair<Size, Size>> counts;  // Each distance that occurs, and its blocks.
 };
 
 // The first round of one query's search for k neighbours.
@@ -83,6 +90,7 @@ class FirstRound {
     Walk walk(route);
     Candidates found(k, route.segment->items.n_bits);
     found.least_distance = least_distance;
+    found.enough = k;
     reach = walk.read_first_round(query, found);
     const double slope = route.mask == nullptr ? kReachSlope : 0;
     radius_ = static_cast<double>(found.radius) - slope * static_cast<double>(reach);
@@ -110,10 +118,8 @@ class FirstRound {
   }
 
   void count_blocks(const BlockOrder& order, Size* bins) const {
-    for (Size distance = 0; distance < static_cast<Size>(order.counts.size()); ++distance) {
-      if (order.counts[distance] != 0)
-        bins[order.bin_at(distance, radius_)] += order.counts[distance];
-    }
+    for (const auto& [distance, count] : order.counts)
+      bins[order.bin_at(distance, radius_)] += count;
     for (const Size block : blocks_) --bins[order.bin_at(order.distances[block], radius_)];
     bins[0] += static_cast<Size>(blocks_.size());
   }
@@ -132,6 +138,7 @@ std::vector<Candidates> true_neighbours(Route route, Codes queries, bool are_sto
   const Blocks& items = route.segment->items;
   Candidates none(are_stored ? 2 * kMostK : kMostK, items.n_bits);
   none.least_distance = are_stored ? 1 : 0;
+  none.enough = kMostTies;
   std::vector<Candidates> found(queries.rows, none);
   route.n_first_blocks = kSeedBlocks;
   Walk walk(route);
@@ -178,13 +185,35 @@ std::vector<Word> far_queries(const Route& route, Codes queries) {
   return far;
 }
 
-void leave_out_near_copies(Candidates& truth) {
+// Returns whether there were any.
+bool leave_out_near_copies(Candidates& truth) {
   Hits& hits = truth.hits;
-  if (static_cast<Size>(hits.size()) < kMostK) return;
+  if (static_cast<Size>(hits.size()) < kMostK) return false;
   const auto typical = static_cast<double>(distance_of(hits[kMostK - 1]));
   truth.least_distance = std::max<Size>(std::lround(kNearCopy * typical), 1);
   const Hit first = indexing::hit_of(truth.least_distance, 0);
+  if (hits.front() >= first) return false;
   hits.erase(hits.begin(), std::lower_bound(hits.begin(), hits.end(), first));
+  return true;
+}
+
+// Adds one query's gains for each k to each of the tallies.
+void add_gains(const Route& route, const Word* query, const Candidates& truth,
+               const BlockOrder& order, std::initializer_list<Gains> tallies, std::mutex& mutex) {
+  for (Size row = 0; row < kRows; ++row) {
+    const Size k = Size{1} << row;
+    const FirstRound round(route, query, k, truth.least_distance);
+    const std::vector<Size> found = round.bins_of(truth.hits, k, order);
+    const std::scoped_lock lock(mutex);
+    for (const Gains& gains : tallies) {
+      round.count_blocks(order, gains.blocks[row]);
+      ++gains.reaches[row][bin_of(static_cast<double>(round.reach), order.n_bits)];
+      for (Size i = 0; i < k; ++i) {
+        gains.found[row][found[i]] += 1;
+        gains.squares[row][found[i]] += 2 * i + 1;
+      }
+    }
+  }
 }
 
 }  // namespace
@@ -222,7 +251,7 @@ Plan plan_search(const std::vector<const Segment*>& segments, Size k, double rec
 }
 
 void measure_gains(const Segment& segment, Codes queries, bool are_stored, const Word* mask,
-                   Workers& workers, const Gains& gains) {
+                   Workers& workers, const Gains& gains, const Gains& with_copies) {
   Route route{&segment, 0, 0, 0, 0};
   route.mask = mask;
   const std::vector<Word> far = mask != nullptr ? far_queries(route, queries) : std::vector<Word>();
@@ -234,19 +263,13 @@ void measure_gains(const Segment& segment, Codes queries, bool are_stored, const
     const Codes own = queries.slice(task * step, std::min(step, queries.rows - task * step));
     std::vector<Candidates> truths = true_neighbours(route, own, are_stored, workers);
     for (Size q = 0; q < own.rows; ++q) {
-      if (are_stored) leave_out_near_copies(truths[q]);
       const BlockOrder order(segment, own[q]);
-      for (Size row = 0; row < kRows; ++row) {
-        const Size k = Size{1} << row;
-        const FirstRound round(route, own[q], k, truths[q].least_distance);
-        const std::vector<Size> found = round.bins_of(truths[q].hits, k, order);
-        const std::scoped_lock lock(mutex);
-        round.count_blocks(order, gains.blocks[row]);
-        ++gains.reaches[row][bin_of(static_cast<double>(round.reach), order.n_bits)];
-        for (Size i = 0; i < k; ++i) {
-          gains.found[row][found[i]] += 1;
-          gains.squares[row][found[i]] += 2 * i + 1;
-        }
+      Candidates apart = truths[q];
+      if (are_stored && leave_out_near_copies(apart)) {
+        add_gains(route, own[q], apart, order, {gains}, mutex);
+        add_gains(route, own[q], truths[q], order, {with_copies}, mutex);
+      } else {
+        add_gains(route, own[q], truths[q], order, {gains, with_copies}, mutex);
       }
     }
   });

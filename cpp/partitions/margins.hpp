@@ -53,8 +53,9 @@ struct Gains {
 // Adds to the gains, by walking each query through all of the segment, or through the slots of a
 // mask, in which case only the queries count whose own partitions it leaves out. A stored code
 // would be an easier query than a new one, since it finds itself and its near copies at once. So
-// for those, `are_stored` leaves out the items that are unusually near.
+// for those, `are_stored` leaves out the items that are unusually near. But near copies that are
+// spread over several partitions are hard to find, so `with_copies` leaves out only equal codes.
 void measure_gains(const Segment& segment, Codes queries, bool are_stored, const Word* mask,
-                   Workers& workers, const Gains& gains);
+                   Workers& workers, const Gains& gains, const Gains& with_copies);
 
 }  // namespace a2lh::partitions

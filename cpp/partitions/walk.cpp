@@ -199,6 +199,7 @@ void Walk::take_hits(Size block, const Word* eligible, Candidates& found) {
   for (Size n_taken = 0; n_taken < found.k;) {
     const Size distance = kernel_.take_nearest(distances_, n_digits_, nearest);
     if (distance < 0 || distance > found.radius) return;
+    if (distance == found.radius && found.n_within >= found.enough) return;
     if (distance < found.least_distance) continue;
     for_each_item(nearest, [&](Size item) {
       const Size slot = block * kBlockItems + item;

@@ -85,6 +85,8 @@ struct Candidates {
   Size least_distance = 0;            // Nearer items do not count.
   Size n_within = 0;                  // The hits within that radius.
   std::vector<std::uint32_t> counts;  // The hits at each distance.
+  // With this many hits, further ties are left out. A search must see them all, for their order.
+  Size enough = std::numeric_limits<Size>::max();
   Hits hits;
 };
 

@@ -186,6 +186,17 @@ def test_the_recall_is_reached_among_near_copies(n_copies, noise):
             assert reached(index, own, k, 0.95) >= 0.935
 
 
+def test_the_recall_is_reached_where_the_neighbours_are_scattered_copies():
+    originals = random_codes(4000, 256)
+    picks = np.random.default_rng(0).integers(len(originals), size=N + 3000)
+    codes, queries = np.split(originals[picks] ^ random_codes(len(picks), 256, density=0.13), [N])
+    index = index_of(codes, 256)
+    index.build_partitions()
+    nearest = index.search(queries, 1)[0]
+    for recall in (0.7, 0.8, 0.9, 0.95):
+        assert np.mean(index.search(queries, 1, recall=recall)[0] == nearest) >= recall - 0.015
+
+
 @pytest.mark.parametrize("way", ["filter", "removal", "earlier format"])
 def test_the_recall_is_reached_where_only_other_topics_are_eligible(way):
     rng = np.random.default_rng(0)

@@ -109,8 +109,7 @@ def _far_trials(samples: Sequence[Sample], n_blocks: int, is_narrow: bool) -> li
 class _Curves(NamedTuple):
     """A row for each k, and a column for each step of the margin from -n_bits to n_bits."""
 
-    recall: Array
-    standard_error: Array
+    recall: Array  # It is lowered by its standard errors.
     n_blocks: Array
     reaches: Array  # The share of the queries whose reach is at most the step.
 
@@ -118,23 +117,24 @@ class _Curves(NamedTuple):
     def of(
         cls, segment: _core.Partitions, trials: list[_Trial], n_threads: int, progress: Progress
     ) -> "_Curves":
-        gains = []
+        gains = np.zeros((), np.int64)
         for trial in trials:
-            gains.append(segment.measure_gains(*trial, n_threads))
+            gains = gains + segment.measure_gains(*trial, n_threads)
             progress.advance(len(trial.queries))
-        totals = np.sum(gains, axis=0).cumsum(axis=1)
+        totals = gains.cumsum(axis=1)
         n_queries = max(totals[-1, -1], 1)  # Each query that counts has a reach.
-        means = totals / n_queries
-        found, squares, n_blocks, reaches = np.split(means, 4)
-        k = 2.0 ** np.arange(len(found))[:, None]
-        variance = np.maximum(squares - found**2, 0)
-        return cls(found / k, np.sqrt(variance / n_queries) / k, n_blocks, reaches)
+        # Each has two layers: without a stored query's near copies, and with them.
+        means = (totals / n_queries).reshape(2, 4, -1, totals.shape[1])
+        found, squares, n_blocks, reaches = means.swapaxes(0, 1)
+        standard_error = np.sqrt(np.maximum(squares - found**2, 0) / n_queries)
+        assured = (found - _STANDARD_ERRORS * standard_error).min(axis=0)
+        k = 2.0 ** np.arange(len(assured))[:, None]
+        return cls(assured / k, n_blocks[0], reaches[0])
 
     def steps_needed(self) -> Array:
         """For each k and each recall of the table, the first step from which on it is reached."""
         recalls = 1 - 0.5 ** (np.arange(_core.MARGINS_SHAPE[1]) / _core.COLUMNS_PER_HALVING)
-        assured = self.recall - _STANDARD_ERRORS * self.standard_error
-        from_here_on = np.minimum.accumulate(assured[:, ::-1], axis=1)[:, ::-1]
+        from_here_on = np.minimum.accumulate(self.recall[:, ::-1], axis=1)[:, ::-1]
         return np.array([np.searchsorted(row[:-1], recalls) for row in from_here_on])
 
     def steps_for_free(self) -> Array:
