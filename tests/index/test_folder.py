@@ -475,3 +475,17 @@ new = {{name.split(".")[0] for name in set(sys.modules) - before}} - sys.stdlib_
 print({{name for name in new if "cython" not in name}})
 """
     assert eval(run_python(code)) <= {"a2lh", "numpy"}
+
+
+@pytest.mark.parametrize("is_emptied", [False, True])
+def test_a_revision_guards_an_index_that_has_no_space(folder, is_emptied):
+    with HammingIndex.open(folder, 8) as index:
+        index.add(random_codes(2, 8), revision="old-1")
+        index.remove([0, 1] if is_emptied else [])
+        with pytest.raises(FormatError, match=r"HammingIndex\.open opens"):
+            HammingIndex.load(folder / "index.sqlite")
+    with pytest.raises(ValueError, match="different fits"):
+        HammingIndex.open(folder, space_id="new")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        HammingIndex.open(folder, space_id="old").close()

@@ -16,7 +16,7 @@ import pytest
 
 from a2lh import FormatError, HammingIndex
 from tests.index.folder_worker import STRIDE, steps_of
-from tests.samples import assert_same, nearest, run_python
+from tests.samples import assert_same, nearest, random_codes, run_python
 
 ROOT = Path(__file__).parents[2]
 POSIX = pytest.mark.skipif(os.name == "nt", reason="needs forks, limits and POSIX rights")
@@ -282,3 +282,37 @@ other.join()
 print(index.search(one, 10**6, allow=allow)[1].tolist() == [[*range(len(index))]])
 """
     assert run_python(code, cwd=tmp_path, timeout=60) == "True"
+
+
+def test_a_log_that_is_lost_after_optimize_costs_only_the_later_changes(tmp_path):
+    with HammingIndex.open(tmp_path, 64) as index:
+        index.add(random_codes(10_000, 64))
+        index.optimize()
+    run_python(f"""
+import os, a2lh
+index = a2lh.HammingIndex.open({str(tmp_path)!r})
+index.remove([0])
+index.optimize()
+index.remove([1])
+os._exit(0)
+""")
+    (tmp_path / "index.sqlite-wal").unlink()
+    with pytest.raises(FormatError, match="lacks 1 of the latest changes"):
+        HammingIndex.open(tmp_path)
+    (tmp_path / "index.latest").unlink()
+    with HammingIndex.open(tmp_path) as index:
+        assert index.ids.tolist() == [*range(1, 10_000)]
+
+
+@POSIX
+def test_new_files_have_the_rights_that_the_index_was_created_with(tmp_path):
+    usual = os.umask(0o002)
+    try:
+        with HammingIndex.open(tmp_path, 64) as index:
+            index.add(random_codes(2000, 64))
+            os.umask(0o077)
+            index.optimize()
+            modes = {path.name[:12]: path.stat().st_mode & 0o777 for path in tmp_path.iterdir()}
+    finally:
+        os.umask(usual)
+    assert (len(modes), {*modes.values()}) == (4, {0o664})

@@ -140,3 +140,9 @@ def test_long_planes_match_numpy(simd, n_bits, monkeypatch, tmp_path):
         for own in (*(slice(i, i + 1) for i in range(9)), slice(3), slice(9)):
             found = index.search(queries[own], 20, allow=allowed)
             assert_same(found, (gaps[own], allowed[rows[own]]))
+
+
+@pytest.mark.parametrize("size", [1e-60, 1e60])
+def test_weights_that_float32_cannot_sum_are_refused(size):
+    with pytest.raises(ValueError, match="scale them"):
+        index_of(random_codes(5, 8), 8).search_weighted(np.full((1, 8), size), 1)

@@ -14,14 +14,17 @@ if sys.platform == "win32":
 
 
 @contextlib.contextmanager
-def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """Yield a temporary file beside ``path``, which replaces it once it is complete on disk."""
+def atomic_write(path: PathLike, like: Path | None = None) -> Iterator[BinaryIO]:
+    """Yield a temporary file beside ``path``, which replaces it once it is complete on disk.
+
+    It has the owner and mode of the old file, or of ``like``, before it has any contents.
+    """
     target = Path(path).resolve()
     check_writable(path)
     temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
     try:
-        # The file has the old one's owner and mode before it has any contents.
-        old = target.stat() if target.exists() and sys.platform != "win32" else None
+        model = like or target
+        old = model.stat() if model.exists() and sys.platform != "win32" else None
         mode = 0o666 if old is None else 0o600
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if old is not None:

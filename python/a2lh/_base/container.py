@@ -84,9 +84,11 @@ def map_file(file: BinaryIO) -> Array:
     return _core.map_file(file.fileno(), file.seek(0, io.SEEK_END))
 
 
-def save(path: PathLike, contents: Contents, *, is_gentle: bool = False) -> None:
+def save(
+    path: PathLike, contents: Contents, *, is_gentle: bool = False, like: Path | None = None
+) -> None:
     """A gentle save reaches the disk in pieces, so that no one else's sync waits for all of it."""
-    with atomic_write(path) as file:
+    with atomic_write(path, like) as file:
         n_unsynced = 0
         for piece in _pieces_of(contents):
             n_unsynced += file.write(piece)

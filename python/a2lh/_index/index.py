@@ -17,7 +17,7 @@ from a2lh._base.types import Codes, Ids, PathLike
 from a2lh._data.codes import check_codes, check_n_bits, check_space_id, native, words_for
 from a2lh._index import changes
 from a2lh._index.filters import IdFilter, searcher_for
-from a2lh._index.folder import refuse_a_file_of_a_folder
+from a2lh._index.folder import refuse_a_database, refuse_a_file_of_a_folder
 from a2lh._index.homes import Home, InMemory
 from a2lh._index.ids import MAX_ID, IdsLike, check_ids
 from a2lh._index.joins import find_groups, find_pairs
@@ -25,6 +25,8 @@ from a2lh._index.partitions import Partitions, check_recall, check_sample
 from a2lh._index.searcher import Searcher
 from a2lh._index.segments import Tables
 from a2lh._index.snapshot import Snapshot
+
+_FLOAT32 = np.finfo(np.float32)
 
 
 @public()
@@ -87,8 +89,8 @@ class HammingIndex:
             another length is refused.
         space_id : str, optional
             The ``space_id_`` of the codes' model. A new or empty index records it, unless it has
-            one. An index of another space is refused, and one of items without a space draws a
-            warning.
+            one. An index of another space is refused. One whose items came with neither a space
+            nor a revision draws a warning.
 
         Examples
         --------
@@ -520,10 +522,14 @@ class HammingIndex:
             )
         if not np.isfinite(matrix).all():
             raise ValueError("values contain NaN or infinity")
+        matrix = matrix.astype(np.float64)
+        totals = np.abs(matrix).sum(axis=1)
+        if ((totals > _FLOAT32.max) | ((totals > 0) & (totals < _FLOAT32.tiny))).any():
+            raise ValueError("the values are too large or too small to sum in float32; scale them")
         k = check_integer("k", k, 0)
         length = max(10 * k, 100) if shortlist is None else check_integer("shortlist", shortlist, k)
         return self._searcher_for(allow).nearest_weighted(
-            matrix.astype(np.float64), k, length, check_recall(recall), resolve_threads(n_threads)
+            matrix, k, length, check_recall(recall), resolve_threads(n_threads)
         )
 
     def save(self, path: PathLike) -> None:
@@ -551,6 +557,7 @@ class HammingIndex:
         verify : bool
             Check those too. Without ``mmap`` they are always checked.
         """
+        refuse_a_database(Path(path))
         snapshot = container.load(
             path, "index", Snapshot.from_contents, mapped=mmap, verify=verify or not mmap
         )

@@ -155,11 +155,13 @@ class Snapshot:
 
     def in_space(self, space_id: str | None) -> "Snapshot":
         """The same, ready for codes of the given space. Only an empty index takes on a space."""
-        if space_id and self.space_id and space_id != self.space_id:
+        # A revision starts with its space, so it stands in where no space was given.
+        is_other_fit = bool(self.revision) and not self.revision.startswith(space_id or "")
+        if space_id and (space_id != self.space_id if self.space_id else is_other_fit):
             raise ValueError(
-                f"the index holds codes of the space {self.space_id}, which cannot be compared "
-                f"with those of {space_id}: they come from different fits. Use the index's "
-                "own model, or encode the items again"
+                f"the index holds codes of the space {self.space_id or self.revision}, "
+                f"which cannot be compared with those of {space_id}: they come from different "
+                "fits. Use the index's own model, or encode the items again"
             )
         return self if len(self) or self.space_id else replace(self, space_id=space_id)
 

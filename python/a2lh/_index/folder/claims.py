@@ -29,6 +29,8 @@ def claim(folder: Path, kind: str, seconds_to_wait: float | None = None) -> Iter
     path = folder / CLAIMS_FILE
     deadline = time.monotonic() + (SECONDS_TO_WAIT if seconds_to_wait is None else seconds_to_wait)
     with NO_FORK, blaming(path):
+        with contextlib.suppress(FileExistsError):
+            path.touch(exist_ok=False)  # With the rights that the umask gives, unlike SQLite.
         uri = uri_of(path, "mode=rwc")
         connection = sqlite3.connect(
             uri, timeout=0, isolation_level=None, check_same_thread=False, uri=True

@@ -18,7 +18,7 @@ from a2lh._base import container
 from a2lh._base.container import Contents
 from a2lh._base.types import Array, Codes, Ids
 from a2lh._index.changes import StoredCodes
-from a2lh._index.folder import MAPPED_FILE
+from a2lh._index.folder import DATABASE_FILE, MAPPED_FILE
 from a2lh._index.folder.rows import ItemFile
 from a2lh._index.ids import IdMap
 from a2lh._index.planes import Planes
@@ -118,7 +118,9 @@ class NewFiles:
     def write(self, kind: str, contents: Contents) -> str:
         name = f"{kind}-{os.urandom(8).hex()}.a2lh"
         self._names.append(name)
-        container.save(self.folder / name, contents, is_gentle=True)
+        # Whoever runs `optimize`, the workers must still be able to read what it writes.
+        like = self.folder / DATABASE_FILE
+        container.save(self.folder / name, contents, is_gentle=True, like=like)
         return name
 
     def write_items(

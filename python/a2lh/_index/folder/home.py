@@ -101,6 +101,7 @@ class Folder(Home):
             self._replace_rows(state.number, first_row, renumbering, new)
             replaced = state.mapped.keys() - self._catch_up().mapped.keys()
         del state  # A file that this process has mapped could not be deleted on Windows.
+        self._table.empty_the_log()  # Should the log be lost, the rows must not name the old files.
         files.delete(self.path, replaced | self._leftovers())
 
     def optimize(self, n_threads: int) -> None:
@@ -139,7 +140,7 @@ class Folder(Home):
             return
         if self.snapshot().in_space(space_id).space_id and self._table.is_writable:
             self.commit(lambda snapshot: Change().of_codes_from(snapshot, space_id, None), 0, None)
-        elif len(self.snapshot()):
+        elif len(self.snapshot()) and not self.snapshot().revision:
             warn(f"{self.path} records no space, so its codes may not be those of {space_id}")
 
     def _require_writable(self) -> None:

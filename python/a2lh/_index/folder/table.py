@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from a2lh._base import container
 from a2lh._base.atomic import sync_folder
 from a2lh._base.errors import FormatError
-from a2lh._base.sqlite import Link, blaming, closing_on_failure, connect, stamp_of, uri_of
+from a2lh._base.sqlite import Link, blaming, closing_on_failure, connect, pause, stamp_of, uri_of
 from a2lh._index.folder import DATABASE_FILE, LATEST_FILE
 from a2lh._index.folder.rows import Row, checksum_of, joined
 from a2lh._index.homes import closed_error
@@ -21,6 +21,7 @@ from a2lh._index.homes import closed_error
 SECONDS_TO_WAIT = 30
 _APPLICATION_ID = int.from_bytes(b"A2LI", "big")
 _LATEST_BYTES = 16
+_MOST_CHECKPOINTS = 200
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {container.VERSION};
@@ -46,6 +47,7 @@ def create(folder: Path, first_row: Row) -> None:
     """The file appears whole, so one that lacks its table has been damaged. Hold a `Claim`."""
     temporary = folder / f".{DATABASE_FILE}.{os.urandom(6).hex()}.tmp"
     try:
+        temporary.touch()  # SQLite would withhold the right to write that the umask gives a group.
         with blaming(temporary), contextlib.closing(connect(uri_of(temporary, "mode=rwc"))) as new:
             new.executescript(f"PRAGMA journal_mode = MEMORY; {_SCHEMA}")
             new.execute(_INSERT, (1, checksum_of(1, first_row), *first_row))
@@ -168,10 +170,21 @@ class Table:
 
     def require_writable(self) -> None:
         if not self.is_writable:
-            raise PermissionError(f"{self.path.parent} is read-only, so it can only be searched")
+            barred = self.path if os.access(self.path.parent, os.W_OK) else self.path.parent
+            raise PermissionError(f"{barred} is read-only, so the index can only be searched")
 
     def writing(self) -> contextlib.AbstractContextManager[Connection]:
         return self._writer.transaction(write=True)
+
+    def empty_the_log(self) -> None:
+        """Copy its commits to the database, unless a reader stays in the way. Nobody waits."""
+        for _ in range(_MOST_CHECKPOINTS):
+            with self._writer.guard, self._writer.lock, blaming(self.path):
+                cursor = self._writer.connection().execute("PRAGMA wal_checkpoint(PASSIVE)")
+                [(is_busy, n_pages, n_copied)] = cursor.fetchall()
+            if not is_busy and n_copied == n_pages:
+                return
+            pause()
 
     def acknowledge(self, number: int) -> None:
         """Call this once the row is committed."""
