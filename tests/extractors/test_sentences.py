@@ -66,6 +66,7 @@ def test_queries_and_records_get_the_stated_prefixes(tmp_path, pools_prefix):
         ({}, {"model_max_length": 300}, 300),
         ({"processing_kwargs": {"text": {"max_length": 150}}}, {"model_max_length": 300}, 150),
         ({}, {"model_max_length": 9000}, 512),
+        ({"max_seq_length": 1024}, {}, 512),
         ({}, {}, 512),
     ],
 )

@@ -189,7 +189,9 @@ def _own_settings(network: Network, tokenizer: Any) -> dict[str, Any]:
     return {
         "pooling": pooling,
         "pools_prefix": pools_prefix,
-        "most_tokens": _stated_length(reading) or _natural_length(network.model, tokenizer),
+        "most_tokens": _length(
+            network.model, _stated_length(reading) or tokenizer.model_max_length
+        ),
         "lower_case": bool(reading.get("do_lower_case")),
         **_prefixes_in(stated.get("prompts"), stated.get("default_prompt_name")),
     }
@@ -202,14 +204,14 @@ def _stated_length(reading: dict[str, Any]) -> int | None:
     return next(filter(None, [*lengths, reading.get("max_seq_length")]), None)
 
 
-def _natural_length(model: Any, tokenizer: Any) -> int:
-    """As many tokens as the tokenizer allows, and the network has positions for."""
+def _length(model: Any, stated: int) -> int:
+    """As many tokens as the model's files state, and the network has positions for."""
     n_positions = getattr(model.config, "max_position_embeddings", None) or 0
     positions = getattr(getattr(model, "embeddings", None), "position_embeddings", None)
     padding = getattr(positions, "padding_idx", None)
     if padding is not None:  # RoBERTa and its kin count their positions from there.
         n_positions -= padding + 1
-    limits = [int(n) for n in (tokenizer.model_max_length, n_positions) if 0 < n < _UNLIMITED]
+    limits = [int(n) for n in (stated, n_positions) if 0 < n < _UNLIMITED]
     return min(limits, default=_USUAL_TOKENS)
 
 
