@@ -263,3 +263,37 @@ def test_a_few_labelled_items_among_many_reach_the_sample(monkeypatch):
     model = A2LH(content=0.5, **OPTIONS).fit(x, y)
     queries = model.encode(X["vectors"][NEW][:80])
     assert first_hits_right(queries, model.codes_[:240], Y[:80], y[:240]) > 0.95
+
+
+def titles(products, *common):
+    """Each has a word of its own, one that it shares with a few others, and the common ones."""
+    columns = np.stack(np.broadcast_arrays(1000 + products, 100 + products % 40, *common), axis=1)
+    offsets = np.arange(len(products) + 1) * columns.shape[1]
+    shape = len(products), 10_000
+    return sparse.csr_array((np.ones(columns.size), columns.ravel(), offsets), shape)
+
+
+@pytest.mark.parametrize("content", [0, 0.5])
+def test_an_added_modality_keeps_its_rare_words(content):
+    products = np.arange(600)
+    model = fitted(content=content)
+    codes = model.encode(labels=products)
+    model.add_modality("names", titles(products), codes)
+    found = model.encode({"names": titles(products, 1)})
+    assert first_hits_right(found, codes, products, products) > 0.97
+
+
+def test_a_catalogue_may_start_with_a_few_products():
+    first, later = np.arange(90) % 30, np.arange(30, 700)
+    model = A2LH(128, **OPTIONS).fit(titles(first, np.arange(90) // 30), first)
+    model.partial_fit(titles(later, 1), later)
+    assert first_hits_right(model.encode(titles(later, 2)), model.codes_, later, later) > 0.9
+
+
+def test_content_keeps_the_rare_words_of_items_without_labels():
+    products = np.arange(3000) % 1500
+    labels = [product if product < 300 else None for product in products.tolist()]
+    shops = np.random.default_rng(0).integers(100, size=3000)
+    model = A2LH(128, content=0.5, **OPTIONS).fit(titles(products, shops), labels)
+    bare = np.arange(300, 1500)
+    assert first_hits_right(model.encode(titles(bare)), model.codes_, bare, products) > 0.8

@@ -15,7 +15,7 @@ from a2lh._training.config import Config, ModalityConfig
 from a2lh._training.linalg import principal_axes, root_mean_square, with_length
 from a2lh._training.outputs import ContentMap, Targets, are_labelled, signs_of
 from a2lh._training.scalings import candidate_scalings, warn_if_constant
-from a2lh._training.trials import ClassTrial, OutputTrial, first_ridge
+from a2lh._training.trials import ClassTrial, OutputTrial, Verdict, first_ridge
 from a2lh._training.tuning import TUNING_ROWS, Kernel, tune_kernel
 
 _CONTENT = (2000, 32)  # The rows and the components of the content that the trials predict.
@@ -82,6 +82,10 @@ class _Modality:
 
     def for_given_outputs(self) -> Kernel:
         """Anchors can do all that a linear map can, unless they lack many of the columns."""
+        if self.config.features.has_many_classes and self._may_be_linear:
+            [scaling] = candidate_scalings(self.head, ("none",))
+            if scaling.is_sparse:
+                return self._for_rare_words()
         kernel = self._tuned(self._outputs(self.head.shape[0]))
         scaling = kernel.feature_map.scaling
         n_anchors = kernel.feature_map.size
@@ -105,6 +109,12 @@ class _Modality:
             few = features[:TUNING_ROWS]
             directions = principal_axes(few, few.mean(axis=0), settings.n_directions)[0]
         return Kernel(linear, None, verdict.omega, directions, verdict)
+
+    def _for_rare_words(self) -> Kernel:
+        """No held-out row can show the worth of a word that only its own class has."""
+        [linear] = self._linear_maps(self._kinds()[:1])
+        omega = self.given.ridge or first_ridge(self._features(linear))
+        return Kernel(linear, None, omega, verdict=Verdict(0.0, omega))
 
     def for_many_classes(self) -> Kernel:
         config = self.config

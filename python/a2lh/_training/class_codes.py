@@ -26,6 +26,10 @@ from a2lh._training.statistics import Statistics
 # from the labels that come together.
 _MOST_FOR_STEP_ONE = 128
 _MOST_ARBITRARY = 256  # More classes follow their features however long the codes are.
+# So do fewer, if they have fewer items than this on average. They are then the start of a
+# catalogue, to which `partial_fit` will bring many more.
+_SMALL_CLASS = 5
+_FEWEST_SMALL = 16
 # Among an item's labels, each counts as its class's size to this power. So a category does not
 # drown the products in it, and still draws them together.
 _RARITY = -1 / 3
@@ -41,11 +45,9 @@ def should_follow_features(config: Config, labels: Sparse) -> bool:
     n_classes = len(np.unique(labels.indices))
     has_single_labels = np.diff(labels.indptr).max() == 1
     is_suited = has_single_labels or n_classes > _MOST_FOR_STEP_ONE
-    return (
-        not config.features.is_published
-        and is_suited
-        and n_classes > min(config.solver.n_bits, _MOST_ARBITRARY)
-    )
+    are_many = n_classes > min(config.solver.n_bits, _MOST_ARBITRARY)
+    are_small = n_classes >= _FEWEST_SMALL and labels.nnz < _SMALL_CLASS * n_classes
+    return not config.features.is_published and is_suited and (are_many or are_small)
 
 
 def label_weights(labels: Sparse) -> Array:

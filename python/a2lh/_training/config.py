@@ -38,6 +38,7 @@ class FeatureConfig:
     may_be_linear: bool
     block_size: int
     seed: int
+    has_many_classes: bool = False  # Whether the given codes follow their classes' features.
 
     @property
     def finds_small_ridges_afresh(self) -> bool:

@@ -55,7 +55,10 @@ def define_outputs(features: Features) -> Outputs:
     if len(scalings) == 1:
         size = max(_LONE_SIZE, features.config.solver.n_bits)
     sampled = features.items[features.sampled]
-    maps = features.sample.run(_learn_content_maps, sampled, scalings, size)
+    # Where modalities are matched, what one alone has would only be noise.
+    first, *others = features.kernels.values()
+    has_rest = first.feature_map.has_sparse_features and not others
+    maps = features.sample.run(_learn_content_maps, sampled, scalings, size, has_rest)
     spread = 1.0
     if are_labelled(sampled).any():
         targets = features.targets.of(sampled.labels[np.flatnonzero(are_labelled(sampled))])
@@ -66,12 +69,18 @@ def define_outputs(features: Features) -> Outputs:
 
 
 def _learn_content_maps(
-    source: LocalSource, rows: Array, items: Items, scalings: Mapping[str, Scaling], size: int
+    source: LocalSource,
+    rows: Array,
+    items: Items,
+    scalings: Mapping[str, Scaling],
+    size: int,
+    has_rest: bool,
 ) -> dict[str, ContentMap]:
     def learn(name: str) -> ContentMap:
         own = rows[items.having(name)]
         sample = source.read(name, own[:: -(-len(own) // _CONTENT_ROWS)])
-        return ContentMap.learn(sample, scalings[name], size)
+        content = ContentMap.learn(sample, scalings[name], size)
+        return content.with_the_rest(sample) if has_rest else content
 
     return dict(zip(scalings, parallel_map(learn, [*scalings], source.n_threads), strict=True))
 

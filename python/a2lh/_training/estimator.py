@@ -32,9 +32,10 @@ Present = Mapping[str, ArrayLike] | None
 class A2LH(TransformerMixin, BaseEstimator):
     """Learns binary codes under which related items are near each other, across modalities.
 
-    With more classes than bits, or more than 256, each class's code follows its items' features,
-    so that classes that are alike get near codes. That takes the place of the paper's step one, and
-    its settings then do nothing. Up to 128 classes, items with several labels are left to step one.
+    With more classes than bits, more than 256, or at least 16 of under five items each on average,
+    each class's code follows its items' features, so that classes that are alike get near codes.
+    That takes the place of the paper's step one, and its settings then do nothing. Up to 128
+    classes, items with several labels are left to step one.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         Improve the hash functions by gradient ascent on a ranking objective. The result is kept
         only if it ranks better on training items that were set aside.
     random_state : int or numpy.random.Generator, optional
-        Seeds the choice of anchors and the rotations. The same seed gives the same codes.
+        Seeds the choice of anchors and the rotations. The same seed gives the same codes; with
+        content, only for the same ``block_size`` and Dask chunks.
     n_threads : int, optional
         The most threads to use, the BLAS's included. The default is one per core.
     scaling : {"auto", "none", "unit", "standard", "root", "root-unit"} or dict, default="auto"
@@ -226,8 +228,8 @@ class A2LH(TransformerMixin, BaseEstimator):
         """Learn from further items, which may have new classes. Earlier codes stay valid.
 
         On a model that is not fitted, this is `fit`. That first call fixes the anchors and the
-        settings, so give it a few thousand varied items. If it has more classes than bits, later
-        classes' codes follow their features too. A linear map of sparse rows learns new columns.
+        settings, so give it a few thousand varied items. If it has many classes, or small ones,
+        later ones' codes follow their features too. A linear map of sparse rows learns new columns.
 
         A later call costs the same however many came before, except with such a map: it solves for
         all its columns, on its latest rows, up to four million entries. A call changes nothing if

@@ -249,6 +249,8 @@ def add_modality(
     if (packed == packed[0]).all():
         raise ValueError("all the codes are equal, so there is nothing to learn from them")
     require_room(config, data)
+    has_many_classes = bool(fitted.training and fitted.training.follows_features)
+    config = replace(config, features=replace(config.features, has_many_classes=has_many_classes))
 
     with Progress() as progress:
         progress.stage("choosing settings")

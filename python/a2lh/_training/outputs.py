@@ -1,7 +1,7 @@
 """The outputs Y that every modality's ridge predicts: labels, their codes, and content."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ _LONGEST = 3  # A row is cut to this many times the typical length, so that no o
 # A component is divided by this power of its variance. A flatter spectrum uses the bits better, and
 # a steeper one stays truer to the cosine.
 _WHITENING = 0.2
+# The size of the rest beside the components. More finds the very item, and less its kind.
+_REST = 2
+_LEAST_REST = 0.01  # Of the longest row. Less would be mostly rounding.
 
 
 def are_labelled(items: Items) -> Array:
@@ -110,6 +113,18 @@ class ContentMap:
         axes = axes * gains / (np.sqrt(variances @ gains**2) if variances[0] > 1e-12 else np.inf)
         directions, centre = (np.ascontiguousarray(m @ axes, np.float32) for m in (basis, mean))
         return cls(scaling, longest, columns, directions, centre)
+
+    def with_the_rest(self, rows: Matrix) -> "ContentMap":
+        """The same, plus a random projection of what the components leave out: the rare words."""
+        scaled = _shortened(self.scaling.apply(rows), self.longest, self.columns)
+        planes = np.random.default_rng(0).standard_normal(self.directions.shape, np.float32)
+        axes = np.linalg.qr(self.directions)[0]
+        planes -= axes @ (axes.T @ planes)
+        spread = float(np.sqrt((scaled @ planes).var(axis=0).sum()))
+        if spread < _LEAST_REST * self.longest * self.size**0.5:
+            return self
+        directions = (self.directions + _REST / spread * planes) / (1 + _REST**2) ** 0.5
+        return replace(self, directions=directions, mean=(scaled @ directions).mean(axis=0))
 
     @property
     def size(self) -> int:
