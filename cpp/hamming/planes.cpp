@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 
 #include "common/bits.hpp"
 
@@ -80,6 +81,17 @@ void read_by_transposing(const Database& database, const Size* positions, Matrix
   }
 }
 
+void read_in_turn(const Database& database, const Size* positions, Matrix<Word> out) {
+  const auto pick = active_kernel().pick;
+  if (pick == nullptr) return read_by_transposing(database, positions, out);
+  for (Size first = 0, end = 0; first < out.rows; first = end) {
+    const Size block = positions[first] / kBlockItems;
+    while (end < out.rows && positions[end] / kBlockItems == block) ++end;
+    const auto [planes, stride] = database.block(block);
+    pick({planes, stride, database.n_bits, positions + first, end - first}, out[first]);
+  }
+}
+
 }  // namespace
 
 Size list_planes(const Word* code, Size n_bits, std::uint32_t* offsets) {
@@ -132,14 +144,19 @@ void read_group(const Database& database, Size group, Word* out, const Size* ord
   }
 }
 
+// In ascending order, neighbouring positions share the lines and the pages of their planes.
 void read_codes(const Database& database, const Size* positions, Matrix<Word> out) {
-  const auto pick = active_kernel().pick;
-  if (pick == nullptr) return read_by_transposing(database, positions, out);
-  for (Size first = 0, end = 0; first < out.rows; first = end) {
-    const Size block = positions[first] / kBlockItems;
-    while (end < out.rows && positions[end] / kBlockItems == block) ++end;
-    const auto [planes, stride] = database.block(block);
-    pick({planes, stride, database.n_bits, positions + first, end - first}, out[first]);
+  if (std::is_sorted(positions, positions + out.rows))
+    return read_in_turn(database, positions, out);
+  std::vector<std::pair<Size, Size>> order(out.rows);
+  for (Size row = 0; row < out.rows; ++row) order[row] = {positions[row], row};
+  std::sort(order.begin(), order.end());
+  std::vector<Size> ascending(out.rows);
+  for (Size i = 0; i < out.rows; ++i) ascending[i] = order[i].first;
+  std::vector<Word> codes(out.rows * out.cols);
+  read_in_turn(database, ascending.data(), {codes.data(), out.rows, out.cols});
+  for (Size i = 0; i < out.rows; ++i) {
+    std::copy_n(&codes[i * out.cols], out.cols, out[order[i].second]);
   }
 }
 

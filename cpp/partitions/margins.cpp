@@ -3,6 +3,7 @@
 #include <cmath>
 #include <initializer_list>
 #include <limits>
+#include <map>
 #include <mutex>
 #include <utility>
 
@@ -82,19 +83,71 @@ struct BlockOrder {
   std::vector<std::pair<Size, Size>> counts;  // Each distance that occurs, and its blocks.
 };
 
+// One query's first rounds. Those for every k read the same few blocks, and need only the number of
+// items at each distance. So each distance of a block is worked out once, when it is first needed.
+class Rehearsal {
+ public:
+  Rehearsal(const Route& route, const Word* query)
+      : route_(route), walk_(route_), query_(query), reader_(route.segment->items) {}
+
+  // Returns the reach. `found` gets its radius, and no hits.
+  Size first_round(Candidates& found) {
+    route_.n_first_blocks = first_round_blocks(static_cast<double>(found.k));
+    return walk_.read_first_round(query_, found, [&](Size block) { count(block, found); });
+  }
+  [[nodiscard]] const std::vector<Size>& blocks() const { return walk_.first_blocks(); }
+  [[nodiscard]] const Route& route() const { return route_; }
+
+ private:
+  struct Block {
+    alignas(64) BlockDistances left;
+    std::vector<std::pair<Size, Size>> counts;  // Of the distances that have been taken.
+  };
+
+  void count(Size number, Candidates& found) {
+    const Size n_bits = route_.segment->items.n_bits;
+    const auto [place, is_new] = read_.try_emplace(number);
+    Block& block = place->second;
+    if (is_new) {
+      const Word* mask = route_.mask != nullptr ? route_.mask + number * kPlaneWords : nullptr;
+      reader_.open(number, query_);
+      reader_.compare(kernel_, n_bits, mask, block.left);
+    }
+    for (std::size_t i = 0; i < block.counts.size() || take(block, digits_for(n_bits)); ++i) {
+      const auto [distance, n_items] = block.counts[i];
+      if (distance > found.radius) return;
+      if (distance >= found.least_distance) found.count(distance, n_items);
+    }
+  }
+
+  bool take(Block& block, int n_digits) const {
+    alignas(64) Word nearest[kPlaneWords];
+    const Size distance = kernel_.take_nearest(block.left, n_digits, nearest);
+    if (distance < 0) return false;
+    Size n_items = 0;
+    for (const Word word : nearest) n_items += count_ones(word);
+    block.counts.emplace_back(distance, n_items);
+    return true;
+  }
+
+  hamming::Kernel kernel_ = hamming::active_kernel();
+  Route route_;
+  Walk walk_;
+  const Word* query_;
+  BlockReader reader_;
+  std::map<Size, Block> read_;
+};
+
 // The first round of one query's search for k neighbours.
 class FirstRound {
  public:
-  FirstRound(Route route, const Word* query, Size k, Size least_distance) {
-    route.n_first_blocks = first_round_blocks(static_cast<double>(k));
-    Walk walk(route);
-    Candidates found(k, route.segment->items.n_bits);
+  FirstRound(Rehearsal& rehearsal, Size k, Size least_distance) {
+    Candidates found(k, rehearsal.route().segment->items.n_bits);
     found.least_distance = least_distance;
-    found.enough = k;
-    reach = walk.read_first_round(query, found);
-    const double slope = route.mask == nullptr ? kReachSlope : 0;
+    reach = rehearsal.first_round(found);
+    const double slope = rehearsal.route().mask == nullptr ? kReachSlope : 0;
     radius_ = static_cast<double>(found.radius) - slope * static_cast<double>(reach);
-    blocks_ = walk.first_blocks();
+    blocks_ = rehearsal.blocks();
   }
 
   // The bins in which the k true neighbours are found, in ascending order. An item that ties with
@@ -198,11 +251,11 @@ bool leave_out_near_copies(Candidates& truth) {
 }
 
 // Adds one query's gains for each k to each of the tallies.
-void add_gains(const Route& route, const Word* query, const Candidates& truth,
-               const BlockOrder& order, std::initializer_list<Gains> tallies, std::mutex& mutex) {
+void add_gains(Rehearsal& rehearsal, const Candidates& truth, const BlockOrder& order,
+               std::initializer_list<Gains> tallies, std::mutex& mutex) {
   for (Size row = 0; row < kRows; ++row) {
     const Size k = Size{1} << row;
-    const FirstRound round(route, query, k, truth.least_distance);
+    const FirstRound round(rehearsal, k, truth.least_distance);
     const std::vector<Size> found = round.bins_of(truth.hits, k, order);
     const std::scoped_lock lock(mutex);
     for (const Gains& gains : tallies) {
@@ -264,12 +317,13 @@ void measure_gains(const Segment& segment, Codes queries, bool are_stored, const
     std::vector<Candidates> truths = true_neighbours(route, own, are_stored, workers);
     for (Size q = 0; q < own.rows; ++q) {
       const BlockOrder order(segment, own[q]);
+      Rehearsal rehearsal(route, own[q]);
       Candidates apart = truths[q];
       if (are_stored && leave_out_near_copies(apart)) {
-        add_gains(route, own[q], apart, order, {gains}, mutex);
-        add_gains(route, own[q], truths[q], order, {with_copies}, mutex);
+        add_gains(rehearsal, apart, order, {gains}, mutex);
+        add_gains(rehearsal, truths[q], order, {with_copies}, mutex);
       } else {
-        add_gains(route, own[q], truths[q], order, {gains, with_copies}, mutex);
+        add_gains(rehearsal, truths[q], order, {gains, with_copies}, mutex);
       }
     }
   });

@@ -59,7 +59,8 @@ std::vector<Answer> Walk::search(Codes queries, Size k) {
   return answers;
 }
 
-Size Walk::read_first_round(const Word* query, Candidates& found) {
+Size Walk::read_first_round(const Word* query, Candidates& found,
+                            const std::function<void(Size)>& count) {
   order_.start(query);
   first_blocks_.clear();
   first_visits_.clear();
@@ -70,7 +71,11 @@ Size Walk::read_first_round(const Word* query, Candidates& found) {
     if (!is_empty(block)) first_visits_.push_back({static_cast<std::uint32_t>(block), 0});
   };
   const auto read_added = [&] {
-    read(first_visits_, {query, 1, segment_.items.references.cols}, &found);
+    if (count) {
+      for (const Visit visit : first_visits_) count(visit.block);
+    } else {
+      read(first_visits_, {query, 1, segment_.items.references.cols}, &found);
+    }
     first_visits_.clear();
   };
 
@@ -201,17 +206,14 @@ void Walk::take_hits(Size block, const Word* eligible, Candidates& found) {
     if (distance < 0 || distance > found.radius) return;
     if (distance == found.radius && found.n_within >= found.enough) return;
     if (distance < found.least_distance) continue;
+    const Size n_before = n_taken;
     for_each_item(nearest, [&](Size item) {
       const Size slot = block * kBlockItems + item;
       if (eligible != nullptr && bit_at(eligible, segment_.position_of(slot)) == 0) return true;
       found.hits.push_back(hit_of(distance, slot));
-      ++found.counts[distance];
-      ++found.n_within;
       return ++n_taken < found.k;
     });
-    while (found.n_within - found.counts[found.radius] >= found.k) {
-      found.n_within -= found.counts[found.radius--];
-    }
+    found.count(distance, n_taken - n_before);
   }
 }
 

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <limits>
 #include <optional>
 #include <vector>
@@ -80,6 +81,13 @@ struct Route {
 struct Candidates {
   Candidates(Size n_wanted, Size n_bits) : k(n_wanted), radius(n_bits), counts(n_bits + 1) {}
 
+  // Counts some further hits at one distance within the radius, which may then shrink.
+  void count(Size distance, Size n_hits) {
+    counts[distance] += static_cast<std::uint32_t>(n_hits);
+    n_within += n_hits;
+    while (n_within - counts[radius] >= k) n_within -= counts[radius--];
+  }
+
   Size k;
   Size radius;                        // The distance of the k-th hit, or n_bits until there are k.
   Size least_distance = 0;            // Nearer items do not count.
@@ -102,7 +110,9 @@ class Walk {
 
   // The second round takes the partitions whose centres are nearer than the radius that this
   // leaves in `found`, plus the margin. Returns the query's reach; see margins.hpp.
-  Size read_first_round(const Word* query, Candidates& found);
+  // `count`, if it is given, takes the place of reading each block.
+  Size read_first_round(const Word* query, Candidates& found,
+                        const std::function<void(Size block)>& count = {});
   [[nodiscard]] Size home() const { return home_; }
   [[nodiscard]] const std::vector<Size>& first_blocks() const { return first_blocks_; }
 

@@ -40,11 +40,7 @@ class Stretch(NamedTuple):
     size: int
 
     def read(self, places: Ids) -> Codes:
-        """In any order. They are read in that of their positions, which is faster."""
-        order = np.argsort(places)
-        codes = np.empty((len(places), words_for(self.planes.n_bits)), np.uint64)
-        codes[order] = self.planes.read(self.first + places[order])
-        return codes
+        return self.planes.read(self.first + places)
 
     def batches(self) -> Iterator[tuple[slice, Codes]]:
         step = max(_BATCH_BYTES // max(8 * words_for(self.planes.n_bits), 32), 1)
