@@ -45,9 +45,7 @@ class Cholesky:
         """matrix⁻¹ · right"""
         solution = np.empty(right.shape)
         for columns in spans(right.shape[1], _PANEL):
-            solution[:, columns] = linalg.cho_solve(
-                (self.lower, True), right[:, columns], check_finite=False
-            )
+            solution[:, columns] = linalg.lapack.dpotrs(self.lower, right[:, columns], lower=1)[0]
         return solution
 
     def divide(self, left: Array) -> Array:
@@ -57,11 +55,11 @@ class Cholesky:
 
 def whiten_rows(rows: Array, lower: Array) -> Array:
     """rows · lower⁻ᵀ, in place. In panels, most of the work is products, which release the GIL."""
-    for panel in spans(len(lower), 128):
-        rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
-        rows[:, panel] = linalg.solve_triangular(
-            lower[panel, panel], rows[:, panel].T, lower=True, check_finite=False
-        ).T
+    solve = linalg.get_blas_funcs("trsm", (rows,))
+    for panel in spans(len(lower), 256):
+        if panel.start:
+            rows[:, panel] -= rows[:, : panel.start] @ lower[panel, : panel.start].T
+        rows[:, panel] = solve(1, lower[panel, panel], rows[:, panel].T, lower=1, overwrite_b=1).T
     return rows
 
 

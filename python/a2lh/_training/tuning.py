@@ -12,6 +12,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from a2lh._base.threads import checkpoint
 from a2lh._base.types import Array, Matrix
+from a2lh._data.matrices import is_sparse
 from a2lh._encoder.feature_map import SCALINGS, FeatureMap, Scaling
 from a2lh._training.config import Config, ModalityConfig
 from a2lh._training.ladders import descend
@@ -145,7 +146,14 @@ def _centred_map(
 
 
 def _mean_squared_distance(rows: Matrix, anchors: Matrix) -> float:
-    means = [np.asarray(m.mean(axis=0, dtype=np.float64)).ravel() for m in (rows, anchors)]
+    means = [_column_means(m) for m in (rows, anchors)]
     squares = sum(float(squared_lengths(m).mean(dtype=np.float64)) for m in (rows, anchors))
     distance = squares - 2 * float(means[0] @ means[1])
     return distance if distance > 0 else 1.0
+
+
+def _column_means(rows: Matrix) -> Array:
+    """SciPy's own would take much of a small trial's time."""
+    if is_sparse(rows):
+        return np.bincount(rows.indices, rows.data, rows.shape[1]) / rows.shape[0]
+    return rows.mean(axis=0, dtype=np.float64)
