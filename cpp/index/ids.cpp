@@ -69,8 +69,10 @@ class RunSearch {
   Size n_up_to_ = 0;
 };
 
-bool is_live(const Items& items, Size position) {
-  return items.live == nullptr || bit_at(items.live, position) != 0;
+// How many items in a row are live from a position on, up to 32.
+Size count_live(const Items& items, Size position) {
+  const Size most = std::min<Size>(items.ids.size() - position, 32);
+  return items.live == nullptr ? most : lowest_bit(~bits_at(items.live, position, most));
 }
 
 }  // namespace
@@ -81,6 +83,18 @@ IdRuns::IdRuns(std::vector<const IdRun*> runs) : runs_(std::move(runs)), starts_
 
 void IdRuns::move_to(Size position) {
   current_ = std::upper_bound(starts_.begin(), starts_.end(), position) - starts_.begin() - 1;
+}
+
+Size IdRuns::count_equal(Size position, IdRuns& other, Size its_position, Size most) {
+  if (most == 0 || id_at(position) != other.id_at(its_position)) return 0;
+  const IdRun own = *runs_[current_];
+  const IdRun theirs = *other.runs_[other.current_];
+  const Size place = position - starts_[current_];
+  const Size its_place = its_position - other.starts_[other.current_];
+  const Size end = std::min({most, own.size - place, theirs.size - its_place});
+  Size count = 1;
+  while (count < end && own.at(place + count) == theirs.at(its_place + count)) ++count;
+  return count;
 }
 
 void IdRuns::find(const Size* ids, Size count, Size* positions) const {
@@ -99,17 +113,24 @@ Size carry_marks(Items& old_items, const Word* old_marks, Items& new_items, Size
                  Word* new_marks, std::vector<Size>& left) {
   Size from = first;
   Size to = first;
-  for (; from < old_items.ids.size(); ++from) {
-    if (!is_live(old_items, from)) continue;
-    while (to < new_items.ids.size() && !is_live(new_items, to)) ++to;
-    const Size id = old_items.ids.id_at(from);
-    const Word mark = bit_at(old_marks, from);
-    if (to < new_items.ids.size() && new_items.ids.id_at(to) == id) {
-      new_marks[to / kWordBits] |= mark << (to % kWordBits);
-      ++to;
-    } else if (mark != 0) {
-      left.push_back(id);
+  while (from < old_items.ids.size()) {
+    const Size n_live = count_live(old_items, from);
+    if (n_live == 0) {
+      ++from;
+      continue;
     }
+    while (to < new_items.ids.size() && count_live(new_items, to) == 0) ++to;
+    const Size room = to < new_items.ids.size() ? count_live(new_items, to) : 0;
+    const Size most = std::min({n_live, room, kWordBits - to % kWordBits});
+    const Size n_paired = old_items.ids.count_equal(from, new_items.ids, to, most);
+    if (n_paired == 0) {
+      if (bit_at(old_marks, from) != 0) left.push_back(old_items.ids.id_at(from));
+      ++from;
+      continue;
+    }
+    new_marks[to / kWordBits] |= bits_at(old_marks, from, n_paired) << (to % kWordBits);
+    from += n_paired;
+    to += n_paired;
   }
   return to;
 }

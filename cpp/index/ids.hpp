@@ -31,6 +31,10 @@ class IdRuns {
     return runs_[current_]->at(position - starts_[current_]);
   }
 
+  // How many ids from a position on equal those of `other` from its own. It may stop short, but not
+  // before the first.
+  Size count_equal(Size position, IdRuns& other, Size its_position, Size most);
+
   // Writes the latest position of each id, or -1. Ids that ascend are found fastest.
   void find(const Size* ids, Size count, Size* positions) const;
 

@@ -14,8 +14,11 @@ constexpr Size kLongRun = 4;
 
 std::vector<Word> eligible_slots(const Segment& segment, const Word* eligible) {
   std::vector<Word> mask(segment.items.size() * kPlaneWords);
-  for (Size slot = 0; slot < segment.items.n_slots; ++slot) {
-    mask[slot / kWordBits] |= bit_at(eligible, segment.position_of(slot)) << (slot % kWordBits);
+  for (Size first = 0; first < segment.items.n_slots; first += kWordBits) {
+    Word word = 0;
+    const Size count = std::min(kWordBits, segment.items.n_slots - first);
+    for (Size i = 0; i < count; ++i) word |= bit_at(eligible, segment.position_of(first + i)) << i;
+    mask[first / kWordBits] = word;
   }
   return mask;
 }
