@@ -146,7 +146,8 @@ void read_group(const Database& database, Size group, Word* out, const Size* ord
 
 // In ascending order, neighbouring positions share the lines and the pages of their planes.
 void read_codes(const Database& database, const Size* positions, Matrix<Word> out) {
-  if (std::is_sorted(positions, positions + out.rows))
+  const auto by_word = [](Size left, Size right) { return left / kWordBits < right / kWordBits; };
+  if (std::is_sorted(positions, positions + out.rows, by_word))
     return read_in_turn(database, positions, out);
   std::vector<std::pair<Size, Size>> order(out.rows);
   for (Size row = 0; row < out.rows; ++row) order[row] = {positions[row], row};
