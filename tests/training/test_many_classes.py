@@ -297,3 +297,13 @@ def test_content_keeps_the_rare_words_of_items_without_labels():
     model = A2LH(128, content=0.5, **OPTIONS).fit(titles(products, shops), labels)
     bare = np.arange(300, 1500)
     assert first_hits_right(model.encode(titles(bare)), model.codes_, bare, products) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:no two items share a label")
+@pytest.mark.parametrize(("width", "noise"), [(2, 0.01), (100, 0.5)])
+def test_classes_of_one_item_each_are_found(width, noise):
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((100, width)), np.arange(100)
+    model = A2LH(128, random_state=0).fit(x, y)
+    queries = model.encode(x + noise * rng.standard_normal(x.shape))
+    assert first_hits_right(queries, model.codes_, y, y) > 0.7

@@ -16,7 +16,7 @@ from a2lh._training.linalg import principal_axes, root_mean_square, with_length
 from a2lh._training.outputs import ContentMap, Targets, are_labelled, signs_of
 from a2lh._training.scalings import candidate_scalings, warn_if_constant
 from a2lh._training.trials import ClassTrial, OutputTrial, Verdict, first_ridge
-from a2lh._training.tuning import TUNING_ROWS, Kernel, tune_kernel
+from a2lh._training.tuning import FIRST_OMEGA, TUNING_ROWS, Kernel, tune_kernel
 
 _CONTENT = (2000, 32)  # The rows and the components of the content that the trials predict.
 _ROWS_AT_ONCE = 4000
@@ -27,6 +27,8 @@ _SPARSE_SCALINGS = ("unit", "root-unit", "none")
 # can learn new columns. With few, a linear map must have this share less error than the anchors.
 _LEAD_OF_ANCHORS = 0.01
 _LEAD_OF_LINEAR = 0.01
+_NARROW = 32  # Where no row can be held out, wider rows get a linear map.
+_BY_HEART = ("none", 0.354, 0.01)  # The scaling, width and ridge that the narrower ones get.
 _LEAST_UNSEEN = 0.02  # With few classes, anchors that see all but this share of the entries stay.
 _MOST_CLASS_SUMS = 2**28  # Anchors are not tried if their sums over each class would be larger.
 
@@ -132,15 +134,22 @@ class _Modality:
         linear = Kernel(maps[best], None, verdict.omega, verdict=verdict)
         if verdict.score > 1 - _LEAD_OF_ANCHORS or not self._could_anchors_beat(maps[best]):
             return linear
+        if not trial.can_tell:
+            is_each_an_anchor = len(self.items) <= (config.features.n_anchors or 0)
+            is_narrow = not maps[best].has_sparse_features and maps[best].size <= _NARROW
+            return self._by_heart(outputs, trial) if is_narrow and is_each_an_anchor else linear
 
         # Small classes give the trials too few pairs, so they also predict the linear map's codes.
         vectors = with_length(glances[best][1][: len(outputs)], 1)
         kernel = self._judged(self._tuned(np.hstack([outputs, vectors])), trial)
         assert kernel.verdict is not None
-        if not trial.can_tell:
-            is_each_an_anchor = kernel.feature_map.size >= len(self.items)
-            return kernel if is_each_an_anchor and not maps[best].has_sparse_features else linear
         return kernel if kernel.verdict.score > verdict.score + _LEAD_OF_ANCHORS else linear
+
+    def _by_heart(self, outputs: Array, trial: ClassTrial) -> Kernel:
+        """Where no two items share a class, tuning would favour a kernel that predicts nothing."""
+        scaling, width, ridge = _BY_HEART
+        given = ModalityConfig(self.given.scaling or scaling, width, self.given.ridge or ridge)
+        return self._judged(replace(self, given=given)._tuned(outputs), trial)
 
     def _share_unseen_by(self, kernel: Kernel) -> float:
         """The share of some other rows' entries that lie in a column which no anchor has."""
@@ -166,7 +175,9 @@ class _Modality:
         return tune_kernel(self.head, outputs, self.given, self.config, self.is_lone)
 
     def _judged(self, kernel: Kernel, trial: ClassTrial) -> Kernel:
-        verdict = trial.judge(self._anchor_features(kernel, trial.is_tested), kernel.omega)
+        # A trial that cannot tell keeps this ω, and a heavy one would give all rows the same code.
+        start = kernel.omega if trial.can_tell else min(kernel.omega, FIRST_OMEGA)
+        verdict = trial.judge(self._anchor_features(kernel, trial.is_tested), start)
         return replace(kernel, omega=verdict.omega, verdict=verdict)
 
     def _kinds(self) -> tuple[str, ...]:
