@@ -204,3 +204,12 @@ def test_a_ninth_column_of_bits_is_remarked_on(a2lh):
     Path("b.csv").write_text("a,b,c,d,e,f,g,h,is_spam\n1,1,1,0,0,0,0,0,0\n0,1,1,1,1,1,1,1,1\n")
     a2lh("index b.csv -o b.a2lh")
     assert "from 'a' to 'is_spam', are read as bits" in a2lh.err
+
+
+def test_names_and_captions_may_start_like_comments(a2lh):
+    same = "ffeeddccbbaa9988"
+    Path("h.csv").write_text(
+        f'name,hash,note\na,{same},"sun\n# beach"\n#1,{same},x\n# 2,{same},y\n'
+    )
+    pairs = pairs_of(a2lh("duplicates h.csv --radius 0 --json"))
+    assert pairs == [["a", "#1", 0], ["a", "# 2", 0], ["#1", "# 2", 0]]

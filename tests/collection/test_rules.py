@@ -286,3 +286,22 @@ def test_no_value_of_a_repeated_key_is_dropped(tmp_path):
         Collection.build(tmp_path / "t.jsonl", tmp_path, text="t")
     with pytest.raises(ValueError, match="two keys that are the same"):
         Collection.build([{"t": "hat", "v": {1: "a", "1": "b"}}], tmp_path, text="t")
+
+
+def test_a_stated_mark_outlasts_values_with_the_other_mark(tmp_path):
+    tables = [[], ["2.5"], ["1,234"], ["1.234"], ["2.5", "3.5", "1.200"]]
+    with pytest.warns(DataWarning, match="'2.5' does not fit"):
+        _, values = values_after(tmp_path, tables, types={"v": "decimal comma"})
+    assert values == [2.5, 1.234, 1234, "2.5", "3.5", 1200]
+
+
+def test_versions_beside_a_round_one_stay_apart(tmp_path):
+    cells = ["3.00", "3.1", "3.9", "3.10"]
+    assert values_after(tmp_path, [cells])[1] == cells
+
+
+def test_a_model_that_learns_from_one_vector_asks_for_a_rebuild(tmp_path):
+    shop = Collection.build([], tmp_path, text="t", vectors="v")
+    shop.upsert(HATS)
+    with pytest.warns(DataWarning, match="too few vectors to learn from, only 1"):
+        shop.update([{"id": 0, "v": [1, 2, 3]}])

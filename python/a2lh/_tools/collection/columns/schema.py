@@ -122,16 +122,20 @@ def typed(
 def _as_stated(
     empty: ColumnType, values: list[Any], source: Source, *, may_contradict: bool
 ) -> ColumnType:
-    """First values that are not of the stated kind, such as "n/a", must not decide the type.
+    """First values that do not suit the statement, such as "n/a", must not decide the type.
 
-    With ``may_contradict``, values other than gaps do decide it, and the statement is refused.
+    With ``may_contradict``, values of another kind do decide it, and the statement is refused.
     """
-    is_number = empty.stated in _MARKS
-    found = infer_type(values, source)
-    stated = _settled(ColumnType("integer" if is_number else "date"), empty.stated)
-    if found.kind in ("empty", *(NUMBERS if is_number else MOMENTS)):
+    mark = _MARKS.get(empty.stated)
+    stated = _settled(ColumnType("integer" if mark else "date"), empty.stated)
+    elements = as_lists(values) or values
+    found = infer_type(elements, source)
+    if found.kind in NUMBERS and mark:
+        return empty if found.mark in (None, mark) else stated
+    has_misfits = any(misfits(elements, stated))
+    if found.kind == "empty" or (found.kind in MOMENTS and not has_misfits):
         return empty
-    return empty if may_contradict and any(misfits(values, stated)) else stated
+    return empty if may_contradict and has_misfits else stated
 
 
 def without_removed_cells(types: Types, records: Sequence[Row]) -> Types:

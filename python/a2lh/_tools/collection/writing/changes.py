@@ -232,7 +232,7 @@ class _Change:
                 extraction = building.fill(new, store.path, plan, self._memo)
             # The user did not ask for the fit of a draft, whose few records raise many doubts.
             for doubt in doubts:
-                if draft is None or doubt.startswith("at one byte"):
+                if draft is None or doubt.startswith(("at one byte", "the model has too few")):
                     warn(doubt)
             for path, reason in extraction.unreadable if draft is None else ():
                 raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from a2lh import A2LH
-from a2lh._base.for_tools import Array, Contents, Matrix, Progress, container
+from a2lh._base.for_tools import Array, Contents, Matrix, Progress, container, warn
 from a2lh._encoder.for_tools import to_contents
 from a2lh._tools.collection import COLLECTION_FILE
 from a2lh._tools.collection.coding.coder import Coder
@@ -33,6 +33,8 @@ from a2lh._training.for_tools import (
     without_sums,
 )
 
+_FEWEST_TO_LEARN = 20  # Photos or vectors. Fewer cause a warning if few of the records have any.
+
 
 def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2LH | None]:
     """The model of a sample, if it has any features, and the settings that go with it."""
@@ -52,6 +54,12 @@ def fit(settings: Settings, batch: Batch, n_records: int) -> tuple[Settings, A2L
         else:
             # The word index keeps the rare words, and weights for each would swell the file.
             fit_with_anchors(model, X, labels if has_labels else None, present)
+    for name, (rows, _) in batch.features.items():
+        if name != "text" and len(rows) < min(_FEWEST_TO_LEARN, len(batch.entries) / 10):
+            warn(
+                f"the model has too few {name}s to learn from, only {len(rows)}, so it will find "
+                "later ones badly; once there are more, rebuild the collection"
+            )
     if "vector" in batch.features:
         warn_if_rounding_loses(batch.features["vector"][1])
     layout = Layout(recipe.n_bits, _parts(settings, batch), has_labels)

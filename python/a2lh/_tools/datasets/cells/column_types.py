@@ -217,6 +217,10 @@ def _as_numbers(
     could_be_commas = has_commas or has_thousands or expects_commas or len(with_points) < len(texts)
     with_commas = _numerals(texts, ",", most_failures) if could_be_commas else {}
     numerals, mark, ambiguous = _choose_mark(with_points, with_commas, source)
+    if source.is_stated and source.mark and mark != source.mark and any(map(_is_two_way, numerals)):
+        # No other cells may overrule the user.
+        numerals = _numerals(texts, source.mark, n_filled)
+        mark = source.mark
     n_numbers = n_typed + sum(texts[text] for text in numerals)
     units = {numeral.unit for numeral in numerals.values()} - {""}
     if n_numbers < _SHARE_OF_NUMBERS * n_filled or len(units) > 1:
@@ -235,13 +239,16 @@ def _as_numbers(
     )
 
 
+def _is_two_way(text: str) -> bool:
+    """Whether it is a number with either decimal mark, and not the same one."""
+    with_point, with_comma = parse_numeral(text, "."), parse_numeral(text, ",")
+    return bool(with_point and with_comma and with_point.value != with_comma.value)
+
+
 def _choose_mark(
     with_points: dict[str, Numeral], with_commas: dict[str, Numeral], source: Source
 ) -> tuple[dict[str, Numeral], str | None, str]:
     """The numbers, their decimal mark if any cell shows it, and a cell that leaves it open."""
-    is_two_way = any(with_commas.get(t, own).value != own.value for t, own in with_points.items())
-    if is_two_way and source.is_stated and source.mark:  # No stray cell may overrule the user.
-        return with_points if source.mark == "." else with_commas, source.mark, ""
     if len(with_commas) > len(with_points):
         return with_commas, ",", ""
     if len(with_commas) < len(with_points):
@@ -275,7 +282,8 @@ def _spelling_matters(numerals: dict[str, Numeral], mark: str | None, source: So
         return False
     # Prices end in zeros to fill a fixed number of places. Among 3.9 and 3.11, 3.10 is a version.
     has_zeros = any(len(own) > 1 and own.endswith("0") and own[0] != "0" for own in fractions)
-    if has_zeros and len({*map(len, fractions)}) > 1 and "00" not in fractions:
+    are_amounts = "00" in fractions and len({n.value for n in every}) == len(numerals)
+    if has_zeros and len({*map(len, fractions)}) > 1 and not are_amounts:
         return True
     is_open = mark == "," and source.delimiter != ";" and not source.is_stated
     return is_open and all(map(_could_be_a_list, numerals))

@@ -269,7 +269,7 @@ def _decimal_mark(rows: list[Row], delimiter: str) -> str:
 
 
 def without_comments(text: str) -> str:
-    """Lines that start with # in a list of hashes become blank, unless they have its shape."""
+    """Lines that start with # above a list of hashes become blank, unless they have its shape."""
     first = re.search(r"(?m)^[ \t]*[^#\s].*", text) if "#" in text else None
     if first is None:
         return text
@@ -284,7 +284,10 @@ def without_comments(text: str) -> str:
         return has_the_shape and not re.match(r"\s*#\s", line)
 
     usual = shape(first[0])
-    return re.sub(r"(?m)^[ \t]*#.*", lambda line: line[0] if is_row(line[0]) else "", text)
+    above = (line if is_row(line) else "" for line in text[: first.start()].split("\n"))
+    # Further down, a name or a caption may start with #, so only a plain remark is a comment.
+    below = re.sub(r'(?m)^# (?!.*[0-9a-fA-F]{8})[^\t,;"\n]*$', "", text[first.start() :])
+    return "\n".join(above) + below
 
 
 def read_delimited(text: str, options: TableOptions, known: frozenset[str]) -> Table:
