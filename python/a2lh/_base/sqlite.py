@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import sqlite3
+import sys
 import tempfile
 import threading
 import time
@@ -19,6 +20,9 @@ from a2lh._base.locks import Guard
 _OLDEST = (3, 26)  # That of Red Hat 8, the oldest system that our wheel runs on.
 _SECONDS_TO_WAIT = 600
 _PAUSE_SECONDS = 0.0005
+# Without the GIL, a statement is freed by the thread that made it, when that next runs. A cached
+# one would keep its connection open past `close`, and a fork could catch SQLite freeing it.
+_CACHED_STATEMENTS = 0 if "t" in getattr(sys, "abiflags", "") else 128
 # Without spills, a writer keeps readers waiting only while it commits. Without fullfsync, a commit
 # on macOS would not reach the disk.
 _SETTINGS = """
@@ -35,7 +39,12 @@ def connect(location: str, seconds_to_wait: float = _SECONDS_TO_WAIT) -> Connect
             f"and this Python has {sqlite3.sqlite_version}"
         )
     connection = sqlite3.connect(
-        location, timeout=seconds_to_wait, isolation_level=None, check_same_thread=False, uri=True
+        location,
+        timeout=seconds_to_wait,
+        isolation_level=None,
+        check_same_thread=False,
+        cached_statements=_CACHED_STATEMENTS,
+        uri=True,
     )
     with closing_on_failure(connection):
         try:
