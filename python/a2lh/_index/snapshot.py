@@ -155,15 +155,19 @@ class Snapshot:
 
     def in_space(self, space_id: str | None) -> "Snapshot":
         """The same, ready for codes of the given space. Only an empty index takes on a space."""
-        # A revision starts with its space, so it stands in where no space was given.
-        is_other_fit = bool(self.revision) and not self.revision.startswith(space_id or "")
-        if space_id and (space_id != self.space_id if self.space_id else is_other_fit):
+        if space_id and not self._may_hold(space_id):
             raise ValueError(
                 f"the index holds codes of the space {self.space_id or self.revision}, "
                 f"which cannot be compared with those of {space_id}: they come from different "
                 "fits. Use the index's own model, or encode the items again"
             )
         return self if len(self) or self.space_id else replace(self, space_id=space_id)
+
+    def _may_hold(self, space_id: str) -> bool:
+        """A revision starts with its space, so it stands in where no space was given."""
+        if self.space_id:
+            return space_id == self.space_id
+        return not self.revision or self.revision.startswith(space_id)
 
     def at_revision(self, revision: str | None) -> "Snapshot":
         """The same, ready for codes of the given revision. Without one, it is that of the space."""

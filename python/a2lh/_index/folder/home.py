@@ -101,7 +101,7 @@ class Folder(Home):
             self._replace_rows(state.number, first_row, renumbering, new)
             replaced = state.mapped.keys() - self._catch_up().mapped.keys()
         del state  # A file that this process has mapped could not be deleted on Windows.
-        self._table.empty_the_log()  # Should the log be lost, the rows must not name the old files.
+        self._table.checkpoint()  # Should the log be lost, the rows must not name the old files.
         files.delete(self.path, replaced | self._leftovers())
 
     def optimize(self, n_threads: int) -> None:

@@ -176,8 +176,8 @@ class Table:
     def writing(self) -> contextlib.AbstractContextManager[Connection]:
         return self._writer.transaction(write=True)
 
-    def empty_the_log(self) -> None:
-        """Copy its commits to the database, unless a reader stays in the way. Nobody waits."""
+    def checkpoint(self) -> None:
+        """Copy the log's commits to the database, unless a reader stays in the way."""
         for _ in range(_MOST_CHECKPOINTS):
             with self._writer.guard, self._writer.lock, blaming(self.path):
                 cursor = self._writer.connection().execute("PRAGMA wal_checkpoint(PASSIVE)")

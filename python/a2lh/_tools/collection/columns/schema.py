@@ -327,9 +327,11 @@ class _ColumnReader:
     def _warn_of_another_mark(self, column: ColumnType, spelling: ColumnType) -> None:
         """It matters only if the column's own mark would make another number of some cell."""
         for row, cell in enumerate(self._cells.columns[self._name]):
-            for text in cell if type(cell) is list else [cell]:
-                usual, own = column.read(str(text)), spelling.read(str(text))
-                if isinstance(text, str) and None not in (usual, own) and usual != own:
+            values = cell if type(cell) is list else [cell]
+            for text in (value for value in values if isinstance(value, str)):
+                usual = column.read(text)
+                own = spelling.read(text)
+                if None not in (usual, own) and usual != own:
                     warn(
                         f"{self._where(row)}: this table has another decimal mark than the column "
                         f"{self._name!r}, so {quoted(text)} is read as {own}, not {usual}"
